@@ -1,0 +1,1 @@
+"""Optimization layers and the controllers that use them."""

@@ -1,0 +1,1 @@
+"""Benchmark plants, their models and their studies."""

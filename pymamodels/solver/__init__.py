@@ -1,0 +1,1 @@
+"""In-process IPOPT, and one way to call any Pyomo solver."""
