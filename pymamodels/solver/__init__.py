@@ -1,1 +1,5 @@
 """In-process IPOPT, and one way to call any Pyomo solver."""
+
+from pymamodels.solver.compiled import CompiledExpressions
+
+__all__ = ["CompiledExpressions"]

@@ -1,0 +1,148 @@
+"""Fast values and Jacobians of Pyomo expressions, at points given as arrays."""
+
+import logging
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+import casadi
+import numpy as np
+from numpy.typing import NDArray
+from pyomo.common.log import LoggingIntercept
+from pyomo.core.expr.calculus.diff_with_pyomo import reverse_ad
+from pyomo.core.expr.visitor import identify_mutable_parameters, identify_variables
+from pyomo.environ import value
+from scipy.sparse import csc_array
+
+from pymamodels.solver.buffered import BufferedFunction
+from pymamodels.solver.tape import Tape, UntranslatableError, differentiate, replay
+
+Array = NDArray[np.float64]
+
+
+class CompiledExpressions:
+    """Pyomo expressions as a function of `leaves`, their variables or mutable parameters.
+
+    A point holds one value for each leaf. Any other variable or parameter is frozen at the
+    value that it has now. Evaluation leaves the model as it is, and gives NaN where an expression
+    is undefined. One object serves one thread at a time.
+    """
+
+    def __init__(self, expressions: Sequence[Any], leaves: Sequence[Any]) -> None:
+        self._backend: _Translated | _Interpreted
+        try:
+            self._backend = _Translated(Tape(expressions), leaves)
+        except UntranslatableError:
+            self._backend = _Interpreted(expressions, leaves)
+
+    def values(self, point: Array) -> Array:
+        """Return the value of each expression."""
+        return self._backend.values(point)
+
+    def linearize(self, point: Array) -> tuple[Array, csc_array]:
+        """Return the values and the sparse Jacobian, which has a column for each leaf."""
+        return self._backend.linearize(point)
+
+    def linearize_dense(self, point: Array) -> tuple[Array, Array]:
+        """Return the values and the Jacobian as an array, which is faster for small systems."""
+        return self._backend.linearize_dense(point)
+
+
+class _Translated:
+    def __init__(self, tape: Tape, leaves: Sequence[Any]) -> None:
+        point = casadi.SX.sym("point", len(leaves))
+        symbols = dict(zip(map(id, leaves), point.elements(), strict=True))
+        scalars = [symbols.get(id(leaf), _number(leaf._value)) for leaf in tape.leaves]
+        results = replay(tape.shape, scalars, tape.numbers)
+        jacobian = differentiate(tape.shape, results, point)
+        self._values = BufferedFunction(casadi.Function("values", [point], [results]))
+        self._both = BufferedFunction(
+            casadi.Function("both", [point], [results, jacobian], {"cse": True})
+        )
+        self._shape: tuple[int, int] = jacobian.shape
+        pattern = jacobian.sparsity()
+        self._rows = np.array(pattern.row(), dtype=np.int32)
+        self._starts = np.array(pattern.colind(), dtype=np.int32)
+        self._flat = self._rows * np.int64(len(leaves)) + np.array(pattern.get_col(), dtype=int)
+
+    def values(self, point: Array) -> Array:
+        return self._values(point)[0].copy()
+
+    def linearize(self, point: Array) -> tuple[Array, csc_array]:
+        values, entries = self._both(point)
+        return values.copy(), csc_array((entries, self._rows, self._starts), self._shape, copy=True)
+
+    def linearize_dense(self, point: Array) -> tuple[Array, Array]:
+        values, entries = self._both(point)
+        jacobian = np.zeros(self._shape)
+        jacobian.ravel()[self._flat] = entries
+        return values.copy(), jacobian
+
+
+class _Interpreted:
+    """Pyomo's own evaluation, for expressions that call external functions."""
+
+    def __init__(self, expressions: Sequence[Any], leaves: Sequence[Any]) -> None:
+        self._expressions = list(expressions)
+        self._leaves = list(leaves)
+        others = {
+            id(leaf): leaf
+            for expression in self._expressions
+            for find in (identify_variables, identify_mutable_parameters)
+            for leaf in find(expression)
+            if hasattr(leaf, "_value")
+        }
+        for leaf in leaves:
+            others.pop(id(leaf), None)
+        self._frozen = list(others.values())
+        self._frozen_values = [_number(leaf._value) for leaf in self._frozen]
+
+    def values(self, point: Array) -> Array:
+        results = np.full(len(self._expressions), np.nan)
+        with self._at(point):
+            for row, expression in enumerate(self._expressions):
+                try:
+                    results[row] = value(expression)
+                except (ArithmeticError, ValueError, TypeError):
+                    continue
+        return results
+
+    def linearize(self, point: Array) -> tuple[Array, csc_array]:
+        values, jacobian = self.linearize_dense(point)
+        return values, csc_array(jacobian)
+
+    def linearize_dense(self, point: Array) -> tuple[Array, Array]:
+        jacobian = np.zeros((len(self._expressions), len(self._leaves)))
+        columns = {id(leaf): column for column, leaf in enumerate(self._leaves)}
+        with self._at(point):
+            for row, expression in enumerate(self._expressions):
+                try:
+                    for node, slope in reverse_ad(expression).items():
+                        if id(node) in columns:
+                            jacobian[row, columns[id(node)]] = slope
+                except (ArithmeticError, ValueError, TypeError):
+                    jacobian[row] = np.nan
+        return self.values(point), jacobian
+
+    @contextmanager
+    def _at(self, point: Array) -> Iterator[None]:
+        leaves = self._leaves + self._frozen
+        saved = [leaf._value for leaf in leaves]
+        try:
+            for leaf, number in zip(
+                leaves, [*map(float, point), *self._frozen_values], strict=True
+            ):
+                leaf._value = number
+            with LoggingIntercept(module="pyomo", level=logging.CRITICAL):
+                yield
+        finally:
+            for leaf, number in zip(leaves, saved, strict=True):
+                leaf._value = number
+
+
+def _number(stored: Any) -> float:
+    """Return a leaf's stored value, or NaN if it has none."""
+    try:
+        return float(stored)
+    except TypeError:
+        return np.nan
