@@ -1,0 +1,122 @@
+"""Checks on names and settings, so that every part of the toolkit refuses bad input alike."""
+
+import difflib
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from numbers import Integral
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pymamodels.errors import InputError
+
+Array: TypeAlias = NDArray[np.float64]
+PerName: TypeAlias = float | Mapping[str, float]
+"""One number for all names, or a number for some of them."""
+
+_MOST_NAMES_LISTED = 12
+
+
+def listing(names: Iterable[str]) -> str:
+    """Join names for a message, cut short where there are many."""
+    names = list(names)
+    hidden = len(names) - _MOST_NAMES_LISTED
+    shown = ", ".join(names[:_MOST_NAMES_LISTED]) or "none"
+    return f"{shown} and {hidden} more" if hidden > 0 else shown
+
+
+def check_names(setting: str, given: Iterable[str], known: Iterable[str]) -> None:
+    """Refuse the first name in `given` that is not in `known`."""
+    known = list(known)
+    for name in given:
+        if name not in known:
+            close = difflib.get_close_matches(str(name), known, n=1)
+            hint = f" Did you mean {close[0]!r}?" if close else ""
+            raise InputError(f"{setting}: {name!r} is unknown.{hint} Use one of: {listing(known)}.")
+
+
+def check_mapping(setting: str, given: Any, known: Iterable[str]) -> dict[str, Any]:
+    """Return `given` as a dict whose keys are all in `known`. None counts as empty."""
+    known = list(known)
+    if given is None:
+        return {}
+    if not hasattr(given, "items"):
+        raise InputError(
+            f"{setting}: got {type(given).__name__}. Pass a mapping by name: {listing(known)}."
+        )
+    mapping = dict(given.items())
+    check_names(setting, mapping, known)
+    return mapping
+
+
+def number(setting: str, given: Any) -> float:
+    """Return `given` as a float, which may be NaN or infinite."""
+    try:
+        return float(given)
+    except (TypeError, ValueError):
+        raise InputError(f"{setting}: {given!r} is not a number. Pass a number.") from None
+
+
+def finite(setting: str, given: Any) -> float:
+    """Return `given` as a finite float."""
+    value = number(setting, given)
+    if not math.isfinite(value):
+        raise InputError(f"{setting}: {given!r} is not finite. Pass a finite number.")
+    return value
+
+
+def positive(setting: str, given: Any) -> float:
+    """Return `given` as a finite float above zero."""
+    value = finite(setting, given)
+    if value <= 0:
+        raise InputError(f"{setting}: {given!r} is not positive. Pass a number above 0.")
+    return value
+
+
+def not_negative(setting: str, given: Any) -> float:
+    """Return `given` as a finite float of zero or more."""
+    value = finite(setting, given)
+    if value < 0:
+        raise InputError(f"{setting}: {given!r} is negative. Pass 0 or more.")
+    return value
+
+
+def fraction(setting: str, given: Any) -> float:
+    """Return `given` as a float in (0, 1]."""
+    value = finite(setting, given)
+    if not 0 < value <= 1:
+        raise InputError(f"{setting}: {given!r} is out of range. Pass a number in (0, 1].")
+    return value
+
+
+def count(setting: str, given: Any, least: int = 1) -> int:
+    """Return `given` as an int of at least `least`."""
+    if isinstance(given, bool) or not isinstance(given, Integral) or int(given) < least:
+        raise InputError(f"{setting}: got {given!r}. Pass a whole number of {least} or more.")
+    return int(given)
+
+
+def instance(setting: str, given: Any, expected: type, example: str) -> None:
+    """Refuse `given` unless it is an `expected`; `example` shows how to make one."""
+    if not isinstance(given, expected):
+        raise InputError(f"{setting}: got {type(given).__name__}. Pass {example}.")
+
+
+def per_name(
+    setting: str, given: PerName | None, names: Sequence[str], default: float | Array
+) -> Array:
+    """Spread a setting that must not be negative over `names`; the rest keep `default`."""
+    values = np.array(np.broadcast_to(default, len(names)), dtype=float)
+    if given is None:
+        return values
+    if not hasattr(given, "items"):
+        return np.full(len(names), not_negative(setting, given))
+    for name, value in check_mapping(setting, given, names).items():
+        values[names.index(name)] = not_negative(f"{setting}[{name!r}]", value)
+    return values
+
+
+def by_name(names: Iterable[str], values: Array) -> dict[str, float]:
+    """Label an array's entries."""
+    return dict(zip(names, values.tolist(), strict=True))

@@ -1,0 +1,45 @@
+"""`SteadyLayer`: the choice of inputs for a process at rest."""
+
+from contextlib import suppress
+
+import pyomo.environ as pyo
+
+from pymamodels.errors import SolveError
+from pymamodels.layers.layer import Layer, assign, settable
+from pymamodels.stages.numeric import Conditions
+from pymamodels.stages.sampled import SampledModel
+from pymamodels.stages.stage import Ports, SteadyStage
+
+
+class SteadyLayer(Layer):
+    """The process at rest, with no objective yet.
+
+    It holds the variable `input[name]`, the parameter `disturbance[name]` and the block `stage`.
+    """
+
+    def __init__(self, model: SampledModel, name: str = "steady") -> None:
+        super().__init__(model, name)
+        process = self.process
+        self.disturbance = settable(process.disturbance_names, value=process.initial_disturbances)
+        self.add_inputs("input")
+        self.add_settings()
+        self.stage = pyo.Block()
+        self.add_stage(SteadyStage(self.stage, process, self.ports(), model.sample_time))
+
+    def add_settings(self) -> None:
+        """Add the components that `ports` needs. It runs before the stage is built."""
+
+    def ports(self) -> Ports:
+        """What the stage is wired to."""
+        return self.ports_for(dict(self.input.items()), dict(self.disturbance.items()), {})
+
+    def set_conditions(self, conditions: Conditions) -> None:
+        """Take the disturbances, parameters and offsets from `conditions`."""
+        super().set_conditions(conditions)
+        assign(self.disturbance, conditions.disturbances)
+
+    def initialize(self) -> None:
+        """Start from the steady state of the inputs' present values."""
+        stage = self.stages[0]
+        with suppress(SolveError):
+            stage.load(self.sampled.steady(self.conditions_at(stage.ports)).variables.tolist())

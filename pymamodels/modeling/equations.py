@@ -1,0 +1,37 @@
+"""The equations of a process at one point in time, from which every stage is stamped."""
+
+from dataclasses import dataclass
+
+from pymamodels.modeling.graph import Graph
+from pymamodels.modeling.timeline import Kind
+
+
+@dataclass(frozen=True)
+class Equations:
+    """Nodes of `graph` by name: 0 = F(rates, states, algebraics, inputs, disturbances, parameters).
+
+    `cost` and `limited` are written in terms of `corrected_outputs` wherever they can be, so that
+    a correction of the outputs reaches the economics and the limits.
+    """
+
+    graph: Graph
+    kind: Kind
+    inputs: dict[str, int]
+    disturbances: dict[str, int]
+    parameters: dict[str, int]
+    states: dict[str, int]
+    rates: dict[str, int]
+    algebraics: dict[str, int]
+    residuals: dict[str, int]
+    outputs: dict[str, int]
+    corrected_outputs: dict[str, int]
+    cost: int
+    limited: dict[str, int]
+
+    def has_rate(self, node: int) -> bool:
+        return not self.graph.symbols(node).isdisjoint(self.rates.values())
+
+    def unmeasured_in(self, node: int) -> list[str]:
+        """The states and algebraic variables in `node` that no output correction reaches."""
+        symbols = self.graph.symbols(node)
+        return [name for name, each in (self.states | self.algebraics).items() if each in symbols]

@@ -1,0 +1,206 @@
+"""`Process`: a user's Pyomo model with its roles named."""
+
+import math
+from collections.abc import Mapping
+from typing import Any, Literal, Self
+
+import numpy as np
+from pyomo.core.base.block import BlockData
+
+from pymamodels.checks import Array, check_mapping, check_names, instance
+from pymamodels.errors import InputError
+from pymamodels.modeling.extraction import UNBOUNDED, Bounds, Extraction, Roles
+from pymamodels.modeling.families import Family
+
+_COLUMNS_OF_A_RUN = ("time", "status", "step_seconds")
+
+
+class Process:
+    """A Pyomo model with its roles named. The model is read once and never changed.
+
+    The model may be an ODE or index-1 DAE written with `pyomo.dae`, a discrete-time model, or a
+    steady-state model. Each role takes a list of components, or a dict from name to component,
+    `Reference` or slice. An indexed component stands for all its members.
+
+    Args:
+        model: A `ConcreteModel` or a block of one.
+        inputs: What a controller sets. The variables' bounds are the input bounds.
+        outputs: What is measured: variables or expressions.
+        profit: The rate of profit, to maximize.
+        cost: The rate of cost, to minimize. Give `profit` or `cost`, not both.
+        disturbances: Measured disturbances and prices, which change with time.
+        parameters: Names for parameters. Every other mutable `Param` and fixed variable is a
+            parameter too, under its own name.
+        constraints: Names for path constraints. Every other active inequality is one too.
+        limits: (lower, upper) by the name of an input, output or variable. It replaces the
+            model's bounds; None keeps a side.
+        time: The time set. Needed for a discrete-time model, whose constraints link neighbouring
+            points of an ordered set.
+        start: "values" starts from the states' values at the first time point, "steady" from the
+            steady state of the initial inputs.
+        units: Unit labels for plots by name, also for "time" and "profit" or "cost".
+    """
+
+    def __init__(
+        self,
+        model: Any,
+        inputs: Any,
+        outputs: Any,
+        *,
+        profit: Any = None,
+        cost: Any = None,
+        disturbances: Any = None,
+        parameters: Any = None,
+        constraints: Any = None,
+        limits: Mapping[str, tuple[float | None, float | None]] | None = None,
+        time: Any = None,
+        start: Literal["values", "steady"] = "values",
+        units: Mapping[str, str] | None = None,
+    ) -> None:
+        _check_arguments(model, profit, cost)
+        check_names("start", [start], ["values", "steady"])
+        maximize = profit is not None
+        economics = profit if maximize else cost
+        found = Extraction(
+            model,
+            Roles(
+                inputs, outputs, economics, maximize, disturbances, parameters, constraints,
+                limits, time,
+            ),
+        )  # fmt: skip
+        self.equations = found.equations
+        self.kind = found.equations.kind
+        self.economics = "profit" if maximize else None if cost is None else "cost"
+        self.starts_steady = start == "steady"
+        self.input_names = tuple(found.inputs)
+        self.output_names = tuple(found.outputs)
+        self.state_names = tuple(found.states)
+        self.algebraic_names = tuple(found.algebraics)
+        self.disturbance_names = tuple(found.disturbances)
+        self.parameter_names = tuple(found.parameters)
+        self.limits: dict[str, Bounds] = found.limits
+        self._check_names()
+        self._read_values(found)
+        self._read_scaling(found)
+        self._read_units(found, units)
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        # Nothing changes a process, so a cloned layer can share it.
+        return self
+
+    def __repr__(self) -> str:
+        return (
+            f"<Process: {self.kind}, inputs {list(self.input_names)}, "
+            f"outputs {list(self.output_names)}, {len(self.state_names)} states>"
+        )
+
+    def economic_value(self, cost: float) -> float:
+        """A cost, with the sign of the user's own `profit` or `cost`."""
+        return -cost if self.economics == "profit" else cost
+
+    def require_economics(self, purpose: str) -> None:
+        """Refuse a process that has neither profit nor cost."""
+        if self.economics is None:
+            raise InputError(f"process: {purpose} needs economics. Pass profit= or cost=.")
+
+    def require_input_ranges(self, purpose: str) -> None:
+        """Refuse a process with an input that lacks a bound."""
+        for name, width in zip(self.input_names, self.input_upper - self.input_lower, strict=True):
+            if not math.isfinite(width):
+                raise InputError(
+                    f"inputs: {name} has no bounds, and {purpose} needs a range. "
+                    "Set its bounds or pass limits=."
+                )
+
+    def _check_names(self) -> None:
+        equations = self.equations
+        for role in ("inputs", "outputs"):
+            if not getattr(equations, role):
+                raise InputError(f"{role}: none were given. List at least one component.")
+        taken = dict.fromkeys(_COLUMNS_OF_A_RUN, -1)
+        for role in ("inputs", "disturbances", "parameters", "states", "outputs"):
+            for name, node in getattr(equations, role).items():
+                if taken.setdefault(name, node) != node:
+                    raise InputError(
+                        f"{role}: the name {name!r} already stands for something else. "
+                        "Rename one of them, for example by passing the role as a dict."
+                    )
+        for name in set(self.output_names) & {*self.input_names, *self.disturbance_names}:
+            raise InputError(f"outputs: {name} is set from outside. Remove it from outputs=.")
+
+    def _read_values(self, found: Extraction) -> None:
+        self.input_lower, self.input_upper = np.array(list(found.input_bounds.values()), float).T
+        for name, (lower, upper) in found.input_bounds.items():
+            if not lower < upper:
+                raise InputError(
+                    f"inputs: the bounds of {name}, {lower:g} and {upper:g}, leave it no room. "
+                    "Widen them, or fix it and remove it from inputs=."
+                )
+        guesses = [family.guess for family in found.inputs.values()]
+        self.initial_inputs: Array = np.clip(guesses, self.input_lower, self.input_upper)
+        self.initial_disturbances = _values("disturbances", found.disturbances)
+        self.parameter_values = _values("parameters", found.parameters)
+        for name, family in found.parameters.items():
+            if family.changes_with_time:
+                raise InputError(
+                    f"model: {name} is fixed at values that change with time, which would be "
+                    "wrong in a receding horizon. List it under disturbances=."
+                )
+        conditions = found.initial_conditions()
+        if not self.starts_steady:
+            _values("states", {n: f for n, f in found.states.items() if n not in conditions})
+        variables = found.states | found.algebraics
+        self.guesses = {name: family.guess for name, family in variables.items()} | conditions
+        self.initial_states = np.array([self.guesses[name] for name in self.state_names], float)
+        self.variable_bounds = {name: family.bounds for name, family in variables.items()}
+        measured = set(self.equations.outputs.values())
+        # A bound on any other algebraic variable guards the model's domain, so it stays hard.
+        self.guards = {
+            name: UNBOUNDED
+            if node in measured or name in self.limits
+            else self.variable_bounds[name]
+            for name, node in self.equations.algebraics.items()
+        }
+
+    def _read_scaling(self, found: Extraction) -> None:
+        width = self.input_upper - self.input_lower
+        self.input_ranges: Array = np.where(
+            np.isfinite(width), width, np.maximum(1.0, np.abs(self.initial_inputs))
+        )
+        self.magnitudes: dict[str, float] = {}
+        for name, family in (found.states | found.algebraics).items():
+            factor = found.families.scaling_factor(family.last, family.first)
+            self.magnitudes[name] = 1 / factor if factor else max(1.0, abs(self.guesses[name]))
+        self.equation_factors = found.reader.scaling_factors
+
+    def _read_units(self, found: Extraction, given: Mapping[str, str] | None) -> None:
+        families = found.inputs | found.disturbances | found.states | found.algebraics
+        of_node = {found.reader.value(family.name): family.units for family in families.values()}
+        labels = {name: family.units for name, family in families.items()}
+        labels |= {name: of_node.get(node, "") for name, node in found.outputs.items()}
+        known = [*labels, *self.limits, "time", self.economics or "cost"]
+        labels |= check_mapping("units", given, known)
+        self.units = {name: str(label) for name, label in labels.items() if label}
+
+
+def check_process(given: Any) -> Process:
+    """Return `given` if it is a `Process`."""
+    instance("process", given, Process, "Process(model, inputs=[...], outputs=[...])")
+    process: Process = given
+    return process
+
+
+def _check_arguments(model: Any, profit: Any, cost: Any) -> None:
+    instance("model", model, BlockData, "a Pyomo ConcreteModel or one of its blocks")
+    if not model.is_constructed():
+        raise InputError("model: it is abstract. Pass model.create_instance().")
+    if profit is not None and cost is not None:
+        raise InputError("profit, cost: both were given. Combine them, and pass one.")
+
+
+def _values(role: str, families: Mapping[str, Family]) -> Array:
+    for name, family in families.items():
+        if family.value is None or not math.isfinite(family.value):
+            hint = ', or pass start="steady"' if role == "states" else ""
+            raise InputError(f"{role}: {name} has no initial value. Set it with initialize={hint}.")
+    return np.array([family.value for family in families.values()], dtype=float)

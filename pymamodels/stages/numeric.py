@@ -1,0 +1,169 @@
+"""A stage block used as a numeric function: arrays in, arrays and exact derivatives out."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, fields
+from functools import cached_property
+from typing import Any, Literal, Self
+
+import numpy as np
+import pyomo.environ as pyo
+
+from pymamodels.checks import Array
+from pymamodels.errors import SolveError
+from pymamodels.modeling.process import Process
+from pymamodels.stages.collocation import Collocation
+from pymamodels.stages.square import SquareSystem
+from pymamodels.stages.stage import InstantStage, Ports, SampleStage, Stage, SteadyStage
+
+Result = Literal["states", "algebraics", "outputs", "limited", "cost"]
+Known = Literal["start", "inputs", "disturbances", "parameters", "state_offsets", "output_offsets"]
+
+
+@dataclass(frozen=True)
+class Conditions:
+    """All that a stage is given besides its start, as arrays in the process's order of names."""
+
+    inputs: Array
+    disturbances: Array
+    parameters: Array
+    state_offsets: Array
+    output_offsets: Array
+
+    @classmethod
+    def nominal(cls, process: Process) -> Self:
+        """The values in the user's model, with no offsets."""
+        return cls(
+            process.initial_inputs,
+            process.initial_disturbances,
+            process.parameter_values,
+            np.zeros(len(process.state_names)),
+            np.zeros(len(process.output_names)),
+        )
+
+
+class Response:
+    """A solved stage: the values at its end, and its mean rate of `cost`.
+
+    `variables` fits `Stage.load` of any stage of the same form.
+    """
+
+    def __init__(self, stage: "NumericStage", variables: Array, knowns: Array) -> None:
+        self._stage, self.variables, self.knowns = stage, variables, knowns
+        results = stage.system.results(variables, knowns)
+        if not np.isfinite(results).all():
+            raise SolveError(
+                f"{stage.block.name} gives an output, a limit or a cost that is not a number."
+            )
+        self.states: Array = results[stage.rows["states"]]
+        self.algebraics: Array = results[stage.rows["algebraics"]]
+        self.outputs: Array = results[stage.rows["outputs"]]
+        self.limited: Array = results[stage.rows["limited"]]
+        self.cost = float(results[-1])
+
+    @cached_property
+    def _sensitivity(self) -> Array:
+        return self._stage.system.sensitivity(self.variables, self.knowns)
+
+    def derivative(self, of: Result, by: Known) -> Array:
+        """An exact Jacobian. At steady state, outputs by inputs is Vaccari (2021), equation 31."""
+        return self._sensitivity[self._stage.rows[of], self._stage.columns[by]]
+
+
+class NumericStage:
+    """One stage block with its ports fixed, compiled once and solved many times."""
+
+    def __init__(
+        self,
+        process: Process,
+        form: Literal["sample", "steady", "instant"],
+        collocation: Collocation,
+        solver: Any,
+    ) -> None:
+        self.process = process
+        self.block = pyo.ConcreteModel(name=f"{form}_stage")
+        known = self._add_knowns()
+        self.stage = stage = self._add_stage(form, Ports(**known), collocation)
+        self.block.scaling_factor = pyo.Suffix(direction=pyo.Suffix.EXPORT)
+        self.block.scaling_factor.update(stage.scaling_factors())
+        results = {
+            "states": stage.end,
+            "algebraics": stage.points[-1].algebraics,
+            "outputs": stage.outputs,
+            "limited": stage.limited,
+            "cost": {"cost": stage.cost},
+        }
+        self.rows, self.columns = _slices(results), _slices(known)
+        self.system = SquareSystem(
+            self.block,
+            stage.variables,
+            [*_flatten(known), self.block.duration],
+            _flatten(results),
+            np.array([process.magnitudes[name] for name in stage.variable_names]),
+            solver,
+        )
+        self.guess = np.array(stage.values(), dtype=float)
+        place = {name: index for index, name in enumerate(process.state_names)}
+        self._state_places = np.array([place.get(name, -1) for name in stage.variable_names], int)
+
+    def _add_knowns(self) -> dict[str, dict[str, Any]]:
+        process = self.process
+        names = {
+            "start": process.state_names,
+            "inputs": process.input_names,
+            "disturbances": process.disturbance_names,
+            "parameters": process.parameter_names,
+            "state_offsets": process.state_names,
+            "output_offsets": process.output_names,
+        }
+        for port, members in names.items():
+            self.block.add_component(port, pyo.Var(list(members), initialize=0.0))
+        self.block.duration = pyo.Var(initialize=1.0)
+        self.block.fix_all_vars()
+        return {port: dict(self.block.component(port).items()) for port in names}
+
+    def _add_stage(self, form: str, ports: Ports, collocation: Collocation) -> Stage:
+        if form == "sample":
+            return SampleStage(self.block, self.process, ports, self.block.duration, collocation)
+        if form == "steady":
+            return SteadyStage(self.block, self.process, ports, self.block.duration)
+        return InstantStage(self.block, self.process, ports)
+
+    def pack(self, start: Array, conditions: Conditions, duration: float) -> Array:
+        """The known values in the order of the compiled block."""
+        given = (getattr(conditions, each.name) for each in fields(conditions))
+        return np.concatenate([start, *given, [duration]])
+
+    def resting_at(self, states: Array) -> Array:
+        """The last solution, with the states at every point set to `states`."""
+        if not len(states):
+            return self.guess
+        return np.where(self._state_places >= 0, states[self._state_places], self.guess)
+
+    def newton(self, guess: Array, knowns: Array, iterations: int = 25) -> Response | None:
+        solution = self.system.newton(guess, knowns, iterations)
+        return None if solution is None else self._accept(solution, knowns)
+
+    def solve_with_solver(self, guess: Array, knowns: Array) -> Response:
+        return self._accept(self.system.solve_with_solver(guess, knowns), knowns)
+
+    def solve(self, start: Array, conditions: Conditions, duration: float) -> Response:
+        """Solve by Newton's method, or else by the solver. Raises `SolveError`."""
+        guess, knowns = self.resting_at(start), self.pack(start, conditions, duration)
+        return self.newton(guess, knowns) or self.solve_with_solver(guess, knowns)
+
+    def _accept(self, solution: Array, knowns: Array) -> Response:
+        response = Response(self, solution, knowns)
+        self.guess = solution
+        return response
+
+
+def _flatten(groups: Mapping[str, Mapping[str, Any]]) -> list[Any]:
+    return [member for group in groups.values() for member in group.values()]
+
+
+def _slices(groups: Mapping[str, Mapping[str, Any]]) -> dict[str, slice]:
+    ends = np.cumsum([len(group) for group in groups.values()]).tolist()
+    return {
+        name: slice(end - len(group), end)
+        for (name, group), end in zip(groups.items(), ends, strict=True)
+    }
