@@ -1,0 +1,127 @@
+"""Versioned, checksummed JSON documents that are replaced in one step or not at all."""
+
+import hashlib
+import json
+import os
+import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+from filelock import FileLock, Timeout
+
+from pymamodels.errors import InputError
+from pymamodels.storage.text import MEGABYTE, decode, read_bytes
+from pymamodels.version import __version__
+
+FilePath = str | os.PathLike[str]
+VERSION = 1
+_SIZE_LIMIT = 1000 * MEGABYTE
+
+
+def write_document(path: Path, kind: str, content: dict[str, Any]) -> None:
+    """Write `content` as a document of the format "pymamodels-<kind>"."""
+    body = _canonical(content)
+    head = {
+        "format": f"pymamodels-{kind}",
+        "version": VERSION,
+        "written_by": __version__,
+        "sha256": _digest(body),
+    }
+    write_atomically(path, f'{json.dumps(head)[:-1]}, "content":\n{body}}}\n')
+
+
+def read_document(path: Path, kind: str) -> dict[str, Any]:
+    """Return the content of a document, after checking its format, version and checksum."""
+    data = read_bytes(path, _SIZE_LIMIT)
+    try:
+        document = json.loads(decode(data))
+        intact = isinstance(document, dict) and (
+            document.get("sha256") == _digest(_canonical(document.get("content")))
+        )
+    except (ValueError, RecursionError) as error:
+        raise damaged(path, f"it is not complete JSON: {error}") from error
+    if not isinstance(document, dict) or document.get("format") != f"pymamodels-{kind}":
+        raise InputError(f"{path}: this is not a pymamodels {kind}. Check the path.")
+    version = document.get("version")
+    if isinstance(version, int) and version > VERSION:
+        raise InputError(
+            f"{path}: the {kind} has format version {version}, from a newer pymamodels, and this "
+            f"one reads up to {VERSION}. Upgrade pymamodels."
+        )
+    if version != VERSION or not intact or not isinstance(document["content"], dict):
+        raise damaged(path, "its version or checksum is wrong")
+    content: dict[str, Any] = document["content"]
+    return content
+
+
+def damaged(path: Path, reason: str) -> InputError:
+    return InputError(
+        f"{path}: the file is damaged ({reason}), and was left as it is. "
+        "Restore a copy, or start afresh elsewhere."
+    )
+
+
+def digest_of(value: Any) -> str:
+    """A short fingerprint of a value that JSON can hold."""
+    return _digest(json.dumps(value))[:16]
+
+
+def write_atomically(path: Path, text: str) -> None:
+    """Replace the file, so that a crash at any moment leaves the old content or the new."""
+    temporary = path.with_name(f".{path.name}.{uuid.uuid4().hex[:8]}.tmp")
+    with writing(path):
+        path.parent.mkdir(parents=True, exist_ok=True)
+        try:
+            with temporary.open("xb") as file:
+                file.write(text.encode())
+                file.flush()
+                os.fsync(file.fileno())
+            temporary.replace(path)
+        finally:
+            temporary.unlink(missing_ok=True)
+    with suppress(OSError):  # Windows cannot open a folder to make the new name durable.
+        folder = os.open(path.parent, os.O_RDONLY)
+        try:
+            os.fsync(folder)
+        finally:
+            os.close(folder)
+
+
+@contextmanager
+def writing(path: Path) -> Iterator[None]:
+    """Turn the system's refusal to write `path` into a message for the user."""
+    try:
+        yield
+    except OSError as error:
+        raise InputError(
+            f"{path}: cannot write there ({error.strerror}). "
+            "Check the path, its permissions and the free space."
+        ) from error
+
+
+@contextmanager
+def sole_use(folder: Path) -> Iterator[None]:
+    """Keep other processes out of `folder`. The system frees it if this one is killed."""
+    lock = FileLock(folder / ".lock", timeout=0)
+    with writing(folder):
+        folder.mkdir(parents=True, exist_ok=True)
+        try:
+            lock.acquire()
+        except Timeout as error:
+            raise InputError(
+                f"{folder}: another run is using this folder. Stop it, or choose another folder."
+            ) from error
+    try:
+        yield
+    finally:
+        lock.release()
+
+
+def _canonical(content: Any) -> str:
+    return json.dumps(content, separators=(",", ":"), allow_nan=False)
+
+
+def _digest(text: str) -> str:
+    return hashlib.sha256(text.encode()).hexdigest()
