@@ -155,8 +155,12 @@ def replay(shape: Shape, leaves: Iterable[Any], numbers: Iterable[Any]) -> Any:
 def differentiate(shape: Shape, results: Any, symbols: Any) -> Any:
     """Return the sparse Jacobian of `results`, which stem from `shape`."""
     # Reverse mode would multiply zero by the NaN of a branch that is not taken.
-    branches = any(operation[0] == "if" for operation in shape[0])
-    return casadi.jacobian(results, symbols, {"allow_reverse": not branches})
+    return casadi.jacobian(results, symbols, {"allow_reverse": not has_branches(shape)})
+
+
+def has_branches(shape: Shape) -> bool:
+    """Return whether the shape holds an `Expr_if`."""
+    return any(operation[0] == "if" for operation in shape[0])
 
 
 def _operands(node: Any, kind: str) -> Any:

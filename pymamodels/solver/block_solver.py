@@ -1,0 +1,118 @@
+"""`BlockSolver`: the one door through which every layer is solved."""
+
+import time
+from collections.abc import Mapping
+from typing import Any
+
+import pyomo.environ as pyo
+
+from pymamodels.checks import not_negative
+from pymamodels.solver.foreign import find_solver, own_options, solve_foreign, takes_ipopt_options
+from pymamodels.solver.outcome import SolveOutcome
+from pymamodels.solver.plugin import NAME, IpoptCasadi, LegacyIpoptCasadi
+from pymamodels.solver.solution import SOLVED
+from pymamodels.solver.survey import Survey
+
+_OPTIONS = {"tol": 1e-8, "acceptable_constr_viol_tol": 1e-6, "max_iter": 1000}
+_IN_PROCESS = {"mumps_permuting_scaling": 0, "min_refinement_steps": 0}
+_FROM_VALUES = {
+    "mu_init": 1e-5,
+    "bound_push": 1e-6,
+    "bound_frac": 1e-6,
+    "slack_bound_push": 1e-6,
+    "slack_bound_frac": 1e-6,
+    "bound_mult_init_method": "mu-based",
+    "max_iter": 300,
+}
+_FROM_SUFFIXES = {
+    "warm_start_init_point": "yes",
+    "mu_init": 1e-5,
+    "warm_start_bound_push": 1e-6,
+    "warm_start_slack_bound_push": 1e-6,
+    "warm_start_mult_bound_push": 1e-6,
+    "max_iter": 300,
+}
+_SUFFIXES = {
+    "dual": pyo.Suffix.IMPORT_EXPORT,
+    "ipopt_zL_out": pyo.Suffix.IMPORT,
+    "ipopt_zU_out": pyo.Suffix.IMPORT,
+    "ipopt_zL_in": pyo.Suffix.EXPORT,
+    "ipopt_zU_in": pyo.Suffix.EXPORT,
+}
+
+
+class BlockSolver:
+    """Solves one block again and again, with any Pyomo solver.
+
+    Args:
+        block: A model or a block of one.
+        solver: A `SolverFactory` name, or a solver object of either API with its own options.
+        options: IPOPT options for every solve. The solver object's own go before them.
+        warm_options: IPOPT options for warm solves. They go before all others.
+
+    A solver that does not follow IPOPT's options gets neither set.
+    """
+
+    def __init__(
+        self,
+        block: Any,
+        solver: Any = NAME,
+        *,
+        options: Mapping[str, Any] | None = None,
+        warm_options: Mapping[str, Any] | None = None,
+    ) -> None:
+        self.block, self.solver = block, find_solver(solver)
+        self.options, self.warm_options = dict(options or {}), dict(warm_options or {})
+
+    def solve(self, *, warm: bool = True, time_limit: float | None = None) -> SolveOutcome:
+        """Solve from the block's values, which change only if the solve succeeds.
+
+        Args:
+            warm: Whether those values are near the solution.
+            time_limit: In seconds of wall time.
+        """
+        if time_limit is not None:
+            time_limit = not_negative("time_limit", time_limit)
+        solver = self.solver
+        if type(solver) in (IpoptCasadi, LegacyIpoptCasadi) and "solve" not in vars(solver):
+            return self._solve_in_process(warm, time_limit)
+        options = {}
+        if takes_ipopt_options(solver):
+            for name, direction in _SUFFIXES.items():
+                if self.block.component(name) is None:
+                    self.block.add_component(name, pyo.Suffix(direction=direction))
+            options = self._ipopt_options(warm)
+            if time_limit is not None:
+                options["max_cpu_time"] = max(time_limit, 1e-9)
+        return solve_foreign(solver, self.block, options, time_limit)
+
+    def _solve_in_process(self, warm: bool, time_limit: float | None) -> SolveOutcome:
+        started, config = time.perf_counter(), self.solver.config
+        survey, options = Survey(self.block), _IN_PROCESS | self._ipopt_options(warm)
+        limits = [limit for limit in (time_limit, config.time_limit) if limit is not None]
+        solution, _ = self.solver.run(
+            self.block, survey, options, min(limits, default=None), config.tee
+        )
+        ok = solution.termination is SOLVED
+        if ok:
+            solution.iterate.load_values()
+            solution.iterate.load_suffixes(survey.suffixes)
+        seconds = time.perf_counter() - started
+        return SolveOutcome(ok, solution.message, solution.iterations, seconds, solution.violations)
+
+    def _ipopt_options(self, warm: bool) -> dict[str, Any]:
+        chosen = self.options | own_options(self.solver)
+        if not warm:
+            return _OPTIONS | chosen
+        start = _FROM_SUFFIXES if self._pass_on_multipliers() else _FROM_VALUES
+        return _OPTIONS | start | chosen | self.warm_options
+
+    def _pass_on_multipliers(self) -> bool:
+        """Make the last solve's multipliers the next one's start, if the block has them."""
+        suffixes = {name: self.block.component(name) for name in _SUFFIXES}
+        if not all(isinstance(suffix, pyo.Suffix) for suffix in suffixes.values()):
+            return False
+        for side in ("L", "U"):
+            suffixes[f"ipopt_z{side}_in"].clear()
+            suffixes[f"ipopt_z{side}_in"].update(suffixes[f"ipopt_z{side}_out"])
+        return len(suffixes["dual"]) > 0

@@ -1,0 +1,115 @@
+"""Run the IPOPT inside CasADi: its options, its output, and Ctrl-C."""
+
+import re
+import signal
+import threading
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, redirect_stderr, redirect_stdout, suppress
+from io import StringIO
+from types import FrameType
+from typing import Any
+
+import casadi
+
+from pymamodels.errors import InputError
+from pymamodels.solver.buffered import BufferedFunction
+from pymamodels.solver.program import Program
+
+_DEFAULTS = {
+    "sb": "yes",
+    "print_level": 0,
+    "honor_original_bounds": "yes",
+    "check_derivatives_for_naninf": "yes",
+    "mumps_pivot_order": 6,
+}
+_CASADI_OPTIONS = {
+    "print_time": False,
+    "error_on_fail": False,
+    "show_eval_warnings": False,
+    "no_nlp_grad": True,
+    "calc_lam_p": False,
+    "inputs_check": False,
+}
+_OF_THE_EXECUTABLE = ("halt_on_ampl_error", "wantsol", "outlev")
+_HSL_SOLVERS = ("ma27", "ma57", "ma77", "ma86", "ma97")
+
+
+def ipopt_options(given: Mapping[str, Any]) -> dict[str, Any]:
+    """Turn options that were written for the IPOPT executable into those of this build."""
+    options: dict[str, Any] = dict(_DEFAULTS)
+    for name, value in given.items():
+        if name not in _OF_THE_EXECUTABLE and value is not None:
+            options[name.removeprefix("OF_")] = _typed(value)
+    if options.get("linear_solver") in _HSL_SOLVERS and "hsllib" not in options:
+        del options["linear_solver"]
+    if options.get("nlp_scaling_method") == "user-scaling":
+        # The program is scaled already.
+        options["nlp_scaling_method"] = "none"
+    return options
+
+
+def _typed(value: Any) -> Any:
+    if isinstance(value, bool):
+        return "yes" if value else "no"
+    if isinstance(value, str):
+        with suppress(ValueError):
+            return float(value)
+    return value
+
+
+def make_ipopt(program: Program, options: Mapping[str, Any]) -> BufferedFunction:
+    """IPOPT for `program`. CasADi fixes the options when it makes the solver."""
+    settings = {**_CASADI_OPTIONS, **program.derivatives, "ipopt": dict(options)}
+    try:
+        return _create(program.nlp, settings)
+    except RuntimeError as error:
+        raise InputError(
+            f"IPOPT refuses {_culprit(options) or _last_line(error)}. "
+            "Look up the option's name and values in IPOPT's manual."
+        ) from None
+
+
+def _create(nlp: Any, settings: Mapping[str, Any]) -> BufferedFunction:
+    with redirect_stdout(StringIO()):
+        return BufferedFunction(casadi.nlpsol("solver", "ipopt", nlp, settings))
+
+
+def _culprit(options: Mapping[str, Any]) -> str | None:
+    unknown = casadi.SX.sym("x")
+    for name, value in options.items():
+        try:
+            _create({"x": unknown, "f": unknown}, {"ipopt": {name: value}})
+        except RuntimeError:
+            return f"the option {name}={value!r}"
+    return None
+
+
+def _last_line(error: Exception) -> str:
+    return re.sub(r"^.*\.cpp:\d+: ", "", str(error).strip().splitlines()[-1])
+
+
+@contextmanager
+def interruptible() -> Iterator[None]:
+    """Raise what the handler of Ctrl-C raised, which CasADi would turn into a failed solve."""
+    previous = signal.getsignal(signal.SIGINT)
+    if threading.current_thread() is not threading.main_thread() or not callable(previous):
+        yield
+        return
+    raised: list[BaseException] = []
+
+    def handle(number: int, frame: FrameType | None) -> None:
+        try:
+            previous(number, frame)
+        except BaseException as error:
+            raised.append(error)
+            raise
+
+    signal.signal(signal.SIGINT, handle)
+    try:
+        with redirect_stderr(StringIO()):
+            yield
+    finally:
+        if signal.getsignal(signal.SIGINT) is handle:
+            signal.signal(signal.SIGINT, previous)
+        if raised:
+            raise raised[0] from None

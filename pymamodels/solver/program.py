@@ -1,0 +1,180 @@
+"""Assemble the kernels of a recording into one scaled NLP with sparse derivatives."""
+
+from functools import cached_property
+from typing import Any, TypeAlias
+
+import casadi
+import numpy as np
+from numpy.typing import NDArray
+from scipy.sparse import csc_matrix
+
+from pymamodels.checks import Array
+from pymamodels.solver.buffered import BufferedFunction
+from pymamodels.solver.kernel import shared_kernel
+from pymamodels.solver.recording import Group, Recording
+from pymamodels.solver.scaling import Scaling
+
+Indices: TypeAlias = NDArray[np.intp]
+
+
+class _Batch:
+    """A group's kernel, applied to all its tapes. Places refer to the recording."""
+
+    def __init__(self, group: Group, is_free: NDArray[np.bool_], leaves: Any) -> None:
+        size = len(group.rows)
+        places = np.array(group.leaves, dtype=int).reshape(size, -1)
+        numbers = np.array(group.numbers, dtype=float).reshape(size, -1)
+        varies = (numbers != numbers[0]).any(axis=0)
+        constants = tuple(np.where(varies, None, numbers[0]).tolist())  # type: ignore[call-overload]
+        kernel = shared_kernel(group.shape, constants, tuple(is_free[places].any(axis=0).tolist()))
+        rows = np.array(group.rows, dtype=int)
+        point = casadi.vertcat(_gather(leaves, places), casadi.DM(numbers[:, varies].T))
+        self.rows = rows.ravel()
+        self.values = casadi.vec(kernel.values.map(size)(point))
+        self.values_again, self.slopes = map(casadi.vec, kernel.first.map(size)(point))
+        self.slope_rows = rows[:, kernel.jacobian_places[0]].ravel()
+        self.slope_leaves = places[:, kernel.jacobian_places[1]].ravel()
+        self.curvature_leaves = np.array([places[:, at].ravel() for at in kernel.hessian_places])
+        self._second, self._point, self._rows = kernel.second.map(size), point, rows
+
+    def curvatures(self, weights: Any) -> Any:
+        return casadi.vec(self._second(self._point, _gather(weights, self._rows)))
+
+
+class Program:
+    """The NLP for one choice of free variables and of scaling factors.
+
+    Its unknowns are the scaled free leaves, and its parameters are the other leaves.
+
+    Attributes:
+        free: The places of the unknowns among the leaves.
+        known: The places of the parameters among the leaves.
+        live: The constraints that depend on an unknown. Only these go to IPOPT.
+    """
+
+    def __init__(self, recording: Recording, free: Indices, scaling: Scaling) -> None:
+        self.free, self.scaling = free, scaling
+        is_free = np.zeros(len(recording.leaves), dtype=bool)
+        is_free[free] = True
+        self.known = np.flatnonzero(~is_free)
+        self._columns = _ranks(free, len(is_free))
+        self._inputs = [casadi.MX.sym("x", len(free)), casadi.MX.sym("p", len(self.known))]
+        unknowns = self._inputs[0] / casadi.DM(scaling.leaves[free])
+        order = np.argsort(np.concatenate([free, self.known]))
+        leaves = _gather(casadi.vertcat(unknowns, self._inputs[1]), order[None])
+        self._batches = [_Batch(group, is_free, leaves) for group in recording.groups]
+        self._objective = _Batch(recording.objective_group, is_free, leaves)
+        self._rows = _join([batch.rows for batch in self._batches])
+        self._slope_rows = _join([batch.slope_rows for batch in self._batches])
+        self._slope_leaves = _join([batch.slope_leaves for batch in self._batches])
+        self.live = np.unique(self._slope_rows[is_free[self._slope_leaves]])
+        self._live_ranks = _ranks(self.live, len(recording.constraints))
+
+    @cached_property
+    def nlp(self) -> Any:
+        """The objective and the constraints, as `casadi.nlpsol` takes them."""
+        objective = self._objective.values * self.scaling.objective
+        constraints = self._scaled_rows([batch.values for batch in self._batches])
+        return casadi.Function(
+            "nlp", self._inputs, [objective, constraints], ["x", "p"], ["f", "g"]
+        )
+
+    @cached_property
+    def derivatives(self) -> dict[str, Any]:
+        """The options by which `casadi.nlpsol` takes ready-made derivatives."""
+        return {"grad_f": self._gradient(), "jac_g": self._jacobian(), "hess_lag": self._hessian()}
+
+    def evaluate(self, unknowns: Array, parameters: Array) -> tuple[float, Array]:
+        """The objective and every constraint's body, unscaled."""
+        objective, bodies = self._values(unknowns, parameters)
+        return float(objective[0]), bodies.copy()
+
+    def rows_without_slope(self, unknowns: Array, parameters: Array) -> Indices:
+        """The constraints that have a derivative which is not finite."""
+        slopes = _stack([batch.slopes for batch in self._batches])
+        function = casadi.Function("slopes", self._inputs, [slopes])
+        is_bad = ~np.isfinite(BufferedFunction(function)(unknowns, parameters)[0])
+        return np.unique(self._slope_rows[is_bad & (self._columns[self._slope_leaves] >= 0)])
+
+    @cached_property
+    def _values(self) -> BufferedFunction:
+        stacked = _stack([batch.values for batch in self._batches])
+        results = [self._objective.values, _gather(stacked, np.argsort(self._rows)[None])]
+        return BufferedFunction(casadi.Function("values", self._inputs, results))
+
+    def _scaled_rows(self, values: list[Any]) -> Any:
+        ordered = _gather(_stack(values), np.argsort(self._rows)[None, self.live])
+        return ordered * casadi.DM(self.scaling.constraints[self.live])
+
+    def _gradient(self) -> Any:
+        batch, scaling = self._objective, self.scaling
+        factors = scaling.objective / scaling.leaves[batch.slope_leaves]
+        places = self._columns[batch.slope_leaves], batch.slope_rows
+        gradient = _scatter(batch.slopes, factors, places, (len(self.free), 1))
+        results = [batch.values_again * scaling.objective, casadi.densify(gradient)]
+        return casadi.Function("gradient", self._inputs, results)
+
+    def _jacobian(self) -> Any:
+        rows, leaves = self._slope_rows, self._slope_leaves
+        jacobian = _scatter(
+            _stack([batch.slopes for batch in self._batches]),
+            self.scaling.constraints[rows] / self.scaling.leaves[leaves],
+            (self._live_ranks[rows], self._columns[leaves]),
+            (len(self.live), len(self.free)),
+        )
+        values = self._scaled_rows([batch.values_again for batch in self._batches])
+        return casadi.Function("jacobian", self._inputs, [values, jacobian])
+
+    def _hessian(self) -> Any:
+        weight, multipliers = casadi.MX.sym("weight"), casadi.MX.sym("multipliers", len(self.live))
+        scaled = multipliers * casadi.DM(self.scaling.constraints[self.live])
+        weights = _gather(casadi.vertcat(0, scaled), self._live_ranks[None] + 1)
+        entries = [batch.curvatures(weights) for batch in self._batches]
+        entries.append(self._objective.curvatures(weight * self.scaling.objective))
+        leaves = np.hstack([each.curvature_leaves for each in [*self._batches, self._objective]])
+        columns = self._columns[leaves]
+        hessian = _scatter(
+            _stack(entries),
+            1 / self.scaling.leaves[leaves].prod(axis=0),
+            (columns.min(axis=0), columns.max(axis=0)),
+            (len(self.free), len(self.free)),
+        )
+        return casadi.Function("hessian", [*self._inputs, weight, multipliers], [hessian])
+
+
+def _ranks(chosen: Indices, size: int) -> Indices:
+    """Each place's position in `chosen`, or -1."""
+    ranks = np.full(size, -1)
+    ranks[chosen] = np.arange(len(chosen))
+    return ranks
+
+
+def _join(parts: list[Indices]) -> Indices:
+    return np.concatenate([np.empty(0, dtype=int), *parts])
+
+
+def _stack(columns: list[Any]) -> Any:
+    return casadi.vertcat(casadi.MX(0, 1), *columns)
+
+
+def _gather(column: Any, places: Indices) -> Any:
+    """A matrix with a column of entries for each row of `places`."""
+    if not places.size:
+        return casadi.MX(*places.T.shape)
+    return casadi.reshape(column.nz[places.ravel().tolist()], *places.T.shape)
+
+
+def _scatter(
+    entries: Any, factors: Array, places: tuple[Indices, Indices], shape: tuple[int, int]
+) -> Any:
+    """The sparse matrix that sums `entries * factors` at their places. Place -1 drops an entry."""
+    kept = np.flatnonzero((places[0] >= 0) & (places[1] >= 0))
+    if not len(kept):
+        return casadi.MX(*shape)
+    flat, targets = np.unique(places[1][kept] * shape[0] + places[0][kept], return_inverse=True)
+    starts = np.searchsorted(flat, np.arange(shape[1] + 1) * shape[0])
+    pattern = casadi.Sparsity(*shape, starts.tolist(), (flat % shape[0]).tolist())
+    summing = csc_matrix((factors[kept], (targets, kept)), (len(flat), len(factors)))
+    layout = casadi.Sparsity(*summing.shape, summing.indptr.tolist(), summing.indices.tolist())
+    nonzeros = casadi.mtimes(casadi.DM(layout, casadi.DM(summing.data)), entries)
+    return casadi.sparsity_cast(casadi.densify(nonzeros), pattern)

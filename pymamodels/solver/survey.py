@@ -1,0 +1,94 @@
+"""A quick walk over a block, to tell at every solve whether its structure has changed.
+
+Pyomo's public iterators would take longer than a small solve, so this reads its slots directly.
+"""
+
+from collections.abc import Sequence
+from operator import is_
+from typing import Any
+
+from pyomo.contrib.solver.common.util import IncompatibleModelError
+from pyomo.core.base.block import BlockData
+from pyomo.core.base.component import ActiveComponent
+from pyomo.environ import Block, Constraint, Objective, Suffix
+
+from pymamodels.errors import InputError
+
+_HARMLESS = {"Port", "Integral", "ExternalFunction"}
+
+
+class UnsupportedModelError(InputError, IncompatibleModelError):  # type: ignore[misc]
+    """The model is not a continuous NLP that CasADi can evaluate."""
+
+
+def identical(first: Sequence[Any], second: Sequence[Any]) -> bool:
+    """Compare by identity, since `==` on Pyomo objects builds an expression."""
+    return len(first) == len(second) and all(map(is_, first, second))
+
+
+class Survey:
+    """The active parts of a block.
+
+    Attributes:
+        constraints: All active constraints, block by block.
+        ends: Where each block's run of `constraints` ends.
+        suffixes: The active suffixes, those of outer blocks first.
+    """
+
+    def __init__(self, block: Any) -> None:
+        if not isinstance(block, BlockData | Block):
+            raise UnsupportedModelError(
+                f"ipopt_casadi cannot solve a {type(block).__name__}. "
+                "Pass a ConcreteModel or a Block from pyomo.environ."
+            )
+        if not block.parent_component().is_constructed():
+            raise UnsupportedModelError(f"{block.name} is abstract. Solve its create_instance().")
+        self.constraints: list[Any] = []
+        self.ends: list[int] = []
+        self.suffixes: list[Any] = []
+        self._objectives: list[Any] = []
+        blocks = list(block.values()) if block.is_indexed() else [block]
+        for each in blocks:
+            blocks += self._visit(each)
+        if len(self._objectives) > 1:
+            names = " and ".join(objective.name for objective in self._objectives[:2])
+            raise UnsupportedModelError(f"{names} are both active. Deactivate all but one.")
+        self.objective = self._objectives[0] if self._objectives else None
+        self._content = [constraint._expr for constraint in self.constraints]
+        self._content += [objective.expr for objective in self._objectives]
+
+    def matches(self, other: "Survey") -> bool:
+        """Whether both hold the same constraints and objective, with the same expressions."""
+        return (
+            self.objective is other.objective
+            and identical(self.constraints, other.constraints)
+            and identical(self._content, other._content)
+        )
+
+    def _visit(self, block: Any) -> list[Any]:
+        children: list[Any] = []
+        found = {Constraint: self.constraints, Block: children, Objective: self._objectives}
+        for component, _ in block._decl_order:
+            if not isinstance(component, ActiveComponent) or not component._active:
+                continue
+            kind = component._ctype
+            if kind in found:
+                found[kind] += [each for each in component._data.values() if each._active]
+            elif kind is Suffix:
+                self.suffixes.append(component)
+            else:
+                _refuse_if_binding(component)
+        self.ends.append(len(self.constraints))
+        return children
+
+
+def _refuse_if_binding(component: Any) -> None:
+    kind = component.ctype.__name__
+    if kind in _HARMLESS or not any(each.active for each in component.values()):
+        return
+    fix = (
+        "Apply TransformationFactory('network.expand_arcs') first."
+        if kind == "Arc"
+        else "Transform it into constraints, or use a solver that takes it, such as scip."
+    )
+    raise UnsupportedModelError(f"ipopt_casadi cannot take {component.name}, a {kind}. {fix}")

@@ -1,0 +1,185 @@
+"""Keep a block's translation up to date, and solve it."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from pyomo.contrib.solver.common.results import TerminationCondition
+
+from pymamodels.checks import Array
+from pymamodels.errors import InputError
+from pymamodels.solver.bounds import Bounds
+from pymamodels.solver.buffered import BufferedFunction
+from pymamodels.solver.diagnosis import FEASIBLE, excess, explain, worst_violations
+from pymamodels.solver.ipopt import interruptible, ipopt_options, make_ipopt
+from pymamodels.solver.program import Program
+from pymamodels.solver.recording import Recording
+from pymamodels.solver.scaling import Scaling, scaling_suffixes
+from pymamodels.solver.solution import SOLVED, Iterate, Solution, ending
+from pymamodels.solver.survey import Survey, identical
+
+_MOST_OPTION_SETS = 3
+
+
+class Translation:
+    """One block's NLP. Each solve redoes only what the edits since the last one require."""
+
+    def __init__(self) -> None:
+        self._problem: _Problem | None = None
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # A copy belongs to another block, and translates that when it is first solved.
+        return Translation, ()
+
+    def solve(self, survey: Survey, options: Mapping[str, Any]) -> Solution:
+        """Solve the surveyed block from its present values, and leave it as it is."""
+        if self._problem is None or not self._problem.fits(survey):
+            self._problem = _Problem(survey)
+        return self._problem.solve(survey, ipopt_options(options))
+
+
+class _Problem:
+    def __init__(self, survey: Survey) -> None:
+        self._survey, self._recording = survey, Recording(survey)
+        self._fixed: list[bool] | None = None
+        self._scaling_sources: list[Any] | None = None
+        self._solvers: dict[str, BufferedFunction] = {}
+        self._program: Program
+        self._bounds: Bounds
+
+    def fits(self, survey: Survey) -> bool:
+        return survey.matches(self._survey) and self._recording.is_current()
+
+    def solve(self, survey: Survey, options: dict[str, Any]) -> Solution:
+        self._update_program(survey)
+        program, recording = self._program, self._recording
+        values, bounds, limits = recording.values(), self._bounds.read(), recording.limits()
+        parameters, factors = values[program.known], program.scaling.leaves[program.free]
+        refusal = self._check_numbers(parameters, bounds, limits)
+        if refusal is not None:
+            return refusal
+        start = np.where(np.isfinite(values), values, 0.0)[program.free] * factors
+        if not len(start) or len(program.live) < len(recording.constraints):
+            refusal = self._check_constant_rows(start, parameters, limits)
+            if refusal is not None:
+                return refusal
+        if not len(start):
+            return self._conclude("Solve_Succeeded", 0, [start] * 5, parameters, limits)
+        solver = self._solver(options)
+        scaled_limits = (limits * program.scaling.constraints)[:, program.live]
+        is_warm = options.get("warm_start_init_point") == "yes"
+        multipliers = self._multipliers(survey) if is_warm else (0.0, 0.0)
+        with interruptible():
+            results = solver(start, parameters, *(bounds * factors), *scaled_limits, *multipliers)
+        statistics = solver.statistics()
+        status = statistics["return_status"]
+        if status == "Invalid_Option":
+            raise InputError(f"IPOPT cannot run with the options {options}. Check its manual.")
+        iterations = (
+            len(statistics.get("iterations", {}).get("obj", [])) and statistics["iter_count"]
+        )
+        return self._conclude(status, iterations, results, parameters, limits)
+
+    def _update_program(self, survey: Survey) -> None:
+        recording, objective = self._recording, survey.objective
+        fixed = [variable._fixed for variable in recording.variables]
+        suffixes = scaling_suffixes(survey)
+        sources = [None if objective is None else objective.sense]
+        for suffix in suffixes:
+            sources += suffix._dict.values()
+        is_same = fixed == self._fixed
+        if is_same and identical(sources, self._scaling_sources or []):
+            return
+        scaling = Scaling(recording, objective, suffixes)
+        if not (is_same and scaling.equals(self._program.scaling)):
+            self._fixed = None
+            free = recording.variable_places[~np.array(fixed, dtype=bool)]
+            self._program = Program(recording, free, scaling)
+            self._bounds = Bounds([recording.leaves[place] for place in free])
+            self._solvers.clear()
+        self._fixed, self._scaling_sources = fixed, sources
+
+    def _solver(self, options: dict[str, Any]) -> BufferedFunction:
+        key = repr(options)
+        solver = self._solvers.pop(key, None) or make_ipopt(self._program, options)
+        self._solvers[key] = solver
+        if len(self._solvers) > _MOST_OPTION_SETS:
+            del self._solvers[next(iter(self._solvers))]
+        return solver
+
+    def _check_numbers(self, parameters: Array, bounds: Array, limits: Array) -> Solution | None:
+        for place in self._program.known[np.isnan(parameters)]:
+            name = self._recording.leaves[place].name
+            return Solution(TerminationCondition.error, f"{name} has no value, or is NaN.")
+        pairs = (self._bounds.variables, bounds), (self._recording.constraints, limits)
+        for members, (lower, upper) in pairs:
+            for place in np.flatnonzero(~(lower <= upper) | (lower == np.inf) | (upper == -np.inf)):
+                is_undefined = np.isnan([lower[place], upper[place]]).any()
+                return Solution(
+                    TerminationCondition["error" if is_undefined else "provenInfeasible"],
+                    f"No value lies within the bounds of {members[place].name}, "
+                    f"{lower[place]:g} and {upper[place]:g}.",
+                )
+        return None
+
+    def _check_constant_rows(
+        self, start: Array, parameters: Array, limits: Array
+    ) -> Solution | None:
+        program = self._program
+        sizes = excess(program.evaluate(start, parameters)[1], limits)
+        sizes[program.live] = 0.0
+        broken = worst_violations(self._recording.constraints, sizes, program.scaling.constraints)
+        if not broken:
+            return None
+        message = explain("A constraint that has no free variable does not hold", broken)
+        return Solution(TerminationCondition.provenInfeasible, message, violations=broken)
+
+    def _multipliers(self, survey: Survey) -> tuple[Array, Array]:
+        """The starting multipliers of the bounds and of the constraints, from the suffixes."""
+
+        def read(name: str, members: Any) -> Array:
+            for suffix in survey.suffixes:
+                if suffix.local_name == name and suffix.export_enabled():
+                    return np.array([suffix.get(member, 0.0) for member in members], dtype=float)
+            return np.zeros(len(members))
+
+        program, scaling, variables = self._program, self._program.scaling, self._bounds.variables
+        costs = read("ipopt_zL_in", variables) + read("ipopt_zU_in", variables)
+        duals = read("dual", self._recording.constraints)
+        return (
+            -costs * scaling.objective / scaling.leaves[program.free],
+            (-duals * scaling.objective / scaling.constraints)[program.live],
+        )
+
+    def _conclude(
+        self, status: str, iterations: int, results: list[Array], parameters: Array, limits: Array
+    ) -> Solution:
+        program, scaling = self._program, self._program.scaling
+        constraints, factors = self._recording.constraints, scaling.leaves[program.free]
+        unknowns, _, _, bound_multipliers, multipliers = results[:5]
+        objective, bodies = program.evaluate(unknowns, parameters)
+        duals = np.zeros(len(constraints))
+        duals[program.live] = multipliers
+        iterate = Iterate(
+            self._bounds.variables,
+            constraints,
+            np.clip(unknowns / factors, *self._bounds.last),
+            objective,
+            -duals * scaling.constraints / scaling.objective,
+            -bound_multipliers * factors / scaling.objective,
+            np.sign(scaling.objective),
+        )
+        termination, reason = ending(status)
+        if termination is SOLVED and np.isfinite(objective):
+            return Solution(termination, f"{reason}.", iterations, iterate, is_feasible=True)
+        sizes = excess(bodies, limits)
+        sizes[program.rows_without_slope(unknowns, parameters)] = np.nan
+        violations = worst_violations(constraints, sizes, scaling.constraints)
+        is_undefined = status == "Invalid_Number_Detected" and not np.isnan(sizes).any()
+        if is_undefined or not np.isfinite(objective):
+            name = getattr(self._survey.objective, "name", "the objective")
+            termination = TerminationCondition.error if termination is SOLVED else termination
+            reason = f"{name} or a derivative evaluates to NaN or infinity"
+        is_feasible = bool((sizes * scaling.constraints <= FEASIBLE).all())
+        message = explain(reason, violations)
+        return Solution(termination, message, iterations, iterate, violations, is_feasible)
