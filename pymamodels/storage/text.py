@@ -1,6 +1,7 @@
 """Read a user's file as text, in whichever encoding their tools saved it."""
 
 import codecs
+import re
 import unicodedata
 from collections.abc import Iterable
 from pathlib import Path
@@ -46,7 +47,7 @@ def decode(data: bytes, encoding: str | None = None, expected: Iterable[str] = (
     Nothing in a file marks its Windows code page. The one that spells most of the `expected`
     names wins, and the detector decides between equals.
     """
-    encoding = encoding or _unicode_encoding(data)
+    encoding = encoding or unicode_encoding(data)
     try:
         text = data.decode(encoding) if encoding else _from_code_page(data, expected)
     except LookupError as error:
@@ -55,10 +56,11 @@ def decode(data: bytes, encoding: str | None = None, expected: Iterable[str] = (
         raise InputError(
             f"byte {error.start} is not valid {encoding}. Save the file again as UTF-8."
         ) from error
-    if "\0" in text.rstrip("\0"):
+    text = text.lstrip("\ufeff").replace("\r\n", "\n").replace("\r", "\n")
+    if "\0" in text.partition("\n")[0]:
         raise InputError("this is not a text file. Save it as UTF-8 text.")
-    # A logger that loses power can leave zeros at the end of its file.
-    return text.rstrip("\0").lstrip("\ufeff").replace("\r\n", "\n").replace("\r", "\n")
+    # A logger that loses power leaves zeros. Dropping them could join two halves into one number.
+    return re.sub("\0+", "\ufffd", text)
 
 
 def fold(text: str) -> str:
@@ -66,7 +68,8 @@ def fold(text: str) -> str:
     return " ".join(unicodedata.normalize("NFKC", text).casefold().split())
 
 
-def _unicode_encoding(data: bytes) -> str | None:
+def unicode_encoding(data: bytes) -> str | None:
+    """The form of Unicode that `data` is in, or None for a code page."""
     for mark, encoding in _MARKS:
         if data.startswith(mark):
             return encoding
@@ -94,4 +97,5 @@ def _from_code_page(data: bytes, expected: Iterable[str]) -> str:
         folded = fold(text)
         return sum(name in folded for name in names), -text.count("\ufffd")
 
-    return data.decode(max([*detected, *_CODE_PAGES], key=merit), errors="replace")
+    # UTF-8 with a stray byte still spells the names best.
+    return data.decode(max([*detected, *_CODE_PAGES, "utf-8"], key=merit), errors="replace")

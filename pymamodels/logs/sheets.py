@@ -1,0 +1,97 @@
+"""Turn a delimited text file or a workbook into rows of cells."""
+
+import csv
+import io
+import warnings
+import zipfile
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+from pymamodels.errors import InputError
+from pymamodels.logs.format import LogFormat
+from pymamodels.storage.text import MEGABYTE, decode, fold
+
+SIZE_LIMIT = 100 * MEGABYTE
+SIZE_ADVICE = "Export a shorter period, fewer tags or a longer interval."
+_OLD_WORKBOOK = b"\xd0\xcf\x11\xe0"
+
+Row = tuple[int, list[Any]]
+"""A row's line number, and its cells: text, or a workbook's numbers and dates."""
+
+
+@dataclass(frozen=True)
+class Sheet:
+    """One way to see a file as a table: a workbook's sheet, or text split at one separator."""
+
+    rows: Callable[[], Iterator[Row]]
+    name: str | None = None
+    separator: str | None = None
+
+
+def candidate_sheets(data: bytes, form: LogFormat, expected: Iterable[str]) -> list[Sheet]:
+    """Return the tables that `data` may hold. Its content decides, since extensions often lie."""
+    if data.startswith(b"PK\x03\x04"):
+        return _workbook_sheets(data, form.sheet)
+    if data.startswith(_OLD_WORKBOOK):
+        raise InputError(
+            "this is an .xls or password-protected workbook. Save it as plain .xlsx or as CSV."
+        )
+    text = decode(data, form.encoding, expected)
+    return [Sheet(partial(_text_rows, text, mark), separator=mark) for mark in "\t;,| "]
+
+
+def _text_rows(text: str, separator: str) -> Iterator[Row]:
+    # Each line is split alone, so that a stray quote cannot swallow the rows below it.
+    for number, line in enumerate(io.StringIO(text), start=1):
+        line = line.strip() if separator == " " else line.rstrip("\n")
+        try:
+            cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True), [])
+        except csv.Error as error:
+            raise InputError(f"line {number} is not a row of a table ({error}).") from error
+        if any(stripped := [cell.strip() for cell in cells]):
+            yield number, stripped
+
+
+def _workbook_sheets(data: bytes, chosen: str | None) -> list[Sheet]:
+    sheets = [Sheet(partial(_workbook_rows, sheet), sheet.title) for sheet in _open(data)]
+    if chosen is None:
+        return sheets
+    matching = [sheet for sheet in sheets if fold(sheet.name or "") == fold(chosen)]
+    if not matching:
+        names = ", ".join(repr(sheet.name) for sheet in sheets)
+        raise InputError(f"there is no sheet {chosen!r}. Pass --sheet with one of {names}.")
+    return matching
+
+
+def _open(data: bytes) -> list[Any]:
+    import openpyxl  # Slow to import, and most logs are text.
+
+    try:
+        unpacked = sum(part.file_size for part in zipfile.ZipFile(io.BytesIO(data)).infolist())
+        if unpacked <= SIZE_LIMIT:
+            with warnings.catch_warnings(action="ignore"):  # About styles, which are not used.
+                book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
+            return list(book.worksheets)
+    except Exception as error:  # The parser passes on whatever a damaged part raises.
+        raise _damaged(error) from error
+    raise InputError(
+        f"unpacked, the workbook is larger than the limit of {SIZE_LIMIT / MEGABYTE:g} MB. "
+        + SIZE_ADVICE
+    )
+
+
+def _workbook_rows(sheet: Any) -> Iterator[Row]:
+    sheet.reset_dimensions()  # Some exporters state a wrong size.
+    try:
+        for number, row in enumerate(sheet.iter_rows(values_only=True), start=1):
+            cells = [cell.strip() if isinstance(cell, str) else cell for cell in row]
+            if any(cell not in (None, "") for cell in cells):
+                yield number, ["" if cell is None else cell for cell in cells]
+    except Exception as error:
+        raise _damaged(error) from error
+
+
+def _damaged(error: Exception) -> InputError:
+    return InputError(f"this is not a readable .xlsx workbook ({error}). Save it again, or as CSV.")
