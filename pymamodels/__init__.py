@@ -2,6 +2,17 @@
 
 from pathlib import Path
 
+from pymamodels.errors import InputError, PymamodelsError, SolveError
+from pymamodels.loop.controller import Controller
+from pymamodels.loop.moves import Decision, FailurePolicy, Move
+from pymamodels.loop.simulation import simulate
+from pymamodels.loop.simulator import Simulator
+from pymamodels.modeling.process import Process
+from pymamodels.results.run import Run
+from pymamodels.stages.collocation import Collocation
+from pymamodels.stages.sampled import SampledModel
+from pymamodels.studies.catalog import load_study
+from pymamodels.studies.study import Setup, Study
 from pymamodels.version import __version__
 
 # In a source checkout, `controllers` and `flowsheets` lie beside this package, not inside it.
@@ -9,4 +20,22 @@ _checkout = Path(__file__).resolve().parent.parent
 if (_checkout / "setup.cfg").is_file() and (_checkout / "controllers").is_dir():
     __path__.append(str(_checkout))
 
-__all__ = ["__version__"]
+__all__ = [
+    "Collocation",
+    "Controller",
+    "Decision",
+    "FailurePolicy",
+    "InputError",
+    "Move",
+    "Process",
+    "PymamodelsError",
+    "Run",
+    "SampledModel",
+    "Setup",
+    "Simulator",
+    "SolveError",
+    "Study",
+    "__version__",
+    "load_study",
+    "simulate",
+]

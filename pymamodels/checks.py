@@ -117,6 +117,21 @@ def per_name(
     return values
 
 
+def matrix(setting: str, given: Any, shape: tuple[int, int] | None = None) -> Array:
+    """Return `given` as a matrix of finite numbers, of the given shape."""
+    try:
+        values = np.atleast_2d(np.array(given, dtype=float))
+    except (TypeError, ValueError):
+        values = np.full((1, 1), np.nan)
+    if not np.isfinite(values).all():
+        raise InputError(f"{setting}: {given!r} is not a matrix. Pass rows of finite numbers.")
+    if shape is not None and values.shape != shape:
+        raise InputError(
+            f"{setting}: its shape is {values.shape}. Pass {shape[0]} rows of {shape[1]} numbers."
+        )
+    return values
+
+
 def by_name(names: Iterable[str], values: Array) -> dict[str, float]:
     """Label an array's entries."""
     return dict(zip(names, values.tolist(), strict=True))

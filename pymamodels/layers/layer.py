@@ -55,6 +55,8 @@ class Layer(ScalarBlock):
     `upper_limit` and `limit_weight`, each indexed by name.
     """
 
+    remembered: tuple[str, ...] = ("is_warm",)
+
     def __init__(self, model: SampledModel, name: str) -> None:
         instance("model", model, SampledModel, "SampledModel(process, sample_time)")
         super().__init__(name=name, concrete=True)

@@ -57,9 +57,7 @@ class _Inference:
         while progress:
             before = len(self.pending)
             self.pending = [
-                residual
-                for residual in self.pending
-                if not self._use(residual, measured)
+                residual for residual in self.pending if not self._use(residual, measured)
             ]
             progress = len(self.pending) < before
 

@@ -111,8 +111,14 @@ class Extraction:
         return relations
 
     def _sort_unclaimed(self) -> None:
-        roots = [self.cost, *self.outputs.values(), *(each.node for each in self.relations.values())]
-        used = {self.graph.nodes[node].detail for root in roots for node in self.graph.symbols(root)}
+        roots = [
+            self.cost,
+            *self.outputs.values(),
+            *(each.node for each in self.relations.values()),
+        ]
+        used = {
+            self.graph.nodes[node].detail for root in roots for node in self.graph.symbols(root)
+        }
         self.states: dict[str, Family] = {}
         self.algebraics: dict[str, Family] = {}
         for name, family in self.families.items():

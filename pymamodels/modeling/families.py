@@ -107,7 +107,10 @@ class Families(dict[str, Family]):
         for index, member in derivative.items():
             self.state_of_derivative[self.of(member).name] = self.of(state[index]).name
         block = derivative.parent_block()
-        added = (f"{derivative.local_name}_disc_eq", f"{state.local_name}_{time.local_name}_cont_eq")
+        added = (
+            f"{derivative.local_name}_disc_eq",
+            f"{state.local_name}_{time.local_name}_cont_eq",
+        )
         self.discretization_equations |= {id(block.component(name)) for name in added}
 
 

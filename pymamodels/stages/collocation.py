@@ -38,7 +38,8 @@ class Collocation:
         gaps = nodes[:, None] - nodes + np.eye(len(nodes))
         products = gaps.prod(axis=1)
         matrix: Array = products[:, None] / (products * gaps) - np.eye(len(nodes))
-        return (matrix - np.diag(matrix.sum(axis=1)))[1:]
+        matrix -= np.diag(matrix.sum(axis=1))
+        return matrix[1:]
 
     @cached_property
     def weights(self) -> Array:

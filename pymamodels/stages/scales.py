@@ -58,7 +58,9 @@ def measure_scales(model: "SampledModel") -> Scales:
     """Survey the steady states at the initial inputs and at the middle of their ranges."""
     process = model.process
     bounded = np.isfinite(process.input_upper - process.input_lower)
-    middle = np.where(bounded, process.input_lower + process.input_ranges / 2, process.initial_inputs)
+    middle = np.where(
+        bounded, process.input_lower + process.input_ranges / 2, process.initial_inputs
+    )
     responses, poles = [], []
     for inputs in (process.initial_inputs, middle):
         conditions = model.conditions(inputs=inputs)

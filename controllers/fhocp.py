@@ -1,0 +1,96 @@
+"""`FHOCP`: the economic optimal control problem that ends at the target."""
+
+from typing import Any
+
+import numpy as np
+import pyomo.environ as pyo
+
+from pymamodels.checks import PerName, per_name
+from pymamodels.layers.chain import Chain
+from pymamodels.layers.layer import settable
+from pymamodels.layers.output_modifiers import add_output_modifiers, with_output_modifiers
+from pymamodels.stages.sampled import SampledModel
+from pymamodels.stages.stage import Named, Ports
+
+# In units of the process's scales.
+_MOVE_WEIGHT = 0.1
+_TARGET_WEIGHT = 0.1
+_TERMINAL_WEIGHT = 3.0
+
+
+class FHOCP(Chain):
+    """The finite-horizon optimal control problem: Vaccari (2021), equations 20 to 26.
+
+    Its outputs are modified as in `Target`, by `slope` and `reference`. The terminal equality to
+    `target_state` has an exact penalty, because few inputs cannot steer many states to a point.
+    Two quadratic terms keep the inputs from chattering where a modifier makes the cost concave:
+    one on moves, and one on the distance from `target_input`. Both vanish at the target.
+    `economic_weight` is 1; at 0 the block only tracks the target.
+
+    Args:
+        model: The process at its sample time.
+        horizon: N, in samples.
+        control_horizon: The number of free moves. The default is all.
+        move_limits: The largest change of each input in one sample.
+        move_penalty: The cost of a squared move of each input, in the units of the economics.
+        target_penalty: The cost of each input's squared distance from its target.
+        name: The block's name while it stands alone.
+    """
+
+    def __init__(
+        self,
+        model: SampledModel,
+        horizon: int,
+        *,
+        control_horizon: int | None = None,
+        move_limits: PerName | None = None,
+        move_penalty: PerName | None = None,
+        target_penalty: PerName | None = None,
+        name: str = "fhocp",
+    ) -> None:
+        super().__init__(model, horizon, control_horizon, name)
+        self.process.require_economics("economic MPC")
+        names, unit = self.process.input_names, model.scales.cost / self.process.input_ranges**2
+        moves = self.add_moves(
+            self.moves(),
+            per_name("move_limits", move_limits, names, np.inf),
+            per_name("move_penalty", move_penalty, names, _MOVE_WEIGHT * unit),
+        )
+        weights = per_name("target_penalty", target_penalty, names, _TARGET_WEIGHT * unit)
+        self.target_weight = settable(names, value=weights)
+        self.target_input = settable(names, value=self.process.initial_inputs)
+        distances = (
+            self.target_weight[name] * (value - self.target_input[name]) ** 2
+            for step in range(self.horizon)
+            for name, value in self.inputs_at(step).items()
+        )
+        limits = (self.add_soft_limits(stage.block, stage.limited) for stage in self.stages)
+        self.economic_weight = settable(value=1.0)
+        self.set_objective(
+            self.economic_weight * sum(stage.cost for stage in self.stages),
+            sum(moves) + sum(distances) + sum(limits) + self._add_terminal_equality(),
+        )
+
+    def add_settings(self) -> None:
+        add_output_modifiers(self)
+
+    def ports(self, step: int, start: Named) -> Ports:
+        return with_output_modifiers(self, super().ports(step, start))
+
+    def _add_terminal_equality(self) -> Any:
+        names, scales = list(self.process.state_names), self.sampled.scales
+        sizes, end = dict(zip(names, scales.states.tolist(), strict=True)), self.stages[-1].end
+        self.target_state = settable(names, value=self.sampled.linearization_point())
+        self.overshoot = pyo.Var(names, bounds=(0, None), initialize=0.0)
+        self.undershoot = pyo.Var(names, bounds=(0, None), initialize=0.0)
+        self.ends_at_target = pyo.Constraint(
+            names,
+            rule=lambda _, name: (
+                (end[name] - self.target_state[name]) / sizes[name]
+                == self.overshoot[name] - self.undershoot[name]
+            ),
+        )
+        # A state's worth is the cost that it causes until it has settled.
+        weight = _TERMINAL_WEIGHT * scales.settling_samples * scales.cost
+        self.terminal_weight = settable(value=weight)
+        return self.terminal_weight * sum([*self.overshoot.values(), *self.undershoot.values()])

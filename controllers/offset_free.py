@@ -1,0 +1,206 @@
+"""`OffsetFreeEMPC`: economic MPC that reaches the plant's optimum although its model is wrong."""
+
+import warnings
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from pymamodels.checks import Array, PerName, by_name, instance, listing
+from pymamodels.controllers.fhocp import FHOCP
+from pymamodels.controllers.target import Target
+from pymamodels.estimation.default import estimator_or_default
+from pymamodels.estimation.estimator import Estimator, Reading
+from pymamodels.layers.layer import assign, values_of
+from pymamodels.loop.controller import Controller
+from pymamodels.loop.moves import Decision, FailurePolicy
+from pymamodels.loop.schedules import Schedule
+from pymamodels.modeling.process import Process
+from pymamodels.modifiers.estimator import Advice, ModifierEstimator, Sample
+from pymamodels.modifiers.residuals import Residuals
+from pymamodels.modifiers.safeguarded import Safeguarded
+from pymamodels.solver import BlockSolver
+from pymamodels.stages.collocation import Collocation
+from pymamodels.stages.numeric import Conditions
+from pymamodels.stages.sampled import DEFAULT_SOLVER, SampledModel
+
+_SAFEGUARDED = Safeguarded()
+_SHORTEST_HORIZON, _LONGEST_HORIZON = 10, 40
+_AT_TARGET = 2e-3  # As a share of the input ranges.
+_STIFFENING, _STIFFEST = 5.0, 1e4
+
+
+class OffsetFreeEMPC(Controller):
+    """Offset-free economic MPC with modifier adaptation: Vaccari (2021).
+
+    Each step estimates the states and offsets, updates the modifiers, solves the block `target`
+    for the best steady state, and solves the block `fhocp` for the most economic way there.
+
+    Args:
+        process: The controller's model.
+        sample_time: In the model's unit of time. Optional unless the model is continuous.
+        horizon: In samples. The default is the model's settling time, kept between 10 and 40.
+        control_horizon: The number of free moves. The default is all.
+        modifiers: How the plant's gradients are learned. With None the loop is free of offset in
+            its outputs, but misses the plant's optimum.
+        estimator: The state estimator. The default is `AdaptiveObserver` for a stable model, and
+            `ExtendedKalmanFilter` for any other.
+        move_limits: The largest change of each input in one sample.
+        move_penalty: The cost of a squared move of each input, in the units of the economics.
+        target_penalty: The cost of each input's squared distance from its target. The default is
+            small, grows while the loop fails to settle, and is off while a forecast varies.
+        forecast: Schedules of measured disturbances and prices that are known ahead.
+        collocation: The grid within a sample.
+        solver: A `SolverFactory` name or a solver.
+        failure_policy: What to do when a solve fails.
+    """
+
+    remembered = ("target", "fhocp", "modifiers", "_residuals", "_aim", "_stiffness", "_lingering")
+
+    def __init__(
+        self,
+        process: Process,
+        sample_time: float | None = None,
+        horizon: int | None = None,
+        *,
+        control_horizon: int | None = None,
+        modifiers: ModifierEstimator | None = _SAFEGUARDED,
+        estimator: Estimator | None = None,
+        move_limits: PerName | None = None,
+        move_penalty: PerName | None = None,
+        target_penalty: PerName | None = None,
+        forecast: Mapping[str, Schedule] | None = None,
+        collocation: Collocation | None = None,
+        solver: Any = DEFAULT_SOLVER,
+        failure_policy: FailurePolicy | None = None,
+    ) -> None:
+        model = SampledModel(process, sample_time, collocation=collocation, solver=solver)
+        process.require_economics("economic MPC")
+        if modifiers is not None:
+            instance(
+                "modifiers", modifiers, ModifierEstimator, "one such as Safeguarded(), or None"
+            )
+            _warn_of_unmeasured_economics(process)
+        self.modifiers = None if modifiers is None else modifiers.attach(model)
+        super().__init__(
+            model,
+            estimator=estimator_or_default(estimator, model),
+            move_limits=move_limits,
+            forecast=forecast,
+            failure_policy=failure_policy,
+        )
+        if horizon is None:
+            horizon = min(max(model.scales.settling_samples, _SHORTEST_HORIZON), _LONGEST_HORIZON)
+        self.target = Target(model)
+        self.fhocp = FHOCP(
+            model,
+            horizon,
+            control_horizon=control_horizon,
+            move_limits=move_limits,
+            move_penalty=move_penalty,
+            target_penalty=target_penalty,
+        )
+        self._target_solver = BlockSolver(self.target, solver)
+        self._fhocp_solver = BlockSolver(self.fhocp, solver)
+        self._residuals = Residuals(model)
+        self._own_weights = values_of(self.fhocp.target_weight) if target_penalty is None else None
+        self._aim: Array | None = None
+        self._stiffness, self._lingering = 1.0, 0
+
+    def decide(self, reading: Reading) -> Decision:
+        assert self.estimate is not None
+        forecast = self.forecast(self.fhocp.horizon)
+        last_aim = reading.inputs if self._aim is None else self._aim
+        conditions = self.estimate.conditions(last_aim, forecast[-1])
+        advice = self._advice(reading, conditions)
+        if advice.forced is not None:
+            self.fhocp.is_warm = False
+            return Decision(advice.forced[None], "probing", "initial step for the gradients")
+        self._aim = aim = self._solve_target(conditions, advice)
+        self._set_weights(reading.inputs, last_aim, bool(np.ptp(forecast, axis=0).any()))
+        self._aim_fhocp(conditions)
+        self.fhocp.set_start(self.estimate.states, reading.inputs, forecast)
+        if self.fhocp.is_warm:
+            self.fhocp.shift()
+        self.solve(self._fhocp_solver)
+        details = by_name((f"{name}_target" for name in self.process.input_names), aim)
+        return Decision(self.fhocp.plan(), "probing" if advice.is_probing else "ok", "", details)
+
+    def _advice(self, reading: Reading, conditions: Conditions) -> Advice:
+        if self.modifiers is None:
+            return Advice(np.zeros((len(reading.outputs), len(reading.inputs))), conditions.inputs)
+        sample = Sample(
+            inputs=reading.inputs,
+            disturbances=reading.past_disturbances,
+            outputs=reading.outputs,
+            residuals=self._residuals.update(reading),
+            target=conditions.inputs,
+        )
+        return self.modifiers.update(sample, partial(self._solve_target, conditions))
+
+    def _solve_target(self, conditions: Conditions, advice: Advice) -> Array:
+        if self.modifiers is not None:
+            advice = replace(
+                advice, slopes=advice.slopes + self._tilt(conditions, advice.reference)
+            )
+        self.target.set_conditions(conditions)
+        self.target.set_advice(advice)
+        self.solve(self._target_solver)
+        return values_of(self.target.input)
+
+    def _tilt(self, conditions: Conditions, inputs: Array) -> Array | float:
+        """Modifiers are relative to the nominal model, but state offsets and estimated parameters
+        change the gradients too. This takes their share out again.
+        """
+        model = self.model
+        nominal = model.conditions(inputs=inputs, disturbances=conditions.disturbances)
+        if (
+            not conditions.state_offsets.any()
+            and (conditions.parameters == nominal.parameters).all()
+        ):
+            return 0.0
+        plain = model.steady(nominal).derivative("outputs", "inputs")
+        corrected = model.steady(replace(conditions, inputs=inputs))
+        return plain - corrected.derivative("outputs", "inputs")
+
+    def _aim_fhocp(self, conditions: Conditions) -> None:
+        """Give the FHOCP the target, and the tangent of the target's modifiers there."""
+        target, fhocp = self.target, self.fhocp
+        aim, size = values_of(target.input), len(target.input)
+        bend = values_of(target.curvature).reshape(-1, size, size) @ (
+            aim - values_of(target.reference)
+        )
+        offsets = values_of(target.stages[0].ports.output_offsets)
+        fhocp.set_conditions(replace(conditions, output_offsets=offsets))
+        assign(fhocp.slope, values_of(target.slope) + bend.ravel())
+        assign(fhocp.reference, aim)
+        assign(fhocp.target_input, aim)
+        assign(fhocp.target_state, values_of(target.stages[0].end))
+
+    def _set_weights(self, inputs: Array, last_aim: Array, forecast_varies: bool) -> None:
+        # Economics would lead past a target that only the step limit holds back.
+        tracks = self.target.is_held_by_region()
+        self.fhocp.economic_weight.set_value(0.0 if tracks else 1.0)
+        if self._own_weights is None:
+            return
+        ranges = self.process.input_ranges
+        away = np.abs((inputs - last_aim) / ranges).max()
+        moved = np.abs((values_of(self.target.input) - last_aim) / ranges).max()
+        lingers = away > max(_AT_TARGET, 3 * moved) and not forecast_varies
+        self._lingering = self._lingering + 1 if lingers else 0
+        # Cycling can pay better than rest in the modified model, which then needs more convexity.
+        if self._lingering > max(self.model.scales.settling_samples, _SHORTEST_HORIZON) // 2:
+            self._stiffness, self._lingering = min(self._stiffness * _STIFFENING, _STIFFEST), 0
+        stiffness = 0.0 if forecast_varies and not tracks else self._stiffness
+        assign(self.fhocp.target_weight, stiffness * self._own_weights)
+
+
+def _warn_of_unmeasured_economics(process: Process) -> None:
+    if hidden := process.equations.unmeasured_in(process.equations.cost):
+        warnings.warn(
+            f"{process.economics}: it depends on {listing(hidden)}, which no output measures, so "
+            "the model's error there cannot be corrected. Add it to outputs= if it is measured.",
+            stacklevel=3,
+        )

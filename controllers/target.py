@@ -1,0 +1,86 @@
+"""`Target`: the best steady state of the corrected model."""
+
+import numpy as np
+import pyomo.environ as pyo
+
+from pymamodels.checks import Array
+from pymamodels.layers.layer import assign, settable, values_of
+from pymamodels.layers.output_modifiers import add_output_modifiers, with_output_modifiers
+from pymamodels.layers.steady import SteadyLayer
+from pymamodels.modifiers.estimator import Advice
+from pymamodels.stages.sampled import SampledModel
+from pymamodels.stages.stage import Ports
+
+# Above any economic gradient, and below the weight of the limits: a limit may force a longer step.
+_REGION_WEIGHT = 30.0
+
+
+class Target(SteadyLayer):
+    """The steady-state target: Vaccari (2021), equations 15 to 19.
+
+    Its outputs are y = h(x) + C_d d + Λ(u - ū), with Λ in `slope[output, input]` and ū in
+    `reference[input]`. `curvature` adds a second-order term. The inputs stay between
+    `region_lower` and `region_upper` unless a limit needs them outside.
+
+    Args:
+        model: The process at its sample time.
+        name: The block's name while it stands alone.
+    """
+
+    def __init__(self, model: SampledModel, name: str = "target") -> None:
+        super().__init__(model, name)
+        self.process.require_economics("a target calculation")
+        stage = self.stages[0]
+        penalty = self.add_soft_limits(self, stage.limited) + self._add_region()
+        self.set_objective(stage.cost, penalty)
+
+    def add_settings(self) -> None:
+        add_output_modifiers(self, curved=True)
+
+    def ports(self) -> Ports:
+        return with_output_modifiers(self, super().ports())
+
+    def set_advice(self, advice: Advice) -> None:
+        """Take the modifiers and the region from a modifier estimator's advice."""
+        assign(self.slope, advice.slopes)
+        assign(self.reference, advice.reference)
+        flat = np.zeros(len(self.curvature))
+        assign(self.curvature, flat if advice.curvature is None else advice.curvature)
+        lower, upper = advice.region or self._everywhere()
+        assign(self.region_lower, lower)
+        assign(self.region_upper, upper)
+
+    def is_held_by_region(self) -> bool:
+        """Whether the solution lies on the region's edge."""
+        inputs, margin = values_of(self.input), 1e-4 * self.process.input_ranges
+        room = np.minimum(
+            inputs - values_of(self.region_lower), values_of(self.region_upper) - inputs
+        )
+        return bool((room < margin).any())
+
+    def _everywhere(self) -> tuple[Array, Array]:
+        process = self.process
+        reach = np.where(np.isfinite(process.input_upper - process.input_lower), 2.0, 1e6)
+        reach *= process.input_ranges
+        return process.initial_inputs - reach, process.initial_inputs + reach
+
+    def _add_region(self) -> pyo.Expression:
+        names = list(self.process.input_names)
+        ranges = dict(zip(names, self.process.input_ranges.tolist(), strict=True))
+        self.region_lower, self.region_upper = (
+            settable(names, value=v) for v in self._everywhere()
+        )
+        self.overstep = pyo.Var(names, bounds=(0, None), initialize=0.0)
+        self.above_region_lower = pyo.Constraint(
+            names,
+            rule=lambda _, name: (
+                (self.region_lower[name] - self.input[name]) / ranges[name] <= self.overstep[name]
+            ),
+        )
+        self.below_region_upper = pyo.Constraint(
+            names,
+            rule=lambda _, name: (
+                (self.input[name] - self.region_upper[name]) / ranges[name] <= self.overstep[name]
+            ),
+        )
+        return _REGION_WEIGHT * self.sampled.scales.cost * sum(self.overstep.values())

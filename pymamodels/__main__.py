@@ -1,0 +1,6 @@
+"""`python -m pymamodels`."""
+
+from pymamodels.cli import main
+
+if __name__ == "__main__":
+    main(prog_name="pymamodels")

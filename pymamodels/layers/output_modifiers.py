@@ -1,0 +1,31 @@
+"""Output modifiers as parameters of a layer: Vaccari (2021), equations 17 and 23."""
+
+from dataclasses import replace
+from itertools import product
+from typing import Any
+
+from pymamodels.layers.layer import Layer, settable
+from pymamodels.stages.stage import Ports
+
+
+def add_output_modifiers(layer: Layer, *, curved: bool = False) -> None:
+    """Add `slope[output, input]` and `reference[input]`; if curved, also `curvature`."""
+    inputs, outputs = layer.process.input_names, layer.process.output_names
+    layer.slope = settable(outputs, inputs)
+    layer.reference = settable(inputs, value=layer.process.initial_inputs)
+    if curved:
+        layer.curvature = settable(outputs, inputs, inputs)
+
+
+def with_output_modifiers(layer: Layer, ports: Ports) -> Ports:
+    """`ports`, with the modifiers' terms added to the output offsets."""
+    away = {name: value - layer.reference[name] for name, value in ports.inputs.items()}
+    curved = layer.component("curvature") is not None
+
+    def modifier(output: str) -> Any:
+        linear = sum(layer.slope[output, name] * away[name] for name in away)
+        pairs = product(away, away) if curved else ()
+        return linear + sum(layer.curvature[output, i, j] * away[i] * away[j] / 2 for i, j in pairs)
+
+    offsets = {name: offset + modifier(name) for name, offset in ports.output_offsets.items()}
+    return replace(ports, output_offsets=offsets)

@@ -1,0 +1,58 @@
+"""The plant's own steady-state optimum: the yardstick for a run, which no controller sees."""
+
+import numpy as np
+
+from pymamodels.checks import by_name
+from pymamodels.layers.layer import assign, values_of
+from pymamodels.layers.steady import SteadyLayer
+from pymamodels.solver import BlockSolver
+from pymamodels.stages.numeric import Conditions
+from pymamodels.stages.sampled import SampledModel
+
+# A local solver may miss the best optimum, so the first search starts from several points.
+_EXTRA_STARTS = (0.5, 0.15, 0.85)
+
+
+class SteadyOptimum:
+    """The best steady state of a process, solved again only when its conditions change."""
+
+    def __init__(self, model: SampledModel) -> None:
+        self.model, self.process = model, model.process
+        self._layer = layer = SteadyLayer(model, "plant_optimum")
+        stage = layer.stages[0]
+        layer.set_objective(stage.cost, layer.add_soft_limits(layer, stage.limited))
+        self._solver = BlockSolver(layer, model.solver)
+        self._solved_for: list[float] | None = None
+        self._found: dict[str, float] = {}
+
+    def at(self, conditions: Conditions) -> dict[str, float]:
+        """The optimal inputs, outputs and profit or cost by name; empty if none was found."""
+        key = [*conditions.disturbances, *conditions.parameters]
+        if key != self._solved_for:
+            self._layer.set_conditions(conditions)
+            self._solved_for, self._found = key, self._search()
+        return self._found
+
+    def _search(self) -> dict[str, float]:
+        process, layer = self.process, self._layer
+        starts = [values_of(layer.input)]
+        if not self._found and np.isfinite(process.input_upper - process.input_lower).all():
+            starts += [process.input_lower + at * process.input_ranges for at in _EXTRA_STARTS]
+        best, found = np.inf, {}
+        for start in starts:
+            assign(layer.input, start)
+            layer.initialize()
+            if self._solver.solve(warm=False).ok and layer.objective() < best - 1e-9:
+                best, found = layer.objective(), self._solution()
+        if found:
+            assign(layer.input, [found[name] for name in process.input_names])
+        return found
+
+    def _solution(self) -> dict[str, float]:
+        process, stage = self.process, self._layer.stages[0]
+        return {
+            **by_name(process.input_names, values_of(self._layer.input)),
+            **by_name(process.state_names, values_of(stage.end)),
+            **by_name(process.output_names, values_of(stage.outputs)),
+            str(process.economics): process.economic_value(stage.cost()),
+        }

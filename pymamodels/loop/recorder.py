@@ -1,0 +1,73 @@
+"""The rows of a simulated run: the true plant beside what the controller saw and did."""
+
+from collections.abc import Callable, Mapping
+from typing import Any, Literal, TypeAlias
+
+import numpy as np
+
+from pymamodels.checks import by_name, check_names
+from pymamodels.errors import SolveError
+from pymamodels.loop.moves import Move
+from pymamodels.loop.optimum import SteadyOptimum
+from pymamodels.loop.simulator import Simulator
+
+Row: TypeAlias = dict[str, Any]
+Reference: TypeAlias = Literal["steady"] | Callable[[Simulator], Mapping[str, float]] | None
+"""What a run is judged against: the steady optimum, optimal values by name, or nothing."""
+
+# Each failed search for a steady state is slow, so a plant that has none is soon left alone.
+_MOST_FAILED_SEARCHES = 5
+
+
+class Recorder:
+    """Makes the row for each sample, just before the plant takes the move."""
+
+    def __init__(self, plant: Simulator, reference: Reference) -> None:
+        self.plant, self.process = plant, plant.process
+        self._optimum: SteadyOptimum | None = None
+        self._reference = reference if callable(reference) else None
+        self._failed_searches = 0
+        if reference is not None and not callable(reference):
+            check_names("reference", [reference], ["steady"])
+            if self.process.economics and plant.model.scales.has_steady_state:
+                self._optimum = SteadyOptimum(plant.model)
+
+    def row(self, move: Move, seconds: float) -> Row:
+        plant, process = self.plant, self.process
+        now = plant.observe(move.inputs)
+        row: Row = {"time": plant.time, **move.inputs, **plant.states}
+        if process.kind == "steady":
+            row |= by_name(process.algebraic_names, now.algebraics)
+        if process.economics:
+            row[process.economics] = process.economic_value(now.cost)
+        row |= {"status": move.status, "step_seconds": seconds}
+        measured = plant.measure()
+        others = {
+            **by_name(process.output_names, now.outputs),
+            **by_name(process.limits, now.limited),
+            **{name: measured[name] for name in process.disturbance_names},
+            **{f"{name}_measured": measured[name] for name in process.output_names},
+            **self._yardstick(move),
+            **move.details,
+            "message": move.message,
+        }
+        return row | {name: value for name, value in others.items() if name not in row}
+
+    def _yardstick(self, move: Move) -> Row:
+        if self._reference is not None:
+            return _optimal(self._reference(self.plant))
+        if self._optimum is None:
+            return {}
+        conditions, settled = self.plant.conditions(move.inputs), np.nan
+        if self._failed_searches < _MOST_FAILED_SEARCHES:
+            try:
+                settled = self.process.economic_value(self.plant.model.steady(conditions).cost)
+                self._failed_searches = 0
+            except SolveError:
+                self._failed_searches += 1
+        column = f"settled_{self.process.economics}"
+        return {column: settled, **_optimal(self._optimum.at(conditions))}
+
+
+def _optimal(values: Mapping[str, float]) -> Row:
+    return {f"{name}_optimal": value for name, value in values.items()}

@@ -1,0 +1,91 @@
+"""What every estimator of output modifiers takes and gives."""
+
+import copy
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Self, TypeAlias
+
+from pymamodels.checks import Array
+from pymamodels.errors import InputError
+from pymamodels.stages.sampled import SampledModel
+
+
+@dataclass(frozen=True)
+class Sample:
+    """One sample's evidence, as arrays in the process's order of names.
+
+    Attributes:
+        inputs: What was applied during the sample that ends now.
+        disturbances: The measured disturbances during that sample.
+        outputs: What was measured; NaN marks a missing reading.
+        residuals: `outputs` minus those of the uncorrected model, δy in Vaccari (2021), 37.
+        target: The inputs of the last steady-state target.
+    """
+
+    inputs: Array
+    disturbances: Array
+    outputs: Array
+    residuals: Array
+    target: Array
+
+
+@dataclass(frozen=True)
+class Advice:
+    """How to modify the outputs, in the process's own units.
+
+    Attributes:
+        slopes: Λ, with a row for each output and a column for each input.
+        reference: The inputs at which the modifiers vanish.
+        curvature: For each output, the second derivatives of its modifier.
+        region: The lower and upper inputs between which the target should stay.
+        forced: Inputs to apply in place of the optimizer's.
+        is_probing: Whether the move serves to learn about the plant.
+    """
+
+    slopes: Array
+    reference: Array
+    curvature: Array | None = None
+    region: tuple[Array, Array] | None = None
+    forced: Array | None = None
+    is_probing: bool = False
+
+
+Preview: TypeAlias = Callable[[Advice], Array]
+"""The target's inputs under some advice. It applies nothing, and may raise `SolveError`."""
+
+
+class ModifierEstimator:
+    """The base of modifier estimators. Implement `start` and `update`.
+
+    As with a state estimator, a controller attaches a copy, and `remembered` names the attributes
+    that change during a run.
+    """
+
+    remembered: tuple[str, ...] = ()
+    model: SampledModel
+
+    def attach(self, model: SampledModel) -> Self:
+        """A copy of this estimator that is ready to run on `model`."""
+        model.process.require_input_ranges("gradient estimation")
+        if not model.scales.has_steady_state:
+            raise InputError(
+                "modifiers: the model has no steady state for given inputs, as when a level "
+                "integrates, so it has no steady-state gradients. Put that level's controller "
+                "into the model, or pass modifiers=None."
+            )
+        attached = copy.copy(self)
+        attached.model = model
+        attached.start()
+        return attached
+
+    def start(self) -> None:
+        """Check the settings against `self.model`, and create what changes during a run."""
+
+    def update(self, sample: Sample, preview: Preview) -> Advice:
+        """Take in one sample."""
+        raise NotImplementedError
+
+    def model_gradients(self, inputs: Array, disturbances: Array) -> Array:
+        """The uncorrected model's steady-state gradients: Vaccari (2021), equation 31."""
+        conditions = self.model.conditions(inputs=inputs, disturbances=disturbances)
+        return self.model.steady(conditions).derivative("outputs", "inputs")

@@ -1,0 +1,66 @@
+"""The settled points so far: bounded in number, and trusted less once the plant has drifted."""
+
+from dataclasses import astuple, replace
+
+import numpy as np
+
+from pymamodels.modifiers.settling import SettledPoint
+from pymamodels.modifiers.surface import Points, Surface
+
+_SURPRISING = 4.0  # Standard deviations.
+_SAME_PLACE = 1e-3
+
+
+class Memory:
+    """Keeps the points, and the surfaces that fit them."""
+
+    remembered = ("points",)
+
+    def __init__(self, inputs: int, outputs: int) -> None:
+        self._most = 20 + 10 * inputs
+        per_output = np.empty((0, outputs))
+        self.points = Points(
+            np.empty((0, inputs)), per_output, per_output, np.empty(0), np.empty(0)
+        )
+
+    def surfaces(self) -> list[Surface]:
+        return [Surface(self.points, output) for output in range(self.points.residuals.shape[1])]
+
+    def add(self, point: SettledPoint) -> None:
+        row = point.inputs, np.nan_to_num(point.residuals), point.errors**2, point.unrest**2, 0.0
+        old = replace(self.points, drift=self.points.drift + self._drift(point))
+        columns = zip(astuple(old), row, strict=True)
+        self.points = Points(*(np.concatenate([column, [entry]]) for column, entry in columns))
+        self._thin()
+
+    def _drift(self, point: SettledPoint) -> float:
+        """The change of the plant that would explain a point which the surfaces cannot."""
+        drift = 0.0
+        for output, surface in enumerate(self.surfaces() if len(self.points.inputs) else []):
+            mean, variance = surface.predict(point.inputs)
+            variance += point.unrest**2 + (point.errors[output] / surface.amplitude) ** 2
+            miss = ((point.residuals[output] - mean) / surface.amplitude) ** 2
+            if miss > _SURPRISING**2 * variance:
+                drift = max(drift, float(miss))
+        return drift
+
+    def _thin(self) -> None:
+        """Merge the closest two points, if they coincide or there are too many."""
+        inputs = self.points.inputs
+        distances = np.linalg.norm(inputs[:, None] - inputs, axis=2)
+        distances[np.tril_indices(len(inputs))] = np.inf
+        older, newer = np.unravel_index(distances.argmin(), distances.shape)
+        if len(inputs) > self._most or distances[older, newer] < _SAME_PLACE:
+            self._merge(int(older), int(newer))
+
+    def _merge(self, older: int, newer: int) -> None:
+        inputs, residuals, variances, unrest, drift = astuple(self.points)
+        pair = [older, newer]
+        # Points from before and after a drift describe different plants: the newer one stands.
+        if drift[older] == drift[newer] and np.isfinite(variances[pair]).all():
+            doubts = variances[pair].mean(axis=1) + unrest[pair] + 1e-300
+            shares = doubts[::-1] / doubts.sum()
+            inputs[newer], residuals[newer] = shares @ inputs[pair], shares @ residuals[pair]
+            variances[newer], unrest[newer] = shares**2 @ variances[pair], shares**2 @ unrest[pair]
+        columns = inputs, residuals, variances, unrest, drift
+        self.points = Points(*(np.delete(column, older, axis=0) for column in columns))

@@ -1,0 +1,147 @@
+"""The four estimators of Vaccari (2021), with their initialization phase."""
+
+from typing import Literal
+
+import numpy as np
+
+from pymamodels.checks import Array, check_names, count, fraction, positive
+from pymamodels.errors import InputError
+from pymamodels.modifiers.estimator import Advice, ModifierEstimator, Preview, Sample
+
+
+class _EveryPeriod(ModifierEstimator):
+    """Takes one point each period: first around the start (45), then wherever the loop goes (50).
+
+    Inputs are scaled to their ranges, or the one with the smallest numbers would never be learned.
+    """
+
+    remembered = ("slopes", "_gradients", "_inputs", "_values", "_waited", "_taken", "_forced")
+
+    def __init__(
+        self,
+        of: Literal["modifiers", "gradients"] = "modifiers",
+        *,
+        period: int | None = None,
+        filter_gain: float = 0.5,
+        perturbation: float = 0.05,
+        threshold: float = 5e-4,
+    ) -> None:
+        check_names("of", [of], ["modifiers", "gradients"])
+        self.of = of
+        self.period = None if period is None else count("period", period)
+        self.filter_gain = fraction("filter_gain", filter_gain)
+        self.perturbation = fraction("perturbation", perturbation)
+        self.threshold = positive("threshold", threshold)
+        self.points = 1
+
+    def start(self) -> None:
+        process, scales = self.model.process, self.model.scales
+        if not scales.is_stable:
+            raise InputError(
+                f"modifiers: {type(self).__name__} holds the inputs open loop, and the model is "
+                "unstable. Use Safeguarded()."
+            )
+        self._period = self.period or scales.settling_samples
+        shape = len(process.output_names), len(process.input_names)
+        self.slopes: Array = np.zeros(shape)
+        self._gradients: Array = np.zeros(shape)
+        self._inputs: list[Array] = []
+        self._values: list[Array] = []
+        self._waited, self._taken = 0, 0
+        self._forced: Array | None = None
+
+    def update(self, sample: Sample, preview: Preview) -> Advice:
+        values = sample.residuals if self.of == "modifiers" else sample.outputs
+        # A missing reading puts the point off until the next complete one.
+        if self._waited >= self._period and np.isfinite(values).all():
+            self._take(sample, values)
+            self._waited = 0
+        self._waited += 1
+        probing = self._forced is not None
+        return Advice(self.slopes, sample.target, forced=self._forced, is_probing=probing)
+
+    def fit(self, steps: Array, changes: Array) -> Array:
+        """New gradients from the differences to earlier points: a column each, the latest first."""
+        raise NotImplementedError
+
+    def _take(self, sample: Sample, values: Array) -> None:
+        ranges = self.model.process.input_ranges
+        kept = max(self.points, len(ranges))
+        self._inputs = [sample.inputs / ranges, *self._inputs[:kept]]
+        self._values = [values, *self._values[:kept]]
+        self._taken += 1
+        if self._taken <= len(ranges):
+            self._forced = self._perturbed(self._inputs[-1] * ranges, self._taken - 1)
+            return
+        self._forced = None
+        steps = (self._inputs[0] - np.array(self._inputs[1:])).T
+        changes = (self._values[0] - np.array(self._values[1:])).T
+        if self._taken == len(ranges) + 1:
+            self._gradients = changes @ np.linalg.pinv(steps)
+        elif np.linalg.norm(steps[:, : self.points], 1) >= self.threshold:
+            self._gradients = self.fit(steps[:, : self.points], changes[:, : self.points])
+        else:
+            return
+        difference = self._gradients / ranges
+        if self.of == "gradients":
+            difference = difference - self.model_gradients(sample.target, sample.disturbances)
+        self.slopes = self.slopes + self.filter_gain * (difference - self.slopes)
+
+    def _perturbed(self, start: Array, place: int) -> Array:
+        process, inputs = self.model.process, start.copy()
+        size = self.perturbation * process.input_ranges[place]
+        inputs[place] += size if start[place] + size <= process.input_upper[place] else -size
+        return inputs
+
+
+class Broyden(_EveryPeriod):
+    """Broyden's secant update: Vaccari (2021), equations 30 (eMPC1) and 39 (eMPC3).
+
+    Args:
+        of: "modifiers" estimates the difference of the gradients directly; "gradients" estimates
+            the plant's and subtracts the model's.
+        period: M, the samples between updates. The default is the model's settling time.
+        filter_gain: σ, the share of the new modifiers that is taken in each update.
+        perturbation: s, the size of the initial steps, as a share of each input's range.
+        threshold: ρ_u. A step below this share of the ranges brings no update.
+    """
+
+    def fit(self, steps: Array, changes: Array) -> Array:
+        surprise = changes - self._gradients @ steps
+        return np.asarray(self._gradients + surprise @ steps.T / np.sum(steps**2))
+
+
+class Regression(_EveryPeriod):
+    """Least squares over past points: Vaccari (2021), equations 36 (eMPC2) and 42 (eMPC4).
+
+    Args:
+        of, period, filter_gain, perturbation, threshold: As for `Broyden`.
+        points: n_s, the number of earlier points. The default is two more than there are inputs.
+    """
+
+    def __init__(
+        self,
+        of: Literal["modifiers", "gradients"] = "modifiers",
+        *,
+        points: int | None = None,
+        period: int | None = None,
+        filter_gain: float = 0.5,
+        perturbation: float = 0.05,
+        threshold: float = 5e-4,
+    ) -> None:
+        super().__init__(
+            of,
+            period=period,
+            filter_gain=filter_gain,
+            perturbation=perturbation,
+            threshold=threshold,
+        )
+        self._points_asked = points
+
+    def start(self) -> None:
+        super().start()
+        inputs, asked = len(self.model.process.input_names), self._points_asked
+        self.points = inputs + 2 if asked is None else count("points", asked, least=inputs)
+
+    def fit(self, steps: Array, changes: Array) -> Array:
+        return np.asarray(changes @ np.linalg.pinv(steps))

@@ -1,0 +1,32 @@
+"""The plant's outputs minus those of the uncorrected model."""
+
+from pymamodels.checks import Array
+from pymamodels.estimation.estimator import Reading
+from pymamodels.stages.sampled import SampledModel
+
+
+class Residuals:
+    """Runs the nominal model open loop beside the plant.
+
+    An estimator's own prediction would not do, because its disturbances absorb the very mismatch
+    that is to be measured: Vaccari (2021), section 3.4.2. An unstable model cannot run open loop,
+    so its steady state stands in.
+    """
+
+    remembered = ("_states",)
+
+    def __init__(self, model: SampledModel) -> None:
+        self.model = model
+        self._states: Array | None = None
+
+    def update(self, reading: Reading) -> Array:
+        model = self.model
+        conditions = model.conditions(inputs=reading.inputs, disturbances=reading.past_disturbances)
+        if not model.scales.is_stable:
+            response = model.steady(conditions)
+        elif self._states is None:
+            response = model.observe(model.initial_states(conditions), conditions)
+        else:
+            response = model.advance(self._states, conditions)
+        self._states = response.states
+        return reading.outputs - response.outputs

@@ -1,0 +1,94 @@
+"""`Run`: the record of a closed loop."""
+
+import math
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, Self
+
+import pandas as pd
+
+from pymamodels.modeling.process import Process
+from pymamodels.results.summary import summarize
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+@dataclass(frozen=True)
+class Signals:
+    """What a run's columns mean. It holds only what JSON can.
+
+    Attributes:
+        economics: "profit", "cost" or None.
+        limits: [lower, upper] for each input and limited quantity; None is an open side.
+    """
+
+    inputs: list[str]
+    outputs: list[str]
+    states: list[str]
+    disturbances: list[str]
+    economics: str | None
+    limits: dict[str, list[float | None]]
+    units: dict[str, str]
+    sample_time: float
+    is_steady: bool
+
+    @classmethod
+    def of(cls, process: Process, sample_time: float) -> Self:
+        pairs = zip(process.input_lower, process.input_upper, strict=True)
+        bounds = dict(zip(process.input_names, pairs, strict=True)) | process.limits
+        return cls(
+            inputs=list(process.input_names),
+            outputs=list(process.output_names),
+            states=list(process.state_names),
+            disturbances=list(process.disturbance_names),
+            economics=process.economics,
+            limits={
+                name: [float(side) if math.isfinite(side) else None for side in pair]
+                for name, pair in bounds.items()
+            },
+            units=dict(process.units),
+            sample_time=sample_time,
+            is_steady=process.kind == "steady",
+        )
+
+
+@dataclass(eq=False, repr=False)
+class Run:
+    """The record of a closed loop.
+
+    Attributes:
+        frame: A row a sample: `time`, the inputs applied from then on, the plant's true states,
+            `profit` or `cost`, `status`, `step_seconds`, and then everything else.
+        signals: The roles, limits and units of the columns.
+        name: The label in plots and tables.
+        ending: "finished", "stopped" by its stop condition, "interrupted" or "failed".
+    """
+
+    frame: pd.DataFrame
+    signals: Signals
+    name: str = "run"
+    ending: str = "finished"
+
+    def __repr__(self) -> str:
+        return f"<Run {self.name!r}: {len(self.frame)} samples, {self.ending}>"
+
+    def summary(self) -> dict[str, Any]:
+        """Where the plant settled, the gap to its optimum, violations, failures and speed.
+
+        "Settled" is the mean over the last tenth of the run.
+        """
+        return summarize(self)
+
+    def plot(self, *others: "Run", columns: list[str] | None = None) -> "Figure":
+        """Plot the economics, inputs and outputs, with their limits and the plant's optimum.
+
+        Args:
+            others: Runs of the same plant to compare with.
+            columns: The columns of `frame` to plot instead.
+        """
+        # Importing pyplot is slow, and most runs are never plotted.
+        from matplotlib import pyplot
+
+        from pymamodels.results.plots import draw_runs
+
+        return draw_runs(pyplot.figure(), [self, *others], columns)

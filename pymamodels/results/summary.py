@@ -1,0 +1,89 @@
+"""The few figures by which a run is judged."""
+
+import math
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from pymamodels.loop.moves import FALLBACKS
+
+if TYPE_CHECKING:
+    from pymamodels.results.run import Run
+
+# A limit counts as broken beyond this share of its quantity's size, which solver tolerances
+# and rounding stay below.
+_LIMIT_TOLERANCE = 1e-5
+
+
+def summarize(run: "Run") -> dict[str, Any]:
+    """Figures that JSON can hold; one that the run cannot give is None."""
+    frame, signals = run.frame, run.signals
+    tail = frame.tail(max(1, len(frame) // 10))
+    economics = signals.economics
+    judged = f"settled_{economics}" if f"settled_{economics}" in frame else economics
+    reached, optimum = _mean(tail, judged), _mean(tail, f"{economics}_optimal")
+    gap = None
+    if reached is not None and optimum:
+        gap = 100 * (optimum - reached) / abs(optimum) * (1 if economics == "profit" else -1)
+    excess = _excess(run)
+    return {
+        "samples": len(frame),
+        "duration": len(frame) * signals.sample_time,
+        "ending": run.ending,
+        "settled_inputs": {name: _mean(tail, name) for name in signals.inputs},
+        "optimal_inputs": {name: _mean(tail, f"{name}_optimal") for name in signals.inputs},
+        "economics": economics,
+        "settled_value": reached,
+        "optimal_value": optimum,
+        "gap_percent": gap,
+        "violations": int((excess > 0).any(axis=1).sum()),
+        "largest_violations": {name: float(size) for name, size in excess.max().items() if size},
+        "failed_solves": int(frame["status"].isin(FALLBACKS).sum()) if len(frame) else 0,
+        "mean_step_seconds": _mean(frame, "step_seconds"),
+    }
+
+
+def summary_table(runs: Sequence["Run"]) -> list[list[str]]:
+    """The runs' summaries as rows of text, below a header, with the optimum last."""
+    summaries = [run.summary() for run in runs]
+    signals, first = runs[0].signals, summaries[0]
+    rows = [["scheme", *signals.inputs, signals.economics or "cost", "gap"]]
+    rows[0] += ["duration", "violations", "failed solves", "ms per step"]
+    for run, each in zip(runs, summaries, strict=True):
+        name = run.name if run.ending in ("finished", "stopped") else f"{run.name} ({run.ending})"
+        settled = map(_text, [*each["settled_inputs"].values(), each["settled_value"]])
+        gap = "" if each["gap_percent"] is None else f"{round(each['gap_percent'], 2) + 0:.2f}%"
+        counts = [str(each["violations"]), str(each["failed_solves"])]
+        speed = f"{1000 * (each['mean_step_seconds'] or 0):.1f}"
+        rows.append([name, *settled, gap, _text(each["duration"]), *counts, speed])
+    if first["optimal_value"] is not None:
+        optimum = map(_text, [*first["optimal_inputs"].values(), first["optimal_value"]])
+        rows.append(["plant optimum", *optimum, *[""] * 5])
+    # Durations differ only between batch runs, and some plants have no optimum to measure from.
+    unused = {len(signals.inputs) + 3} if all(run.ending != "stopped" for run in runs) else set()
+    unused |= {at for at in range(len(rows[0])) if not any(row[at] for row in rows[1:])}
+    return [[cell for at, cell in enumerate(row) if at not in unused] for row in rows]
+
+
+def _text(value: float | None) -> str:
+    if value is None:
+        return ""
+    return f"{value:.1f}" if 1e4 <= abs(value) < 1e7 else f"{value:.5g}"
+
+
+def _mean(frame: pd.DataFrame, column: str | None) -> float | None:
+    mean = float(frame[column].mean()) if column in frame else math.nan
+    return mean if math.isfinite(mean) else None
+
+
+def _excess(run: "Run") -> pd.DataFrame:
+    """How far each limited quantity is outside its limits in each row."""
+    columns = {}
+    for name, (lower, upper) in run.signals.limits.items():
+        if name in run.frame:
+            values = run.frame[name].astype(float)
+            excess = (values - values.clip(lower, upper)).abs()
+            columns[name] = np.where(excess > _LIMIT_TOLERANCE * values.abs().max(), excess, 0.0)
+    return pd.DataFrame(columns)

@@ -1,0 +1,1 @@
+"""Studies: a plant and the schemes that compete on it, found by name and run alike."""

@@ -1,0 +1,153 @@
+"""`Study`: a plant, the schemes that compete on it, and the settings of a run."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any, TypeAlias
+
+from pymamodels.checks import check_names, count, finite, instance
+from pymamodels.errors import InputError
+from pymamodels.loop.controller import Controller
+from pymamodels.loop.recorder import Reference, Row
+from pymamodels.loop.simulation import simulate
+from pymamodels.loop.simulator import Simulator
+from pymamodels.modeling.process import Process, check_process
+from pymamodels.results.run import Run
+from pymamodels.stages.sampled import DEFAULT_SOLVER
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+Settings: TypeAlias = Mapping[str, Any]
+
+
+@dataclass(frozen=True)
+class Setup:
+    """What a scheme builds its controller from.
+
+    Attributes:
+        sample_time: The study's.
+        solver: The `SolverFactory` name or solver that the user chose.
+        seed: For a controller's own random numbers.
+        settings: The study's own settings, with the user's changes.
+        plant: The simulated plant. Only a scheme that is named as exact may look at it.
+    """
+
+    sample_time: float
+    solver: Any
+    seed: int
+    settings: Settings
+    plant: Simulator
+
+
+@dataclass(frozen=True, kw_only=True)
+class Study:
+    """A plant and the schemes that compete on it.
+
+    Every study knows the settings `noise`, `plant.<parameter>`, `start.<input>` and
+    `start.<state>`, which change the plant alone.
+
+    Args:
+        plant: Makes the plant's `Process`.
+        schemes: By name, a function from a `Setup` to a controller. The first is the default.
+        steps: The default number of samples.
+        sample_time: Optional unless the plant is continuous.
+        description: One line, for `pymamodels list` and the report.
+        simulator: Keyword arguments for `Simulator`, or a function from the settings to them.
+        settings: The study's own settings and their defaults.
+        until: The stop condition, as for `simulate`.
+        reference: What runs are judged against, as for `simulate`.
+        figures: Makes further figures for the report, by heading, from the runs.
+    """
+
+    plant: Callable[[], Process]
+    schemes: Mapping[str, Callable[[Setup], Controller]]
+    steps: int
+    sample_time: float | None = None
+    description: str = ""
+    simulator: Settings | Callable[[Settings], Settings] = field(default_factory=dict)
+    settings: Settings = field(default_factory=dict)
+    until: Callable[[Mapping[str, float]], bool] | None = None
+    reference: Reference = "steady"
+    figures: Callable[[Sequence[Run]], Mapping[str, "Figure"]] | None = None
+
+    def __post_init__(self) -> None:
+        count("steps", self.steps)
+        if not callable(self.plant):
+            raise InputError("plant: it cannot be called. Pass a function that makes the Process.")
+        instance("schemes", self.schemes, Mapping, "a dict from name to function")
+        if not self.schemes or not all(map(callable, self.schemes.values())):
+            raise InputError(
+                "schemes: pass at least one, each a function from Setup to controller."
+            )
+
+    def scheme_names(self, scheme: str | None = None) -> list[str]:
+        """The schemes that a name stands for: None is the default one, and "all" every one."""
+        if scheme is None:
+            return list(self.schemes)[:1]
+        check_names("scheme", [scheme], [*self.schemes, "all"])
+        return list(self.schemes) if scheme == "all" else [scheme]
+
+    def build(
+        self,
+        scheme: str | None = None,
+        *,
+        seed: int = 0,
+        settings: Settings | None = None,
+        solver: Any = DEFAULT_SOLVER,
+    ) -> tuple[Simulator, Controller]:
+        """A fresh plant and a fresh controller."""
+        name = next(iter(self.schemes)) if scheme is None else scheme
+        check_names("scheme", [name], self.schemes)
+        plant = self.build_plant(seed=seed, settings=settings, solver=solver)
+        own = self._own_settings(settings or {})
+        controller = self.schemes[name](Setup(plant.sample_time, solver, seed, own, plant))
+        instance(f"schemes[{name!r}]", controller, Controller, "a function that returns one")
+        return plant, controller
+
+    def build_plant(
+        self, *, seed: int = 0, settings: Settings | None = None, solver: Any = DEFAULT_SOLVER
+    ) -> Simulator:
+        """A fresh plant alone."""
+        process, given = check_process(self.plant()), dict(settings or {})
+        groups = {
+            "plant": ("parameters", process.parameter_names),
+            "start": ("start", process.input_names + process.state_names),
+        }
+        dotted = [f"{prefix}.{name}" for prefix, (_, names) in groups.items() for name in names]
+        check_names("settings", given, dict.fromkeys(["noise", *self.settings, *dotted]))
+        own = self._own_settings(given)
+        options = dict(self.simulator(own) if callable(self.simulator) else self.simulator)
+        for name in (name for name in given if name not in own):
+            prefix, _, member = name.partition(".")
+            if member:
+                argument = groups[prefix][0]
+                options[argument] = {**options.get(argument, {}), member: finite(name, given[name])}
+            else:
+                options["noise"] = given[name]
+        return Simulator(process, self.sample_time, seed=seed, solver=solver, **options)
+
+    def run(
+        self,
+        scheme: str | None = None,
+        *,
+        steps: int | None = None,
+        seed: int = 0,
+        settings: Settings | None = None,
+        solver: Any = DEFAULT_SOLVER,
+        on_step: Callable[[Row], None] | None = None,
+    ) -> Run:
+        """Simulate one scheme, by default the first."""
+        plant, controller = self.build(scheme, seed=seed, settings=settings, solver=solver)
+        steps = self.steps if steps is None else steps
+        run = simulate(
+            plant, controller, steps, until=self.until, reference=self.reference, on_step=on_step
+        )
+        run.name = self.scheme_names(scheme)[0]
+        return run
+
+    def _own_settings(self, given: Settings) -> dict[str, Any]:
+        own = {name: given.get(name, default) for name, default in self.settings.items()}
+        for name, default in self.settings.items():
+            if isinstance(default, int | float):
+                finite(name, own[name])
+        return own
