@@ -34,7 +34,7 @@ class Violation:
 def excess(bodies: Array, limits: Array) -> Array:
     """How far each body lies outside its limits; NaN where it is not finite."""
     bodies = np.where(np.isfinite(bodies), bodies, np.nan)
-    return np.maximum(np.maximum(limits[0] - bodies, bodies - limits[1]), 0.0)
+    return np.asarray(np.maximum(np.maximum(limits[0] - bodies, bodies - limits[1]), 0.0))
 
 
 def worst_violations(

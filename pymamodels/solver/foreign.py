@@ -65,7 +65,8 @@ def _is_new(solver: Any) -> bool:
 
 
 def _name(solver: Any) -> str:
-    return str(vars(solver).get("name") or vars(solver).get("type") or type(solver).__name__)
+    # The stand-in that Pyomo returns for an unknown name has a `type`, and raises on `name`.
+    return str(vars(solver).get("type") or getattr(solver, "name", type(solver).__name__))
 
 
 def takes_ipopt_options(solver: Any) -> bool:

@@ -1,6 +1,5 @@
 """Run the IPOPT inside CasADi: its options, its output, and Ctrl-C."""
 
-import re
 import signal
 import threading
 from collections.abc import Iterator, Mapping
@@ -62,11 +61,9 @@ def make_ipopt(program: Program, options: Mapping[str, Any]) -> BufferedFunction
     settings = {**_CASADI_OPTIONS, **program.derivatives, "ipopt": dict(options)}
     try:
         return _create(program.nlp, settings)
-    except RuntimeError as error:
-        raise InputError(
-            f"IPOPT refuses {_culprit(options) or _last_line(error)}. "
-            "Look up the option's name and values in IPOPT's manual."
-        ) from None
+    except RuntimeError:
+        _check_each(options)
+        raise
 
 
 def _create(nlp: Any, settings: Mapping[str, Any]) -> BufferedFunction:
@@ -74,18 +71,15 @@ def _create(nlp: Any, settings: Mapping[str, Any]) -> BufferedFunction:
         return BufferedFunction(casadi.nlpsol("solver", "ipopt", nlp, settings))
 
 
-def _culprit(options: Mapping[str, Any]) -> str | None:
+def _check_each(options: Mapping[str, Any]) -> None:
     unknown = casadi.SX.sym("x")
     for name, value in options.items():
         try:
             _create({"x": unknown, "f": unknown}, {"ipopt": {name: value}})
         except RuntimeError:
-            return f"the option {name}={value!r}"
-    return None
-
-
-def _last_line(error: Exception) -> str:
-    return re.sub(r"^.*\.cpp:\d+: ", "", str(error).strip().splitlines()[-1])
+            raise InputError(
+                f"IPOPT refuses the option {name}={value!r}. Look it up in IPOPT's manual."
+            ) from None
 
 
 @contextmanager

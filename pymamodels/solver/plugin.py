@@ -15,7 +15,7 @@ from pyomo.common.timing import HierarchicalTimer
 from pyomo.contrib.solver.common.base import Availability, LegacySolverWrapper, SolverBase
 from pyomo.contrib.solver.common.config import SolverConfig
 from pyomo.contrib.solver.common.factory import SolverFactory
-from pyomo.contrib.solver.common.results import Results, SolutionStatus, TerminationCondition
+from pyomo.contrib.solver.common.results import Results, SolutionStatus
 from pyomo.contrib.solver.common.solution_loader import NoSolutionSolutionLoader, SolutionLoader
 from pyomo.contrib.solver.common.util import NoOptimalSolutionError
 from pyomo.core.staleflag import StaleFlagManager
@@ -116,6 +116,9 @@ class IpoptCasadi(SolverBase):
 
 class LegacyIpoptCasadi(LegacySolverWrapper, IpoptCasadi):
     """`IpoptCasadi` as `pyomo.environ.SolverFactory` returns it."""
+
+    # Pyomo would put this on each instance, where it cannot be copied or pickled.
+    _capabilities = LegacySolverWrapper._all_true()
 
     def solve(self, model: Any, **settings: Any) -> Any:
         """Solve `model`. The `settings` hold for this call only."""

@@ -25,7 +25,7 @@ class _Batch:
         places = np.array(group.leaves, dtype=int).reshape(size, -1)
         numbers = np.array(group.numbers, dtype=float).reshape(size, -1)
         varies = (numbers != numbers[0]).any(axis=0)
-        constants = tuple(np.where(varies, None, numbers[0]).tolist())  # type: ignore[call-overload]
+        constants = tuple(None if varies[at] else each for at, each in enumerate(numbers[0]))
         kernel = shared_kernel(group.shape, constants, tuple(is_free[places].any(axis=0).tolist()))
         rows = np.array(group.rows, dtype=int)
         point = casadi.vertcat(_gather(leaves, places), casadi.DM(numbers[:, varies].T))
@@ -73,7 +73,7 @@ class Program:
     @cached_property
     def nlp(self) -> Any:
         """The objective and the constraints, as `casadi.nlpsol` takes them."""
-        objective = self._objective.values * self.scaling.objective
+        objective = casadi.densify(self._objective.values * self.scaling.objective)
         constraints = self._scaled_rows([batch.values for batch in self._batches])
         return casadi.Function(
             "nlp", self._inputs, [objective, constraints], ["x", "p"], ["f", "g"]
@@ -91,7 +91,7 @@ class Program:
 
     def rows_without_slope(self, unknowns: Array, parameters: Array) -> Indices:
         """The constraints that have a derivative which is not finite."""
-        slopes = _stack([batch.slopes for batch in self._batches])
+        slopes = casadi.densify(_stack([batch.slopes for batch in self._batches]))
         function = casadi.Function("slopes", self._inputs, [slopes])
         is_bad = ~np.isfinite(BufferedFunction(function)(unknowns, parameters)[0])
         return np.unique(self._slope_rows[is_bad & (self._columns[self._slope_leaves] >= 0)])
@@ -100,19 +100,20 @@ class Program:
     def _values(self) -> BufferedFunction:
         stacked = _stack([batch.values for batch in self._batches])
         results = [self._objective.values, _gather(stacked, np.argsort(self._rows)[None])]
-        return BufferedFunction(casadi.Function("values", self._inputs, results))
+        dense = list(map(casadi.densify, results))
+        return BufferedFunction(casadi.Function("values", self._inputs, dense))
 
     def _scaled_rows(self, values: list[Any]) -> Any:
         ordered = _gather(_stack(values), np.argsort(self._rows)[None, self.live])
-        return ordered * casadi.DM(self.scaling.constraints[self.live])
+        return casadi.densify(ordered * casadi.DM(self.scaling.constraints[self.live]))
 
     def _gradient(self) -> Any:
         batch, scaling = self._objective, self.scaling
         factors = scaling.objective / scaling.leaves[batch.slope_leaves]
         places = self._columns[batch.slope_leaves], batch.slope_rows
         gradient = _scatter(batch.slopes, factors, places, (len(self.free), 1))
-        results = [batch.values_again * scaling.objective, casadi.densify(gradient)]
-        return casadi.Function("gradient", self._inputs, results)
+        results = [batch.values_again * scaling.objective, gradient]
+        return casadi.Function("gradient", self._inputs, list(map(casadi.densify, results)))
 
     def _jacobian(self) -> Any:
         rows, leaves = self._slope_rows, self._slope_leaves

@@ -17,7 +17,7 @@ from pymamodels.errors import InputError
 _HARMLESS = {"Port", "Integral", "ExternalFunction"}
 
 
-class UnsupportedModelError(InputError, IncompatibleModelError):  # type: ignore[misc]
+class UnsupportedModelError(InputError, IncompatibleModelError):
     """The model is not a continuous NLP that CasADi can evaluate."""
 
 

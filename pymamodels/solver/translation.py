@@ -117,7 +117,7 @@ class _Problem:
                 is_undefined = np.isnan([lower[place], upper[place]]).any()
                 return Solution(
                     TerminationCondition["error" if is_undefined else "provenInfeasible"],
-                    f"No value lies within the bounds of {members[place].name}, "
+                    f"No value lies within the bounds of {members[int(place)].name}, "
                     f"{lower[place]:g} and {upper[place]:g}.",
                 )
         return None
