@@ -1,0 +1,176 @@
+"""`SingleLayerEMPC`: estimate, update the modifiers, and solve one economic problem."""
+
+import math
+import warnings
+from collections.abc import Mapping
+from typing import Any, Literal
+
+import numpy as np
+
+from pymamodels.checks import Array, PerName, check_names, count, fraction, instance, listing
+from pymamodels.controllers.transient.endpoint import EndpointProblem
+from pymamodels.controllers.transient.modifiers import Guidance, Modifiers, TransientEstimator
+from pymamodels.controllers.transient.regression import TransientRegression
+from pymamodels.errors import InputError
+from pymamodels.estimation.estimator import Estimator, Reading
+from pymamodels.estimation.moving_horizon import MovingHorizonEstimator
+from pymamodels.layers.layer import assign
+from pymamodels.loop.controller import Controller
+from pymamodels.loop.moves import Decision, FailurePolicy
+from pymamodels.loop.schedules import Schedule
+from pymamodels.modeling.process import Process
+from pymamodels.solver import BlockSolver
+from pymamodels.stages.collocation import Collocation
+from pymamodels.stages.sampled import DEFAULT_SOLVER, SampledModel
+
+_PARAMETERS = {
+    "cost": ("cost_modifier", "limit_bias", "limit_modifier"),
+    "outputs": ("output_bias", "output_modifier"),
+}
+_REGRESSION = TransientRegression()
+
+
+class SingleLayerEMPC(Controller):
+    """Economic MPC that learns the plant's optimum without waiting for steady states.
+
+    It is the controller of Oliveira-Silva (2023), problem 4: the economics at the end of the
+    horizon, corrected by modifiers, plus a penalty on moves.
+
+    Args:
+        process: The controller's model. It must settle by itself when the inputs are held.
+        sample_time: In the model's unit of time. Optional unless the model is continuous.
+        horizon: The prediction horizon, n_pred. By default 1.5 settling times after the last move.
+        control_horizon: The number of free moves, n_u.
+        modifiers: How they are estimated: `TransientRegression()`, `TMA()`, or None for none.
+        modify: "outputs" corrects the outputs (problem 32), "cost" the cost and the limits.
+        filter_gain: K, the share of each new modifier that is taken over.
+        move_penalty: β, the cost of each squared move. By default from the model's scales.
+        move_limits: The largest change of each input in one sample.
+        path_limits: Whether the limits hold along the horizon, and not only at its end.
+        stride_growth: How fast the prediction's grid widens after the last move; 1 not at all.
+        estimator: The state estimator; `MovingHorizonEstimator()` by default.
+        forecast: Schedules of measured disturbances and prices that are known ahead.
+        failure_policy: What to do when a solve fails.
+        collocation: The grid within a stage.
+        solver: A `SolverFactory` name or a solver.
+
+    Attributes:
+        problem: The Pyomo block, an `EndpointProblem`.
+        modifiers: The filtered modifiers.
+        excitation: The part of the latest move that was added to learn about the plant.
+    """
+
+    remembered = ("problem", "modifier_estimator", "modifiers", "excitation")
+
+    def __init__(
+        self,
+        process: Process,
+        sample_time: float | None = None,
+        horizon: int | None = None,
+        *,
+        control_horizon: int = 3,
+        modifiers: TransientEstimator | None = _REGRESSION,
+        modify: Literal["outputs", "cost"] = "outputs",
+        filter_gain: float = 0.7,
+        move_penalty: PerName | None = None,
+        move_limits: PerName | None = None,
+        path_limits: bool = False,
+        stride_growth: float = 1.6,
+        estimator: Estimator | None = None,
+        forecast: Mapping[str, Schedule] | None = None,
+        failure_policy: FailurePolicy | None = None,
+        collocation: Collocation | None = None,
+        solver: Any = DEFAULT_SOLVER,
+    ) -> None:
+        model = SampledModel(process, sample_time, collocation=collocation, solver=solver)
+        check_names("modify", [modify], _PARAMETERS)
+        self.modify, self.filter_gain = modify, fraction("filter_gain", filter_gain)
+        _check_model(model)
+        estimator = MovingHorizonEstimator() if estimator is None else estimator
+        instance("estimator", estimator, Estimator, "one such as MovingHorizonEstimator()")
+        super().__init__(
+            model,
+            estimator=estimator,
+            move_limits=move_limits,
+            forecast=forecast,
+            failure_policy=failure_policy,
+        )
+        if horizon is None:
+            settling = math.ceil(1.5 * model.scales.settling_samples)
+            horizon = count("control_horizon", control_horizon) + settling
+        self.problem = EndpointProblem(
+            model,
+            horizon,
+            control_horizon,
+            move_penalty=move_penalty,
+            move_limits=move_limits,
+            stride_growth=stride_growth,
+            path_limits=path_limits,
+        )
+        self._solver = BlockSolver(self.problem, solver)
+        self.modifier_estimator = None if modifiers is None else self._attach(modifiers)
+        self.modifiers = Modifiers.zero(process)
+        self.excitation: Array = np.zeros(len(process.input_names))
+
+    def decide(self, reading: Reading) -> Decision:
+        estimate, process, problem = self.estimate, self.process, self.problem
+        assert estimate is not None
+        # The optimizer must not see the excitation, or it would carry it on as a move of its own.
+        anchor = np.clip(reading.inputs - self.excitation, process.input_lower, process.input_upper)
+        conditions = estimate.conditions(anchor, reading.disturbances)
+        excitation = np.zeros(len(anchor))
+        if self.modifier_estimator is not None:
+            guidance = self.modifier_estimator.update(reading, estimate, conditions)
+            if guidance is None:
+                return Decision(reading.inputs[None], "waiting", "Collecting the first samples.")
+            self._follow(guidance)
+            excitation = guidance.excitation
+        problem.set_conditions(conditions)
+        problem.set_start(estimate.states, anchor, self.forecast(problem.horizon))
+        self.solve(self._solver)
+        plan = problem.plan()
+        lowest = np.maximum(process.input_lower, reading.inputs - self.move_limits)
+        highest = np.minimum(process.input_upper, reading.inputs + self.move_limits)
+        self.excitation = np.clip(plan[0] + excitation, lowest, highest) - plan[0]
+        return Decision(plan + self.excitation, details=self._details(plan))
+
+    def _attach(self, modifiers: TransientEstimator) -> TransientEstimator:
+        instance("modifiers", modifiers, TransientEstimator, "TransientRegression(), TMA() or None")
+        equations, delays = self.process.equations, [0] * len(self.process.output_names)
+        nodes = equations.cost, *equations.limited.values()
+        if unmeasured := sorted({name for node in nodes for name in equations.unmeasured_in(node)}):
+            warnings.warn(
+                f"The economics or the limits use {listing(unmeasured)}, which no output shows, "
+                "so the model's errors there stay uncorrected. Add them to outputs= if you can.",
+                stacklevel=3,
+            )
+        if isinstance(self.estimator, MovingHorizonEstimator):
+            delays = self.estimator.output_delays
+        return modifiers.attach(self.model, delays)
+
+    def _follow(self, guidance: Guidance) -> None:
+        self.modifiers = self.modifiers.towards(guidance.modifiers, self.filter_gain)
+        for name in _PARAMETERS[self.modify]:
+            assign(self.problem.component(name), getattr(self.modifiers, name))
+        assign(self.problem.backoff, guidance.backoff)
+
+    def _details(self, plan: Array) -> dict[str, float]:
+        columns = {"target": plan[-1]}
+        if self.modifier_estimator is not None:
+            columns["excitation"] = self.excitation
+            columns["cost_modifier"] = self.modifiers.cost_modifier
+        return {
+            f"{name}_{suffix}": value
+            for suffix, values in columns.items()
+            for name, value in zip(self.process.input_names, values.tolist(), strict=True)
+        }
+
+
+def _check_model(model: SampledModel) -> None:
+    model.process.require_economics("SingleLayerEMPC")
+    if not (model.scales.has_steady_state and model.scales.is_stable):
+        raise InputError(
+            "process: it does not settle when its inputs are held, and SingleLayerEMPC holds them "
+            "over most of its horizon. Put a stabilizing loop into the model, or use "
+            "OffsetFreeEMPC."
+        )

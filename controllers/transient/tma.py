@@ -1,0 +1,144 @@
+"""Transient modifier adaptation as published: Oliveira-Silva (2023), section 3."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any, Literal
+
+import numpy as np
+
+from pymamodels.checks import Array, check_mapping, check_names, count, finite, instance, positive
+from pymamodels.controllers.transient.modifiers import Guidance, Modifiers, TransientEstimator
+from pymamodels.errors import InputError
+from pymamodels.estimation.estimator import Estimate, Reading
+from pymamodels.stages.numeric import Conditions, Response
+
+# The second row of equation 5. It gives the newest value's slope times the sample time.
+_NORDSIECK = np.array([11.0, -18.0, 9.0, -2.0]) / 6
+
+
+class TMA(TransientEstimator):
+    """Fits each sample's change of the cost, the limits and the outputs to the latest move.
+
+    The regressor (10) holds the move, its products, and the trend of the four values before (5).
+    The normalized least-mean-squares rule (12) fits it, and the move's coefficient serves as the
+    plant's gradient. That coefficient is the gain over one sample, not at steady state, so where
+    the plant ends depends on the starting coefficients. `TransientRegression` has no such bias.
+
+    Args:
+        step_size: μ, between 0 and 2.
+        regularization: σ, in the denominator of equation 12.
+        time_term: Whether the trend is a regressor. False is Rodríguez-Blanco (2017).
+        input_delay: d, the samples until a move first shows in the measurements.
+        initial_gradients: "model" for the model's steady-state gradients, or "zero". Or numbers
+            as {quantity: {input: gradient}}, where a quantity is "profit" or "cost", an output or
+            a limit; the model fills in the rest.
+        initial_curvatures: The coefficients of the move's products, as
+            {quantity: {(input, input): second derivative}}. The rest are zero.
+        initial_time_coefficient: η, the trend's coefficient.
+
+    Attributes:
+        coefficients: θ, with a row for the cost, then for each limit, then for each output.
+    """
+
+    remembered = ("coefficients", "_values", "_inputs")
+
+    def __init__(
+        self,
+        *,
+        step_size: float = 0.1,
+        regularization: float = 1e-4,
+        time_term: bool = True,
+        input_delay: int = 1,
+        initial_gradients: Literal["model", "zero"] | Mapping[str, Mapping[str, float]] = "model",
+        initial_curvatures: Mapping[str, Mapping[tuple[str, str], float]] | None = None,
+        initial_time_coefficient: float = 1.0,
+    ) -> None:
+        if not 0 < finite("step_size", step_size) < 2:
+            raise InputError(f"step_size: {step_size!r} would diverge. Pass a number in (0, 2).")
+        if isinstance(initial_gradients, str):
+            check_names("initial_gradients", [initial_gradients], ["model", "zero"])
+        self.step_size, self.regularization = step_size, positive("regularization", regularization)
+        self.time_term, self.input_delay = time_term, count("input_delay", input_delay)
+        self.initial_gradients, self.initial_curvatures = initial_gradients, initial_curvatures
+        self.initial_time_coefficient = finite("initial_time_coefficient", initial_time_coefficient)
+
+    def start(self) -> None:
+        process, inputs = self.process, self.process.input_names
+        self._names = [str(process.economics), *process.limits, *process.output_names]
+        self._pairs = np.triu_indices(len(inputs))
+        pairs = [
+            (inputs[first], inputs[second]) for first, second in zip(*self._pairs, strict=True)
+        ]
+        gradients = self.initial_gradients
+        self.coefficients = np.column_stack(
+            [
+                self._table("initial_gradients", {} if isinstance(gradients, str) else gradients,
+                            list(inputs), 0.0 if gradients == "zero" else np.nan),
+                self._table("initial_curvatures", self.initial_curvatures, pairs, 0.0),
+                np.full(len(self._names), self.initial_time_coefficient),
+            ]
+        )  # fmt: skip
+        self._values: list[Array] = []
+        self._inputs: list[Array] = []
+
+    def update(self, reading: Reading, estimate: Estimate, anchor: Conditions) -> Guidance | None:
+        values = self._measure(reading, estimate)
+        self._values = [values, *self._values[: len(_NORDSIECK)]]
+        self._inputs = [reading.inputs, *self._inputs[: self.input_delay]]
+        if len(self._values) <= len(_NORDSIECK) or len(self._inputs) <= self.input_delay:
+            return None
+        rest, inputs = self.model.steady(anchor), len(reading.inputs)
+        of_model = np.vstack(
+            [rest.derivative(of, "inputs") for of in ("cost", "limited", "outputs")]
+        )
+        gradients = self.coefficients[:, :inputs]
+        np.copyto(gradients, of_model, where=np.isnan(gradients))
+        self._fit()
+        biases, differences = values - _stack(rest), gradients - of_model
+        limits, outputs = slice(1, 1 + len(rest.limited)), slice(1 + len(rest.limited), None)
+        modifiers = Modifiers(
+            differences[0],
+            biases[limits],
+            differences[limits],
+            biases[outputs],
+            differences[outputs],
+        )
+        return Guidance(modifiers, np.zeros(inputs), np.zeros(len(rest.limited)))
+
+    def _fit(self) -> None:
+        """One step of equation 12, for every quantity."""
+        move = self._inputs[-2] - self._inputs[-1]
+        first, second = self._pairs
+        # A product of two different moves stands twice in the quadratic form.
+        products = move[first] * move[second] * np.where(first == second, 0.5, 1.0)
+        trends = self.time_term * (_NORDSIECK @ np.array(self._values[1:]))
+        regressors = np.column_stack([np.tile(np.append(move, products), (len(trends), 1)), trends])
+        errors = self._values[0] - self._values[1] - (regressors * self.coefficients).sum(axis=1)
+        gains = self.step_size * errors / (self.regularization + (regressors**2).sum(axis=1))
+        self.coefficients += gains[:, None] * regressors
+
+    def _measure(self, reading: Reading, estimate: Estimate) -> Array:
+        """z at the measured outputs. The estimate stands in for a missing or old reading."""
+        conditions = estimate.conditions(reading.inputs, reading.past_disturbances)
+        errors = reading.outputs - self.model.observe(estimate.states, conditions).outputs
+        offsets = conditions.output_offsets + np.where(self.delays, 0.0, np.nan_to_num(errors))
+        return _stack(
+            self.model.observe(estimate.states, replace(conditions, output_offsets=offsets))
+        )
+
+    def _table(self, setting: str, given: object, columns: list[Any], default: float) -> Array:
+        table = np.full((len(self._names), len(columns)), default)
+        labels = [str(column) for column in columns]
+        for quantity, entries in check_mapping(setting, given, dict.fromkeys(self._names)).items():
+            place = f"{setting}[{quantity!r}]"
+            instance(place, entries, Mapping, f"a mapping with keys such as {columns[0]!r}")
+            check_names(place, map(str, entries), labels)
+            sign = -1 if quantity == "profit" == self._names[0] else 1
+            for key, value in entries.items():
+                rows = np.array(self._names) == quantity
+                table[rows, labels.index(str(key))] = sign * finite(place, value)
+        return table
+
+
+def _stack(response: Response) -> Array:
+    return np.concatenate([[response.cost], response.limited, response.outputs])

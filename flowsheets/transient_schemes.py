@@ -1,0 +1,62 @@
+"""The schemes of Oliveira-Silva (2023) beside ours, for any model."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Literal
+
+from pymamodels.checks import PerName
+from pymamodels.controllers.transient import TMA, SingleLayerEMPC, TransientRegression
+from pymamodels.controllers.transient.modifiers import TransientEstimator
+from pymamodels.loop.controller import Controller
+from pymamodels.modeling.process import Process
+from pymamodels.studies.study import Setup
+
+SETTINGS = {"initial_gradients": "model", "input_delay": 1}
+"""The choices for TMA that the paper leaves open."""
+
+
+@dataclass(frozen=True)
+class PublishedTuning:
+    """What the paper sets for one case. Our scheme takes only the horizon and the form."""
+
+    horizon: int
+    modify: Literal["outputs", "cost"]
+    move_penalty: PerName
+    step_size: float
+
+
+def transient_schemes(
+    model: Callable[[], Process], tuning: PublishedTuning
+) -> dict[str, Callable[[Setup], Controller]]:
+    """Ours with its defaults, and the published ones with the paper's tuning."""
+
+    def controller(
+        setup: Setup, modifiers: TransientEstimator | None, move_penalty: PerName | None
+    ) -> Controller:
+        return SingleLayerEMPC(
+            model(),
+            setup.sample_time,
+            tuning.horizon,
+            modifiers=modifiers,
+            modify=tuning.modify,
+            move_penalty=move_penalty,
+            solver=setup.solver,
+        )
+
+    def published(setup: Setup, time_term: bool) -> Controller:
+        modifiers = TMA(
+            step_size=tuning.step_size,
+            time_term=time_term,
+            input_delay=setup.settings["input_delay"],
+            initial_gradients=setup.settings["initial_gradients"],
+        )
+        return controller(setup, modifiers, tuning.move_penalty)
+
+    return {
+        "transient-regression": lambda setup: controller(
+            setup, TransientRegression(seed=setup.seed), None
+        ),
+        "tma": lambda setup: published(setup, time_term=True),
+        "tma-no-time": lambda setup: published(setup, time_term=False),
+        "no-modifiers": lambda setup: controller(setup, None, tuning.move_penalty),
+    }

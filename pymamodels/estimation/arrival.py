@@ -1,0 +1,60 @@
+"""The Kalman-style arrival cost: what the samples that left the window say about its start."""
+
+import numpy as np
+from scipy.linalg import solve_triangular
+
+from pymamodels.checks import Array
+from pymamodels.estimation.unknowns import Unknowns
+from pymamodels.stages.numeric import Conditions, Response, Result
+
+
+def absorb_reading(
+    unknowns: Unknowns, prior: tuple[Array, Array], around: Array, at: Conditions, outputs: Array
+) -> tuple[Array, Array]:
+    """The Kalman filter's correction, with the model linearized `around` a point.
+
+    A prior is a mean and a factor L of its covariance L Lᵀ. Factors stay valid where the
+    covariance becomes singular, as it does for a fast state without noise.
+    """
+    (mean, factor), read = prior, ~np.isnan(outputs)
+    size = int(read.sum())
+    if not size:
+        return prior
+    response = unknowns.model.observe(unknowns.split(around)[0], at)
+    observation = _jacobian(unknowns, response, "outputs")[read]
+    errors = (outputs - response.outputs)[read] - observation @ (mean - around)
+    joint = np.zeros((size + len(mean), size + len(mean)))
+    joint[:size, :size] = np.diag(unknowns.measurement_noise[read])
+    joint[:, size:] = np.vstack([observation @ factor, factor])
+    joint = _triangular(joint)
+    whitened = solve_triangular(joint[:size, :size], errors, lower=True, check_finite=False)
+    return mean + joint[size:, :size] @ whitened, joint[size:, size:]
+
+
+def carry_forward(
+    unknowns: Unknowns, prior: tuple[Array, Array], around: Array, during: Conditions
+) -> tuple[Array, Array]:
+    """The Kalman filter's prediction over one sample, linearized `around` a point."""
+    mean, factor = prior
+    states = unknowns.split(around)[0]
+    response = unknowns.model.advance(states, during)
+    transition = np.diag(unknowns.following(np.ones(len(mean)), states))
+    transition[: len(states)] = _jacobian(unknowns, response, "states")
+    return (
+        unknowns.following(around, response.states) + transition @ (mean - around),
+        _triangular(np.hstack([transition @ factor, np.diag(unknowns.noise)])),
+    )
+
+
+def _jacobian(unknowns: Unknowns, response: Response, of: Result) -> Array:
+    by_disturbances = (
+        response.derivative(of, "state_offsets") @ unknowns.on_states
+        + response.derivative(of, "output_offsets") @ unknowns.on_outputs
+    )
+    by_parameters = response.derivative(of, "parameters")[:, unknowns.parameter_places]
+    return np.hstack([response.derivative(of, "start"), by_disturbances, by_parameters])
+
+
+def _triangular(factor: Array) -> Array:
+    """The lower triangular factor of the same covariance."""
+    return np.asarray(np.linalg.qr(factor.T, mode="r")).T
