@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -11,6 +12,7 @@ import numpy as np
 from pymamodels.checks import Array, PerName, by_name, instance, listing
 from pymamodels.controllers.fhocp import FHOCP
 from pymamodels.controllers.target import Target
+from pymamodels.errors import SolveError
 from pymamodels.estimation.default import estimator_or_default
 from pymamodels.estimation.estimator import Estimator, Reading
 from pymamodels.layers.layer import assign, values_of
@@ -18,7 +20,7 @@ from pymamodels.loop.controller import Controller
 from pymamodels.loop.moves import Decision, FailurePolicy
 from pymamodels.loop.schedules import Schedule
 from pymamodels.modeling.process import Process
-from pymamodels.modifiers.estimator import Advice, ModifierEstimator, Sample
+from pymamodels.modifiers.estimator import NEEDS_STABILITY, Advice, ModifierEstimator, Sample
 from pymamodels.modifiers.residuals import Residuals
 from pymamodels.modifiers.safeguarded import Safeguarded
 from pymamodels.solver import BlockSolver
@@ -44,7 +46,7 @@ class OffsetFreeEMPC(Controller):
         horizon: In samples. The default is the model's settling time, kept between 10 and 40.
         control_horizon: The number of free moves. The default is all.
         modifiers: How the plant's gradients are learned. With None the loop is free of offset in
-            its outputs, but misses the plant's optimum.
+            its outputs, but misses the plant's optimum. They need a stable model.
         estimator: The state estimator. The default is `AdaptiveObserver` for a stable model, and
             `ExtendedKalmanFilter` for any other.
         move_limits: The largest change of each input in one sample.
@@ -78,12 +80,10 @@ class OffsetFreeEMPC(Controller):
     ) -> None:
         model = SampledModel(process, sample_time, collocation=collocation, solver=solver)
         process.require_economics("economic MPC")
-        if modifiers is not None:
-            instance(
-                "modifiers", modifiers, ModifierEstimator, "one such as Safeguarded(), or None"
-            )
-            _warn_of_unmeasured_economics(process)
-        self.modifiers = None if modifiers is None else modifiers.attach(model)
+        self.model, self.target = model, Target(model)
+        self._target_solver = BlockSolver(self.target, solver)
+        self._survey_optimum()
+        self.modifiers = _attach(modifiers, model)
         super().__init__(
             model,
             estimator=estimator_or_default(estimator, model),
@@ -93,7 +93,6 @@ class OffsetFreeEMPC(Controller):
         )
         if horizon is None:
             horizon = min(max(model.scales.settling_samples, _SHORTEST_HORIZON), _LONGEST_HORIZON)
-        self.target = Target(model)
         self.fhocp = FHOCP(
             model,
             horizon,
@@ -102,7 +101,6 @@ class OffsetFreeEMPC(Controller):
             move_penalty=move_penalty,
             target_penalty=target_penalty,
         )
-        self._target_solver = BlockSolver(self.target, solver)
         self._fhocp_solver = BlockSolver(self.fhocp, solver)
         self._residuals = Residuals(model)
         self._own_weights = values_of(self.fhocp.target_weight) if target_penalty is None else None
@@ -138,13 +136,14 @@ class OffsetFreeEMPC(Controller):
             residuals=self._residuals.update(reading),
             target=conditions.inputs,
         )
-        return self.modifiers.update(sample, partial(self._solve_target, conditions))
+        advice = self.modifiers.update(sample, partial(self._preview, conditions.disturbances))
+        return replace(advice, slopes=advice.slopes + self._tilt(conditions, advice.reference))
+
+    def _preview(self, disturbances: Array, advice: Advice, residuals: Array) -> Array:
+        nominal = self.model.conditions(disturbances=disturbances, output_offsets=residuals)
+        return self._solve_target(nominal, advice)
 
     def _solve_target(self, conditions: Conditions, advice: Advice) -> Array:
-        if self.modifiers is not None:
-            advice = replace(
-                advice, slopes=advice.slopes + self._tilt(conditions, advice.reference)
-            )
         self.target.set_conditions(conditions)
         self.target.set_advice(advice)
         self.solve(self._target_solver)
@@ -156,14 +155,21 @@ class OffsetFreeEMPC(Controller):
         """
         model = self.model
         nominal = model.conditions(inputs=inputs, disturbances=conditions.disturbances)
-        if (
-            not conditions.state_offsets.any()
-            and (conditions.parameters == nominal.parameters).all()
-        ):
-            return 0.0
-        plain = model.steady(nominal).derivative("outputs", "inputs")
-        corrected = model.steady(replace(conditions, inputs=inputs))
-        return plain - corrected.derivative("outputs", "inputs")
+        if conditions.state_offsets.any() or (conditions.parameters != nominal.parameters).any():
+            near = values_of(self.target.stages[0].end)
+            with suppress(SolveError):
+                plain = model.steady(nominal, near).derivative("outputs", "inputs")
+                corrected = model.steady(replace(conditions, inputs=inputs), near)
+                return plain - corrected.derivative("outputs", "inputs")
+        return 0.0
+
+    def _survey_optimum(self) -> None:
+        """The model may be slower at its optimum than at its start, or unstable there."""
+        with suppress(SolveError):
+            self.target.initialize()
+            if self._target_solver.solve(warm=False).ok:
+                stage = self.target.stages[0]
+                self.model.survey(values_of(stage.end), self.target.conditions_at(stage.ports))
 
     def _aim_fhocp(self, conditions: Conditions) -> None:
         """Give the FHOCP the target, and the tangent of the target's modifiers there."""
@@ -180,27 +186,35 @@ class OffsetFreeEMPC(Controller):
         assign(fhocp.target_state, values_of(target.stages[0].end))
 
     def _set_weights(self, inputs: Array, last_aim: Array, forecast_varies: bool) -> None:
-        # Economics would lead past a target that only the step limit holds back.
-        tracks = self.target.is_held_by_region()
+        # Economics would lead away from a target that a step limit or a probe has displaced.
+        tracks = self.target.is_held_by_region() and not forecast_varies
         self.fhocp.economic_weight.set_value(0.0 if tracks else 1.0)
         if self._own_weights is None:
             return
         ranges = self.process.input_ranges
         away = np.abs((inputs - last_aim) / ranges).max()
         moved = np.abs((values_of(self.target.input) - last_aim) / ranges).max()
-        lingers = away > max(_AT_TARGET, 3 * moved) and not forecast_varies
+        lingers = away > max(_AT_TARGET, 3 * moved) and not (tracks or forecast_varies)
         self._lingering = self._lingering + 1 if lingers else 0
         # Cycling can pay better than rest in the modified model, which then needs more convexity.
         if self._lingering > max(self.model.scales.settling_samples, _SHORTEST_HORIZON) // 2:
             self._stiffness, self._lingering = min(self._stiffness * _STIFFENING, _STIFFEST), 0
-        stiffness = 0.0 if forecast_varies and not tracks else self._stiffness
+        stiffness = 0.0 if forecast_varies else self._stiffness
         assign(self.fhocp.target_weight, stiffness * self._own_weights)
 
 
-def _warn_of_unmeasured_economics(process: Process) -> None:
+def _attach(modifiers: ModifierEstimator | None, model: SampledModel) -> ModifierEstimator | None:
+    if modifiers is None:
+        return None
+    instance("modifiers", modifiers, ModifierEstimator, "one such as Safeguarded(), or None")
+    if modifiers is _SAFEGUARDED and not model.scales.is_stable:
+        warnings.warn(f"The controller runs without modifiers: {NEEDS_STABILITY}.", stacklevel=3)
+        return None
+    process = model.process
     if hidden := process.equations.unmeasured_in(process.equations.cost):
         warnings.warn(
             f"{process.economics}: it depends on {listing(hidden)}, which no output measures, so "
             "the model's error there cannot be corrected. Add it to outputs= if it is measured.",
             stacklevel=3,
         )
+    return modifiers.attach(model)

@@ -1,13 +1,18 @@
 """The plant's own steady-state optimum: the yardstick for a run, which no controller sees."""
 
+from contextlib import suppress
+from dataclasses import replace
+
 import numpy as np
 
 from pymamodels.checks import by_name
+from pymamodels.errors import SolveError
 from pymamodels.layers.layer import assign, values_of
 from pymamodels.layers.steady import SteadyLayer
 from pymamodels.solver import BlockSolver
 from pymamodels.stages.numeric import Conditions
 from pymamodels.stages.sampled import SampledModel
+from pymamodels.stages.scales import slowest_pole
 
 # A local solver may miss the best optimum, so the first search starts from several points.
 _EXTRA_STARTS = (0.5, 0.15, 0.85)
@@ -24,6 +29,7 @@ class SteadyOptimum:
         self._solver = BlockSolver(layer, model.solver)
         self._solved_for: list[float] | None = None
         self._found: dict[str, float] = {}
+        self.is_stable = True
 
     def at(self, conditions: Conditions) -> dict[str, float]:
         """The optimal inputs, outputs and profit or cost by name; empty if none was found."""
@@ -45,8 +51,20 @@ class SteadyOptimum:
             if self._solver.solve(warm=False).ok and layer.objective() < best - 1e-9:
                 best, found = layer.objective(), self._solution()
         if found:
+            self.is_stable = self._is_stable(found)
             assign(layer.input, [found[name] for name in process.input_names])
         return found
+
+    def _is_stable(self, found: dict[str, float]) -> bool:
+        process, layer = self.process, self._layer
+        states, inputs = (
+            np.array([found[name] for name in names], dtype=float)
+            for names in (process.state_names, process.input_names)
+        )
+        conditions = replace(layer.conditions_at(layer.stages[0].ports), inputs=inputs)
+        with suppress(SolveError):
+            return slowest_pole(self.model, states, conditions) < 1
+        return True
 
     def _solution(self) -> dict[str, float]:
         process, stage = self.process, self._layer.stages[0]

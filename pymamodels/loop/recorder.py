@@ -59,14 +59,19 @@ class Recorder:
         if self._optimum is None:
             return {}
         conditions, settled = self.plant.conditions(move.inputs), np.nan
-        if self._failed_searches < _MOST_FAILED_SEARCHES:
+        optimum = self._optimum.at(conditions)
+        # Left alone, a plant that is held at an unstable point would settle somewhere else.
+        near = None if self._optimum.is_stable else np.array(list(self.plant.states.values()))
+        if near is not None or self._failed_searches < _MOST_FAILED_SEARCHES:
             try:
-                settled = self.process.economic_value(self.plant.model.steady(conditions).cost)
+                settled = self.process.economic_value(
+                    self.plant.model.steady(conditions, near).cost
+                )
                 self._failed_searches = 0
             except SolveError:
                 self._failed_searches += 1
         column = f"settled_{self.process.economics}"
-        return {column: settled, **_optimal(self._optimum.at(conditions))}
+        return {column: settled, **_optimal(optimum)}
 
 
 def _optimal(values: Mapping[str, float]) -> Row:

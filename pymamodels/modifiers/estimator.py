@@ -9,6 +9,12 @@ from pymamodels.checks import Array
 from pymamodels.errors import InputError
 from pymamodels.stages.sampled import SampledModel
 
+NEEDS_STABILITY = (
+    "the model is unstable or integrating, so its inputs alone do not decide where it settles, and "
+    "no steady-state gradients can be learned. Put the stabilizing controller into the model, with "
+    "its set point as the input"
+)
+
 
 @dataclass(frozen=True)
 class Sample:
@@ -50,8 +56,11 @@ class Advice:
     is_probing: bool = False
 
 
-Preview: TypeAlias = Callable[[Advice], Array]
-"""The target's inputs under some advice. It applies nothing, and may raise `SolveError`."""
+Preview: TypeAlias = Callable[[Advice, Array], Array]
+"""The best inputs for the nominal model, given advice and the residuals at its reference.
+
+It applies nothing, and may raise `SolveError`.
+"""
 
 
 class ModifierEstimator:
@@ -67,12 +76,8 @@ class ModifierEstimator:
     def attach(self, model: SampledModel) -> Self:
         """A copy of this estimator that is ready to run on `model`."""
         model.process.require_input_ranges("gradient estimation")
-        if not model.scales.has_steady_state:
-            raise InputError(
-                "modifiers: the model has no steady state for given inputs, as when a level "
-                "integrates, so it has no steady-state gradients. Put that level's controller "
-                "into the model, or pass modifiers=None."
-            )
+        if not model.scales.is_stable:
+            raise InputError(f"modifiers: {NEEDS_STABILITY}, or pass modifiers=None.")
         attached = copy.copy(self)
         attached.model = model
         attached.start()

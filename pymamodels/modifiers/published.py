@@ -5,7 +5,6 @@ from typing import Literal
 import numpy as np
 
 from pymamodels.checks import Array, check_names, count, fraction, positive
-from pymamodels.errors import InputError
 from pymamodels.modifiers.estimator import Advice, ModifierEstimator, Preview, Sample
 
 
@@ -36,11 +35,6 @@ class _EveryPeriod(ModifierEstimator):
 
     def start(self) -> None:
         process, scales = self.model.process, self.model.scales
-        if not scales.is_stable:
-            raise InputError(
-                f"modifiers: {type(self).__name__} holds the inputs open loop, and the model is "
-                "unstable. Use Safeguarded()."
-            )
         self._period = self.period or scales.settling_samples
         shape = len(process.output_names), len(process.input_names)
         self.slopes: Array = np.zeros(shape)

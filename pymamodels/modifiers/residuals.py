@@ -1,6 +1,9 @@
 """The plant's outputs minus those of the uncorrected model."""
 
+import numpy as np
+
 from pymamodels.checks import Array
+from pymamodels.errors import SolveError
 from pymamodels.estimation.estimator import Reading
 from pymamodels.stages.sampled import SampledModel
 
@@ -9,8 +12,7 @@ class Residuals:
     """Runs the nominal model open loop beside the plant.
 
     An estimator's own prediction would not do, because its disturbances absorb the very mismatch
-    that is to be measured: Vaccari (2021), section 3.4.2. An unstable model cannot run open loop,
-    so its steady state stands in.
+    that is to be measured: Vaccari (2021), section 3.4.2.
     """
 
     remembered = ("_states",)
@@ -20,13 +22,15 @@ class Residuals:
         self._states: Array | None = None
 
     def update(self, reading: Reading) -> Array:
+        """This sample's residuals, or NaN where the model cannot give them."""
         model = self.model
         conditions = model.conditions(inputs=reading.inputs, disturbances=reading.past_disturbances)
-        if not model.scales.is_stable:
-            response = model.steady(conditions)
-        elif self._states is None:
-            response = model.observe(model.initial_states(conditions), conditions)
-        else:
-            response = model.advance(self._states, conditions)
+        try:
+            if self._states is None:
+                response = model.observe(model.initial_states(conditions), conditions)
+            else:
+                response = model.advance(self._states, conditions)
+        except SolveError:
+            return np.full(len(reading.outputs), np.nan)
         self._states = response.states
         return reading.outputs - response.outputs

@@ -12,6 +12,7 @@ _LENGTHS = (0.3, 0.6, 1.2, 2.4)
 _AMPLITUDES = np.geomspace(1e-3, 1e3, 25)
 _TYPICAL_LENGTH, _LENGTH_SPREAD = 0.7, 0.6
 _TYPICAL_AMPLITUDE, _AMPLITUDE_SPREAD = 0.4, 1.2
+_RIPPLE, _RIPPLE_LENGTH = 0.01, 0.12
 _LEVEL_VARIANCE = 100.0
 _JITTER = 1e-11
 
@@ -59,13 +60,14 @@ class Surface:
 
     def expand(self, inputs: Array) -> tuple[Array, Array, Array]:
         """The gradient at `inputs`, the covariance of its error, and the second derivatives."""
-        toward = (self._inputs - inputs) / self.length**2
-        bend = _bend(inputs[None], self._inputs, self.length)[0]
-        shared = (self._inputs - 0.5) + toward * bend[:, None]
-        identity = np.eye(len(inputs))
-        covariance = (1 + self.length**-2) * identity - shared.T @ cho_solve(self._factor, shared)
-        weighted = self._weights * bend
-        curvature = (toward.T * weighted) @ toward - weighted.sum() * identity / self.length**2
+        toward, identity = self._inputs - inputs, np.eye(len(inputs))
+        shared, prior, curvature = self._inputs - 0.5, 1.0, 0 * identity
+        for variance, length in _bends(self.length):
+            bend = variance * _bend(inputs[None], self._inputs, length)[0] / length**2
+            shared, prior = shared + toward * bend[:, None], prior + variance / length**2
+            weighted = self._weights * bend
+            curvature += (toward.T * weighted) @ toward / length**2 - weighted.sum() * identity
+        covariance = prior * identity - shared.T @ cho_solve(self._factor, shared)
         return self._weights @ shared, self.amplitude**2 * covariance, curvature
 
     def _covariance(self, length: float) -> Array:
@@ -84,10 +86,16 @@ class Surface:
         return float(scores.max()), float(_AMPLITUDES[scores.argmax()]), length
 
 
+def _bends(length: float) -> list[tuple[float, float]]:
+    """Variances and lengths. The small ripple keeps far points from vouching for a gradient."""
+    return [(1.0, length), (_RIPPLE**2, _RIPPLE_LENGTH)]
+
+
 def _bend(left: Array, right: Array, length: float) -> Array:
     distances = np.sum((left[:, None] - right) ** 2, axis=2)
     return np.asarray(np.exp(-distances / (2 * length**2)))
 
 
 def _kernel(left: Array, right: Array, length: float) -> Array:
-    return (left - 0.5) @ (right - 0.5).T + _bend(left, right, length)
+    bends = (variance * _bend(left, right, each) for variance, each in _bends(length))
+    return np.asarray((left - 0.5) @ (right - 0.5).T + sum(bends))

@@ -9,7 +9,7 @@ from pymamodels.errors import InputError, SolveError
 from pymamodels.modeling.process import Process, check_process
 from pymamodels.stages.collocation import Collocation
 from pymamodels.stages.numeric import Conditions, NumericStage, Response
-from pymamodels.stages.scales import Scales, measure_scales
+from pymamodels.stages.scales import Scales, measure_scales, settling_samples, slowest_pole
 from pymamodels.stages.steady_states import SteadyStates
 
 DEFAULT_SOLVER = "ipopt_casadi"
@@ -58,9 +58,23 @@ class SampledModel:
         """The outputs and the rate of cost at `states`."""
         return self._instant_stage.solve(states, conditions, self.sample_time)
 
-    def steady(self, conditions: Conditions) -> Response:
-        """The steady state under `conditions`."""
-        return self._steady_states.at(conditions)
+    def steady(self, conditions: Conditions, near: Array | None = None) -> Response:
+        """The steady state that the process settles at, or else the one `near` some states."""
+        if near is None:
+            return self._steady_states.at(conditions)
+        return self._steady_states.near(near, conditions)
+
+    def survey(self, states: Array, conditions: Conditions) -> None:
+        """Make `scales` allow for one more steady state at which the process is to run."""
+        scales, pole = self.scales, slowest_pole(self, states, conditions)
+        if scales.has_steady_state:
+            # A model's optimum may lie in a far slower corner than the plant will ever visit.
+            settling = min(settling_samples(pole), 2 * scales.settling_samples)
+            self.scales = replace(
+                scales,
+                is_stable=scales.is_stable and pole < 1,
+                settling_samples=max(settling, scales.settling_samples),
+            )
 
     def initial_states(self, conditions: Conditions) -> Array:
         """Where the process starts under `conditions`."""

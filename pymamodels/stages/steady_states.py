@@ -34,6 +34,13 @@ class SteadyStates:
         self._last = found or self._search(conditions, knowns)
         return self._last
 
+    def near(self, states: Array, conditions: Conditions) -> Response:
+        """The steady state that Newton's method finds from `states`, which may be unstable."""
+        knowns = self._stage.pack(states, conditions, self.sample_time)
+        if (found := self._stage.newton(self._stage.resting_at(states), knowns)) is None:
+            raise SolveError("There is no steady state near the present states.")
+        return found
+
     def _follow(self, last: Response, knowns: Array) -> Response | None:
         origin, reached, step = last.knowns, 0.0, 1.0
         if np.array_equal(origin, knowns):
