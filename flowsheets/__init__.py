@@ -1,10 +1,14 @@
 """The benchmark plants, their wrong models and their studies."""
 
-from pymamodels.flowsheets import cstr, williams_otto
+from pymamodels.flowsheets import cstr, van_de_vusse, williams_otto, williams_otto_transient
 
 STUDIES = {
     "cstr": cstr.STUDY,
     "williams-otto": williams_otto.STUDY,
+    "williams-otto-transient": williams_otto_transient.STUDY,
+    "williams-otto-transient-constrained": williams_otto_transient.CONSTRAINED_STUDY,
+    "van-de-vusse": van_de_vusse.STUDY,
+    "van-de-vusse-constrained": van_de_vusse.CONSTRAINED_STUDY,
 }
 
-__all__ = ["STUDIES", "cstr", "williams_otto"]
+__all__ = ["STUDIES", "cstr", "van_de_vusse", "williams_otto"]

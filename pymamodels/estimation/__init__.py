@@ -3,6 +3,7 @@
 from pymamodels.estimation.disturbances import DisturbanceModel
 from pymamodels.estimation.estimator import Estimate, Estimator, Reading
 from pymamodels.estimation.kalman import ExtendedKalmanFilter
+from pymamodels.estimation.moving_horizon import MovingHorizonEstimator
 from pymamodels.estimation.observers import AdaptiveObserver, FixedGainObserver
 
 __all__ = [
@@ -12,5 +13,6 @@ __all__ = [
     "Estimator",
     "ExtendedKalmanFilter",
     "FixedGainObserver",
+    "MovingHorizonEstimator",
     "Reading",
 ]
