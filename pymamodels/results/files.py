@@ -1,4 +1,4 @@
-"""Write a study's runs into a folder: a CSV each, `summary.json` and `report.html`."""
+"""Write a study's runs into a folder: a CSV and a saved run each, `summary.json` and `report.html`."""
 
 import json
 from collections.abc import Mapping, Sequence
@@ -13,6 +13,7 @@ from pymamodels.results.report import Section, html_report
 from pymamodels.results.run import Run
 from pymamodels.results.summary import summary_table
 from pymamodels.storage.files import write_atomically
+from pymamodels.storage.runs import SUFFIX, save_run
 from pymamodels.storage.tables import write_csv
 from pymamodels.version import __version__
 
@@ -23,6 +24,7 @@ def write_runs(folder: Path, runs: Sequence[Run], about: Mapping[str, Any]) -> N
     """Write the tables and the summary. `about` says how the runs were made."""
     for run in runs:
         write_csv(folder / f"{run.name}.csv", run.frame)
+        save_run(folder / f"{run.name}{SUFFIX}", run)
     summary = {
         "format": "pymamodels-summary",
         "format_version": SUMMARY_VERSION,

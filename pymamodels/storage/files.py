@@ -63,11 +63,6 @@ def damaged(path: Path, reason: str) -> InputError:
     )
 
 
-def digest_of(value: Any) -> str:
-    """A short fingerprint of a value that JSON can hold."""
-    return _digest(json.dumps(value))[:16]
-
-
 def write_atomically(path: Path, text: str) -> None:
     """Replace the file, so that a crash at any moment leaves the old content or the new."""
     temporary = path.with_name(f".{path.name}.{uuid.uuid4().hex[:8]}.tmp")

@@ -1,6 +1,10 @@
 """CSV tables in which text never becomes a spreadsheet's formula."""
 
+import csv
+import io
+import math
 import re
+from collections.abc import Iterable
 from pathlib import Path
 
 import pandas as pd
@@ -30,6 +34,13 @@ def csv_text(frame: pd.DataFrame, *, header: bool = True) -> str:
         guarded[name] = guarded[name].map(_guard)
     # With this line end, the writer quotes a cell that holds either of its characters.
     return str(guarded.to_csv(index=False, header=header, lineterminator="\r\n"))
+
+
+def csv_line(cells: Iterable[object]) -> str:
+    """One row in the form that `csv_text` gives it."""
+    known = (None if isinstance(cell, float) and math.isnan(cell) else cell for cell in cells)
+    csv.writer(line := io.StringIO(), lineterminator="\r\n").writerow(map(_guard, known))
+    return line.getvalue()
 
 
 def write_csv(path: Path, frame: pd.DataFrame) -> None:

@@ -1,0 +1,177 @@
+import json
+from collections import deque
+from dataclasses import dataclass
+
+import numpy as np
+import pyomo.environ as pyo
+import pytest
+
+from pymamodels import (
+    Controller,
+    Decision,
+    InputError,
+    Process,
+    SampledModel,
+    Simulator,
+    load_checkpoint,
+    save_checkpoint,
+    simulate,
+)
+from pymamodels.controllers import OffsetFreeEMPC
+from pymamodels.estimation.kalman import ExtendedKalmanFilter
+from pymamodels.flowsheets import cstr, williams_otto
+from pymamodels.storage import migrations
+from pymamodels.storage.encoding import encode
+from pymamodels.storage.files import read_document, write_document
+
+
+def controller(process=None, sample_time=0.25, horizon=4, **settings):
+    return OffsetFreeEMPC(process or cstr.model(), sample_time, horizon, **settings)
+
+
+@pytest.fixture(scope="module")
+def saved(tmp_path_factory):
+    path, used = tmp_path_factory.mktemp("saved") / "checkpoint.json", controller()
+    simulate(Simulator(cstr.plant(), 0.25), used, 5, reference=None)
+    save_checkpoint(path, used)
+    return path
+
+
+MISFITS = {
+    "inputs changed": lambda: controller(williams_otto.model(), 2.0),
+    "k_1 was 0.5 and is 1.0": lambda: controller(cstr.plant()),
+    "sample time changed": lambda: controller(sample_time=0.5),
+    "move limits, q was inf and is 0.1": lambda: controller(move_limits=0.1),
+    "another horizon": lambda: controller(horizon=5),
+    "is now a ExtendedKalmanFilter": lambda: controller(estimator=ExtendedKalmanFilter()),
+    "modifiers was a Safeguarded": lambda: controller(modifiers=None),
+}
+
+
+@pytest.mark.parametrize("cause", MISFITS)
+def test_another_model_or_controller_is_refused_and_nothing_changes(saved, cause):
+    other, content = MISFITS[cause](), saved.read_bytes()
+    before = encode(other)
+    with pytest.raises(InputError, match=f"does not fit.*{cause}"):
+        load_checkpoint(saved, other)
+    assert encode(other) == before
+    assert saved.read_bytes() == content
+
+
+def lag(rate):
+    m = pyo.ConcreteModel()
+    m.k = pyo.RangeSet(0, 1)
+    m.u, m.x = pyo.Var(m.k, bounds=(0, 1), initialize=0.5), pyo.Var(m.k, initialize=0.5)
+    m.step = pyo.Constraint(expr=m.x[1] == rate(m.x[0], m.u[0]))
+    return Process(m, inputs=[m.u], outputs=[m.x], time=m.k)
+
+
+@dataclass(frozen=True)
+class Note:
+    size: float
+
+
+class Collector(Controller):
+    remembered = ("kept",)
+
+    def __init__(self, rate=lambda x, u: x + 0.5 * (u - x)):
+        super().__init__(SampledModel(lag(rate)))
+        self.kept = None
+
+    def decide(self, reading):
+        return Decision(self.inputs[None])
+
+
+def test_equations_are_compared_by_what_they_do(tmp_path):
+    save_checkpoint(path := tmp_path / "c.json", Collector())
+    load_checkpoint(path, Collector(lambda x, u: (u + x) / 2))
+    with pytest.raises(InputError, match="equations"):
+        load_checkpoint(path, Collector(lambda x, u: x + 0.51 * (u - x)))
+
+
+def test_a_users_controller_gets_every_kind_of_value_back(tmp_path):
+    first, second = Collector(), Collector()
+    first.kept = {
+        "window": deque([(1, "a"), Note(float("inf"))], maxlen=3),
+        "by pair": {(1, 2): {True}},
+        "empty": np.zeros((0, 2), int),
+        "random": np.random.default_rng(5),
+    }
+    save_checkpoint(tmp_path / "c.json", first)
+    load_checkpoint(tmp_path / "c.json", second)
+    assert second.kept.pop("random").random() == first.kept.pop("random").random()
+    assert repr(second.kept) == repr(first.kept)
+
+
+def test_what_cannot_be_stored_is_named_and_the_old_file_stays(tmp_path):
+    save_checkpoint(path := tmp_path / "c.json", used := Collector())
+    used.kept, content = {"filter": object()}, path.read_bytes()
+    with pytest.raises(InputError, match=r"controller.kept\['filter'\].*remembered"):
+        save_checkpoint(path, used)
+    assert path.read_bytes() == content
+
+
+def test_changes_to_a_layer_between_steps_are_kept(tmp_path):
+    first, second = controller(), controller()
+    first.target.input["q"].fix(0.7)
+    first.target.input["q"].setub(1.5)
+    first.fhocp.objective.deactivate()
+    save_checkpoint(tmp_path / "c.json", first)
+    load_checkpoint(tmp_path / "c.json", second)
+    q = second.target.input["q"]
+    assert (q.fixed, q.value, q.ub, second.fhocp.objective.active) == (True, 0.7, 1.5, False)
+
+
+def edited(saved, folder, edit):
+    edit(content := read_document(saved, "checkpoint"))
+    write_document(folder / "edited.json", "checkpoint", content)
+    return folder / "edited.json"
+
+
+def fields(content):
+    return content["parts"]["controller"]["fields"]
+
+
+@pytest.mark.parametrize(
+    ("edit", "message"),
+    [
+        (lambda content: content.update(revision=10**6), "newer pymamodels"),
+        (lambda content: content.pop("models"), "damaged"),
+        (lambda content: fields(content)["inputs"].update(shape=[7]), "damaged"),
+        (lambda content: fields(content)["inputs"].update(dtype="object"), "damaged"),
+        (lambda content: fields(content)["estimate"].update({"class": "this:s"}), "not a record"),
+    ],
+)
+def test_a_checkpoint_with_a_wrong_structure_is_refused(saved, tmp_path, edit, message):
+    with pytest.raises(InputError, match=message):
+        load_checkpoint(edited(saved, tmp_path, edit), controller())
+
+
+def test_a_checkpoint_without_a_plant_says_so(saved):
+    with pytest.raises(InputError, match="holds no plant"):
+        load_checkpoint(saved, controller(), Simulator(cstr.plant(), 0.25))
+
+
+def test_a_migration_updates_an_older_checkpoint_once(saved, tmp_path):
+    def as_before_a_rename(content):
+        fields(content)["count"] = fields(content).pop("steps_taken")
+        fields(content)["fhocp"]["block"]["items"]["variables"]["items"].popitem()
+
+    def migration(node):
+        if node["class"] == "OffsetFreeEMPC":
+            node["fields"]["steps_taken"] = node["fields"].pop("count")
+        if node["class"] == "FHOCP":
+            del node["block"]
+            node["fields"]["is_warm"] = False
+
+    old, resumed = edited(saved, tmp_path, as_before_a_rename), controller()
+    migrations.MIGRATIONS.append(migration)
+    try:
+        load_checkpoint(old, resumed)
+        save_checkpoint(old, resumed)
+        load_checkpoint(old, resumed)
+        assert json.loads(old.read_text())["content"]["revision"] == len(migrations.MIGRATIONS)
+    finally:
+        migrations.MIGRATIONS.pop()
+    assert resumed.steps_taken == 5
+    assert resumed.step({"c_A": 0.46, "c_B": 0.3}).status == "ok"
