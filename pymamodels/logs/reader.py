@@ -7,11 +7,12 @@ from pathlib import Path
 
 import pandas as pd
 
+from pymamodels.checks import check_names
 from pymamodels.errors import InputError
 from pymamodels.logs.format import LogFormat
 from pymamodels.logs.header import TIME, find_header
 from pymamodels.logs.numbers import is_number, read_numbers
-from pymamodels.logs.sheets import SIZE_ADVICE, SIZE_LIMIT, candidate_sheets
+from pymamodels.logs.sheets import SIZE_ADVICE, SIZE_LIMIT, candidate_sheets, frame_sheet
 from pymamodels.logs.table import Table, cut_table
 from pymamodels.logs.times import read_seconds, refuse_date_numbers, time_text
 from pymamodels.storage.text import read_bytes
@@ -32,7 +33,7 @@ class Log:
 
 
 def read_log(
-    path: str | os.PathLike[str],
+    source: str | os.PathLike[str] | pd.DataFrame,
     names: Sequence[str],
     *,
     time_unit: str | None = None,
@@ -42,7 +43,7 @@ def read_log(
     """Read the signals `names` from a CSV, TSV or xlsx file of at most 100 MB.
 
     Args:
-        path: The file.
+        source: The file, or a table that is already in memory.
         names: The signals to read.
         time_unit: The unit to return times in, which is the model's.
         columns: The file's title for a name or for "time", where it differs. "#3" is the third
@@ -51,14 +52,17 @@ def read_log(
     """
     form = log_format or LogFormat()
     titles = {**{name: name for name in names}, **(columns or {})}
-    if unknown := [name for name in titles if name not in (TIME, *names)]:
-        raise InputError(
-            f"--map: {unknown[0]!r} is not a signal. Use one of {', '.join([TIME, *names])}."
-        )
+    check_names("columns (--map)", titles, [TIME, *names])
     wanted = {name: title for name, title in titles.items() if title.strip()}
-    data = read_bytes(Path(path), SIZE_LIMIT, SIZE_ADVICE)
+    if isinstance(source, pd.DataFrame):
+        path, data = "log", None
+    else:
+        if not isinstance(source, str | os.PathLike):
+            raise InputError(f"log: got {type(source).__name__}. Pass a path or a DataFrame.")
+        path, data = str(source), read_bytes(Path(source), SIZE_LIMIT, SIZE_ADVICE)
     try:
-        header = find_header(candidate_sheets(data, form, wanted.values()), wanted)
+        sheets = candidate_sheets(data, form, wanted.values()) if data else [frame_sheet(source)]
+        header = find_header(sheets, wanted)
         table = cut_table(header, wanted)
         log = _convert(table, form, header.sheet.separator, time_unit)
     except InputError as error:

@@ -9,6 +9,8 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
+import pandas as pd
+
 from pymamodels.errors import InputError
 from pymamodels.logs.format import LogFormat
 from pymamodels.storage.text import MEGABYTE, decode, fold
@@ -40,6 +42,15 @@ def candidate_sheets(data: bytes, form: LogFormat, expected: Iterable[str]) -> l
         )
     text = decode(data, form.encoding, expected)
     return [Sheet(partial(_text_rows, text, mark), separator=mark) for mark in "\t;,| "]
+
+
+def frame_sheet(frame: pd.DataFrame) -> Sheet:
+    """See a `DataFrame` as a sheet. An index that has a name or holds times is its first column."""
+    if frame.index.name is not None or frame.index.dtype.kind in "mM":
+        frame = frame.reset_index(names=frame.index.name or "time", allow_duplicates=True)
+    cells = frame.astype(object).where(frame.notna(), "")
+    rows = [list(frame.columns), *cells.to_numpy().tolist()]
+    return Sheet(partial(enumerate, rows, 1))
 
 
 def _text_rows(text: str, separator: str) -> Iterator[Row]:

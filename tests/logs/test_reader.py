@@ -9,7 +9,8 @@ import pandas as pd
 import pytest
 
 from pymamodels.errors import InputError
-from pymamodels.logs import LogFormat, read_log
+from pymamodels.logs.format import LogFormat
+from pymamodels.logs.reader import read_log
 from pymamodels.logs.sheets import SIZE_LIMIT
 
 NAMES = ["q", "c_A", "T"]

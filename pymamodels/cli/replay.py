@@ -1,0 +1,101 @@
+"""`pymamodels replay`."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import click
+
+from pymamodels.cli import common
+from pymamodels.errors import InputError
+from pymamodels.logs import replaying
+from pymamodels.logs.format import DATE_ORDERS, LogFormat
+from pymamodels.logs.result import advice_table, describe, error_table
+from pymamodels.loop.moves import FALLBACKS
+from pymamodels.storage.files import writing
+from pymamodels.studies.catalog import load_study
+
+
+def _columns(_: click.Context, __: click.Parameter, pairs: Sequence[str]) -> dict[str, str]:
+    columns: dict[str, str] = {}
+    for pair in pairs:
+        name, equals, title = (part.strip() for part in pair.partition("="))
+        if not name or not equals:
+            raise InputError(f"--map: {pair!r} names no signal or no column. Write NAME=COLUMN.")
+        if columns.setdefault(name, title) != title:
+            raise InputError(f"--map: {name} is given two columns. Keep one.")
+    return columns
+
+
+@click.command()
+@click.argument("study_name", metavar="STUDY")
+@click.argument("log", type=click.Path(dir_okay=False, path_type=Path))
+@click.option(
+    "--map",
+    "columns",
+    multiple=True,
+    metavar="NAME=COLUMN",
+    callback=_columns,
+    help="The column of a signal or of time: a title, #3 for the third, or empty if not logged.",
+)
+@click.option(
+    "--out",
+    required=True,
+    type=click.Path(file_okay=False, path_type=Path),
+    help="The folder for replay.csv and report.html.",
+)
+@click.option("--scheme", metavar="NAME", help="[default: the study's first]")
+@common.set_option
+@common.solver_option
+@click.option("--time-unit", metavar="ms|s|min|h|d", help="The unit of the log's elapsed times.")
+@click.option("--date-order", type=click.Choice(DATE_ORDERS), help="Of day, month and year.")
+@click.option("--time-zone", metavar="NAME", help="Of local timestamps, such as Europe/Madrid.")
+@click.option("--decimal", metavar=".|,", help="The decimal mark.")
+@click.option("--encoding", metavar="NAME", help="Of a text file, such as cp1252.")
+@click.option("--sheet", metavar="NAME", help="The sheet of a workbook.")
+def replay(
+    study_name: str,
+    log: Path,
+    columns: dict[str, str],
+    out: Path,
+    scheme: str | None,
+    settings: dict[str, Any],
+    solver: str,
+    **log_format: Any,
+) -> None:
+    """Run a controller over a plant's log: how well does it predict, and what would it advise?
+
+    LOG is a CSV, TSV or xlsx file of at most 100 MB. Its layout is worked out from its content;
+    where that is ambiguous, the message names the option that settles it.
+    """
+    if log.resolve() == (out / "replay.csv").resolve():
+        raise InputError(f"--out: the results would overwrite {log}. Choose another folder.")
+    form = LogFormat(**log_format)
+    _, controller = load_study(study_name).build(scheme, settings=settings, solver=solver)
+    progress = common.progress_bars()
+    task = progress.add_task("replay")
+
+    def on_step(done: int, total: int) -> None:
+        if done == 1:  # The log has proved readable, and the long part is still to come.
+            with writing(out):
+                out.mkdir(parents=True, exist_ok=True)
+            progress.start()
+        progress.update(task, completed=done, total=total)
+
+    try:
+        result = replaying.replay(
+            controller, log, columns=columns, log_format=form, on_step=on_step
+        )
+    finally:
+        if progress.live.is_started:
+            progress.stop()
+    result.save(out, f"Replay of {log.name} with {study_name}")
+    click.echo("\n".join([*result.notes, describe(result), ""]))
+    for table in (error_table(result), advice_table(result)):
+        common.print_table(table)
+        click.echo()
+    click.echo(f"Report: {out / 'report.html'}")
+    if not progress.finished:
+        raise click.Abort
+    if result.frame["status"].isin(FALLBACKS).all():
+        raise click.ClickException(f"No step could be solved. {result.frame['message'].iloc[0]}")
