@@ -1,0 +1,62 @@
+"""The last check of every value that is written, whichever controller chose it."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from pymamodels.checks import Array
+from pymamodels.errors import InputError
+from pymamodels.loop.controller import Controller
+from pymamodels.operation.settings import Limits
+
+_START_MOVE = 0.05  # Of an input's range.
+
+
+class Guard:
+    """The tighter of the controller's limits and the connection file's."""
+
+    def __init__(self, controller: Controller, limits: Mapping[str, Limits]) -> None:
+        process = controller.process
+        self.names = process.input_names
+        given = [limits.get(name, Limits()) for name in self.names]
+        self.lower = np.maximum(process.input_lower, [each.lower for each in given])
+        self.upper = np.minimum(process.input_upper, [each.upper for each in given])
+        self.move = np.minimum(controller.move_limits, [each.move for each in given])
+        usual = np.where(np.isfinite(self.move), self.move, _START_MOVE * process.input_ranges)
+        self.start_move = np.array(
+            [each.start_move or move for each, move in zip(given, usual, strict=True)]
+        )
+        for name in np.array(self.names)[self.lower > self.upper]:
+            raise InputError(f"limits.{name}: they leave nothing of the model's range. Widen them.")
+
+    def ramp(self, advice: Array, present: Array) -> Array:
+        """The way from inputs that somebody else has set towards `advice`, without a bump."""
+        return np.clip(advice, present - self.start_move, present + self.start_move)
+
+    def limit(self, advice: Array, present: Array, single_precision: Sequence[bool]) -> Array:
+        """The values nearest to `advice` that are allowed and that the nodes hold exactly."""
+        lowest, highest = self._reach(present)
+        target = np.clip(advice, lowest, highest)
+        # Rounding to single precision can cross a limit: 1.2 becomes 1.2000000477.
+        rounded = target.astype(np.float32)
+        rounded = np.where(rounded > highest, np.nextafter(rounded, np.float32(-np.inf)), rounded)
+        rounded = np.where(rounded < lowest, np.nextafter(rounded, np.float32(np.inf)), rounded)
+        return np.where(single_precision, rounded, target)
+
+    def objection(self, target: Array, present: Array) -> str | None:
+        """Why `target` must not be written over the `present` inputs, if it must not."""
+        lowest, highest = self._reach(present)
+        for at, name in enumerate(self.names):
+            if not np.isfinite([present[at], target[at]]).all():
+                return f"the present {name} is not known"
+            if lowest[at] > highest[at]:
+                return f"{name} = {present[at]:g} is more than one move outside its bounds"
+            if not lowest[at] <= target[at] <= highest[at]:
+                return f"{name} = {target[at]:g} is out of reach from the present {present[at]:g}"
+        return None
+
+    def _reach(self, present: Array) -> tuple[Array, Array]:
+        return (
+            np.maximum(self.lower, present - self.move),
+            np.minimum(self.upper, present + self.move),
+        )

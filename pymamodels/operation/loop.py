@@ -1,0 +1,209 @@
+"""`operate`: a controller and a real plant in closed loop, over OPC UA."""
+
+import logging
+import math
+import time
+from collections.abc import Callable
+from contextlib import suppress
+from pathlib import Path
+from threading import Event
+
+import numpy as np
+
+from pymamodels.checks import by_name, count, instance, listing
+from pymamodels.errors import InputError
+from pymamodels.loop.controller import Controller
+from pymamodels.loop.recorder import Row
+from pymamodels.operation.clocks import Clock, real_period
+from pymamodels.operation.connection import Connection, Offline
+from pymamodels.operation.delivery import Delivery
+from pymamodels.operation.guard import Guard
+from pymamodels.operation.journal import Journal, Step
+from pymamodels.operation.settings import Settings, read_settings
+from pymamodels.operation.tags import Snapshot, Tags, check_tags
+from pymamodels.storage.files import FilePath, sole_use
+
+_logger = logging.getLogger(__name__)
+_SAME_INPUT = 1e-3  # Of its range. A control system may round a setpoint.
+_MOST_BLIND_STEPS = 50
+_MOST_MISSED_SAMPLES = 1_000_000
+
+
+def operate(
+    controller: Controller,
+    connection: FilePath,
+    folder: FilePath,
+    *,
+    write: bool = False,
+    steps: int | None = None,
+    on_step: Callable[[Row], None] | None = None,
+    stop: Event | None = None,
+) -> None:
+    """Run a controller against an OPC UA server. `load_run(folder)` gives the rows so far.
+
+    Args:
+        controller: Any controller.
+        connection: The TOML file with the server, the login and the tags.
+        folder: For the history and the checkpoint. A run that is already there is resumed.
+        write: Whether to write the inputs and the heartbeat. Otherwise nothing at all is written.
+        steps: End when the history has this many samples. None runs until it is stopped.
+        on_step: Called with the row of each sample that was read.
+        stop: Setting it ends the run after the present sample.
+    """
+    instance("controller", controller, Controller, "a controller, such as OffsetFreeEMPC(...)")
+    instance("write", write, bool, "True or False")
+    last = math.inf if steps is None else count("steps", steps)
+    settings, own_limit = read_settings(connection), controller.time_limit
+    check_tags(settings, controller.process)
+    with Connection(settings) as session, sole_use(Path(folder)):
+        operation = _Operation(controller, session, Path(folder), write, stop or Event())
+        try:
+            operation.run(last, on_step or (lambda _: None))
+        finally:
+            controller.time_limit = own_limit
+
+
+class _Operation:
+    """Each sample: read, step, save the checkpoint, write, and record the row."""
+
+    def __init__(
+        self, controller: Controller, session: Connection, folder: Path, write: bool, stop: Event
+    ) -> None:
+        self.controller, self.write, self.stop = controller, write, stop
+        self.settings = settings = session.settings
+        period = _period(settings, controller)
+        deadline = min(settings.timing.deadline or period / 2, controller.time_limit or math.inf)
+        self.time_limit = deadline if math.isfinite(deadline) else None
+        self.guard = Guard(controller, settings.limits)
+        self.tags = Tags(session, controller.process, period)
+        counted = "sample" in settings.handshake
+        self.clock = Clock(period, self.tags.read_counter if counted else None)
+        self.journal = Journal(folder, controller, self.clock, settings.endpoint)
+        self.delivery = Delivery(self.tags, self.guard, self.clock, stop, write)
+
+    def run(self, last: float, on_step: Callable[[Row], None]) -> None:
+        journal, clock, history = self.journal, self.clock, self.journal.history
+        if not self._open(on_step):
+            return
+        while history.rows < last and clock.wait(self.stop):
+            clock.sample = max(clock.sample, history.rows)
+            if clock.sample - history.rows > _MOST_MISSED_SAMPLES:
+                raise InputError(
+                    f"{history.path}: {clock.sample - history.rows:,} samples have passed since "
+                    "its last row, too many to resume. Start afresh in another folder."
+                )
+            journal.miss(int(min(clock.sample, last)), "The controller was down, late or offline.")
+            if history.rows < last and (row := self._sample()):
+                on_step(row)
+
+    def _open(self, on_step: Callable[[Row], None]) -> bool:
+        journal = self.journal
+        is_resumed = journal.resume()
+        if not self._inspect(patiently=is_resumed):
+            return False
+        if self.write and (free := np.array(self.guard.names)[np.isinf(self.guard.move)]).size:
+            _logger.warning("No move limit for %s: set move under [limits.NAME].", listing(free))
+        if not is_resumed:
+            journal.start()
+            return True
+        _logger.info("Resuming %s after %d rows.", journal.history.path, journal.history.rows)
+        if journal.endpoint != self.settings.endpoint:
+            _logger.warning("What the controller knows, it learned from %s.", journal.endpoint)
+            journal.endpoint = self.settings.endpoint
+        if (step := journal.last_step) and step.sample == journal.history.rows:
+            on_step(journal.finish(step, self.delivery.deliver(step, after_restart=True)))
+        elif step and self.write:
+            with suppress(Offline):  # A plant in lockstep may still be waiting for it.
+                self.tags.beat(self.clock.beats)
+        return True
+
+    def _inspect(self, patiently: bool) -> bool:
+        """A resumed run waits for a server that is down, but never retries a refused login."""
+        has_waited = False
+        while True:
+            try:
+                self.tags.inspect(self.write)
+            except Offline as error:
+                if not (patiently and error.is_unreachable):
+                    raise Offline(f"cannot connect to {error}. {error.advice}") from None
+                if not has_waited:
+                    _logger.warning("Waiting for %s", error)
+                if self.stop.wait(self.clock.retry_seconds):
+                    return False
+                has_waited = True
+            else:
+                return True
+
+    def _sample(self) -> Row | None:
+        if (snapshot := self._read()) is None:
+            return None
+        self._catch_up(snapshot)
+        step = self._decide(snapshot)
+        self.journal.save(step)
+        return self.journal.finish(step, self.delivery.deliver(step))
+
+    def _read(self) -> Snapshot | None:
+        try:
+            with suppress(Offline):  # The first failure may only show that the session has ended.
+                return self.tags.read()
+            return self.tags.read()
+        except Offline as error:
+            if "sample" in self.settings.handshake:
+                self.clock.take_back()
+                self.stop.wait(self.clock.retry_seconds)
+            else:
+                self.journal.miss(self.clock.sample + 1, f"No answer from {error}")
+            return None
+
+    def _catch_up(self, snapshot: Snapshot) -> None:
+        """Let the controller's time pass for the missed samples, with no readings and no solves."""
+        controller, last = self.controller, self.journal.last_step
+        missed = self.clock.sample - (last.sample + 1) if last else 0
+        blind = dict.fromkeys(controller.process.output_names, math.nan)
+        blind |= by_name(controller.process.input_names, snapshot.inputs)
+        controller.time_limit = 0.0
+        for _ in range(min(missed, _MOST_BLIND_STEPS)):
+            controller.step(blind)
+        controller.steps_taken += max(0, missed - _MOST_BLIND_STEPS)
+        controller.time_limit = self.time_limit
+
+    def _decide(self, snapshot: Snapshot) -> Step:
+        controller, outputs = self.controller, self.controller.process.output_names
+        before, started = controller.estimate, time.perf_counter()
+        move = controller.step(snapshot.values)
+        seconds, estimate = time.perf_counter() - started, controller.estimate
+        predicted = np.full(len(outputs), np.nan)
+        if before is not None and estimate is not None and estimate is not before:
+            predicted = estimate.predicted_outputs
+        row = self.journal.row(snapshot, move, predicted, seconds)
+        if not self.write or snapshot.problems.keys() >= set(outputs):
+            return Step(self.clock.sample, row, snapshot.inputs, None, is_engaged=False)
+        advice = np.array([move.inputs[name] for name in self.guard.names])
+        aim = advice if self._is_engaged(snapshot) else self.guard.ramp(advice, snapshot.inputs)
+        target = self.guard.limit(aim, snapshot.inputs, self.tags.single_precision())
+        is_engaged = bool((aim == advice).all())
+        if not is_engaged:
+            row["message"] += " The inputs approach the advice by start_move."
+        return Step(self.clock.sample, row, snapshot.inputs, target, is_engaged)
+
+    def _is_engaged(self, snapshot: Snapshot) -> bool:
+        """Whether the ramp is over, and the inputs are still where the last step put them."""
+        last = self.journal.last_step
+        if last is None or last.target is None or not last.is_engaged:
+            return False
+        changes = np.abs(snapshot.inputs - last.target) / self.controller.process.input_ranges
+        return bool((changes < _SAME_INPUT).all())
+
+
+def _period(settings: Settings, controller: Controller) -> float:
+    real, period = real_period(controller.process, controller.sample_time), settings.timing.period
+    if period is None:
+        if real is None:
+            raise InputError(
+                "timing.period: the model does not say how long a sample is. Set it in seconds "
+                'under [timing], or pass units={"time": "min"} to a dynamic Process.'
+            )
+        return real
+    if real is not None and not math.isclose(period, real):
+        _logger.warning("timing.period is %g s, and the model's sample is %g s.", period, real)
+    return period
