@@ -22,6 +22,7 @@ def in_terms_of_outputs(equations: Equations) -> Equations:
     inference = _Inference(equations)
     # What the inputs alone decide needs no correction, so it must be claimed first.
     inference.propagate({})
+    decided = frozenset(inference.known & unknowns)
     inference.pending += [
         graph.difference(node, symbol) for node, symbol in measured.items() if node not in unknowns
     ]
@@ -31,6 +32,7 @@ def in_terms_of_outputs(equations: Equations) -> Equations:
     replacements = inference.formulas | measured
     return replace(
         equations,
+        decided=decided,
         cost=graph.substitute(equations.cost, replacements),
         limited={
             name: graph.substitute(node, replacements) for name, node in equations.limited.items()
@@ -68,7 +70,9 @@ class _Inference:
         variable = unknown.pop()
         formula = self.graph.solve_for(residual, variable, self.constants)
         if formula is None:
-            return False
+            if not measured:
+                self.known.add(variable)
+            return not measured
         formula = self.graph.substitute(formula, self.formulas | measured)
         if self.graph.symbols(formula) & self.corrected:
             self.formulas[variable] = formula

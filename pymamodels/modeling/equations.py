@@ -11,7 +11,8 @@ class Equations:
     """Nodes of `graph` by name: 0 = F(rates, states, algebraics, inputs, disturbances, parameters).
 
     `cost` and `limited` are written in terms of `corrected_outputs` wherever they can be, so that
-    a correction of the outputs reaches the economics and the limits.
+    a correction of the outputs reaches the economics and the limits. `decided` holds the algebraic
+    variables that need no correction, because the inputs and disturbances alone give them.
     """
 
     graph: Graph
@@ -27,11 +28,12 @@ class Equations:
     corrected_outputs: dict[str, int]
     cost: int
     limited: dict[str, int]
+    decided: frozenset[int] = frozenset()
 
     def has_rate(self, node: int) -> bool:
         return not self.graph.symbols(node).isdisjoint(self.rates.values())
 
     def unmeasured_in(self, node: int) -> list[str]:
         """The states and algebraic variables in `node` that no output correction reaches."""
-        symbols = self.graph.symbols(node)
+        symbols = self.graph.symbols(node) - self.decided
         return [name for name, each in (self.states | self.algebraics).items() if each in symbols]

@@ -1,25 +1,24 @@
 """Sort what the reader found into states, algebraic variables, parameters and limits."""
 
-import math
-from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 from typing import Any
 
 import pyomo.environ as pyo
 
-from pymamodels.checks import check_mapping, listing, number
+from pymamodels.checks import listing
 from pymamodels.errors import InputError
 from pymamodels.modeling.corrections import in_terms_of_outputs
 from pymamodels.modeling.equations import Equations
 from pymamodels.modeling.families import Families, Family
 from pymamodels.modeling.graph import is_changeable
+from pymamodels.modeling.limits import UNBOUNDED, merge_limits
 from pymamodels.modeling.reader import Reader, Relation
+from pymamodels.modeling.reduction import with_independent_states
 from pymamodels.modeling.roles import Members, entries, members_of, resolve
-from pymamodels.modeling.structure import check_structure
+from pymamodels.modeling.structure import degrees_of_freedom, find_mismatch, structural_error
+from pymamodels.modeling.symbols import Symbols
 from pymamodels.modeling.timeline import find_timeline
-
-Bounds = tuple[float, float]
-UNBOUNDED: Bounds = (-math.inf, math.inf)
 
 
 @dataclass(frozen=True)
@@ -38,34 +37,45 @@ class Roles:
 
 
 class Extraction:
-    """One pass over the user's model. `Process` keeps the results and drops this object."""
+    """One pass over the user's model. `Process` keeps the results and drops this object.
+
+    Attributes:
+        states: Every family that has a rate. `equations.states` are the independent ones.
+        sources: A Pyomo object behind each output and the economics, for its units.
+    """
 
     def __init__(self, model: Any, roles: Roles) -> None:
-        self.model = model
-        members = (each for _, item in entries("inputs", roles.inputs) for each in members_of(item))
-        self.timeline = find_timeline(model, roles.time, members)
+        inputs = entries("inputs", roles.inputs)
+        self.timeline = find_timeline(model, roles.time, members_of(inputs))
         self.families = Families(model, self.timeline)
         self.role_of: dict[str, str] = {}
-        self.inputs = self._claim("inputs", roles.inputs)
-        self.disturbances = self._claim("disturbances", roles.disturbances)
-        self.parameters = self._claim("parameters", roles.parameters)
-        self.reader = Reader(model, self.families, held=self.role_of)
-        self.graph = self.reader.graph
+        self.sources: dict[str, Any] = {}
+        self.inputs = self._claim("inputs", resolve("inputs", inputs, self.timeline))
+        self.disturbances, self.parameters = (
+            self._claim(role, self._resolve(role, getattr(roles, role)))
+            for role in ("disturbances", "parameters")
+        )
+        self.symbols = Symbols(self.families, held=self.role_of)
+        self.graph = self.symbols.graph
+        self.reader = Reader(model, self.symbols)
         self.outputs = self._expressions("outputs", roles.outputs)
         self.cost = self._cost(roles)
+        for role in ("inputs", "outputs"):
+            if not getattr(self, role):
+                raise InputError(f"{role}: none were given. List at least one component.")
         self.relations = self._name_relations(roles.constraints)
+        self._link_given_derivatives()
         self._sort_unclaimed()
-        self.limits: dict[str, Bounds] = {}
-        self.input_bounds = {name: family.bounds for name, family in self.inputs.items()}
-        self.equations = in_terms_of_outputs(self._assemble(self._find_limits(roles.limits)))
-        check_structure(self.equations)
+        self._check_inputs()
+        self._check_parameters()
+        self.equations = in_terms_of_outputs(self._make_square(self._assemble(roles.limits)))
 
     def _resolve(self, role: str, given: Any) -> Members:
-        return resolve(role, given, self.model, self.timeline)
+        return resolve(role, entries(role, given), self.timeline)
 
-    def _claim(self, role: str, given: Any) -> dict[str, Family]:
+    def _claim(self, role: str, resolved: Members) -> dict[str, Family]:
         claimed = {}
-        for name, members in self._resolve(role, given).items():
+        for name, members in resolved.items():
             if not members[0].is_numeric_type() or not is_changeable(members[0]):
                 raise InputError(
                     f"{role}: {name} cannot be set. Pass a Var, or a Param with mutable=True."
@@ -83,42 +93,55 @@ class Extraction:
         for name, members in self._resolve(role, given).items():
             if not members[0].is_numeric_type():
                 raise InputError(f"{role}: {name} has no value. Pass a Var or an Expression.")
-            nodes[name] = self.reader.expression(name, members)
+            nodes[name], self.sources[name] = self.reader.expression(name, members), members[0]
         return nodes
 
     def _cost(self, roles: Roles) -> int:
         if roles.economics is None:
-            return self.graph.constant(0)
-        role = "profit" if roles.maximize else "cost"
+            return self.graph.zero
+        role, other = ("profit", "cost") if roles.maximize else ("cost", "profit")
         nodes = self._expressions(role, {role: roles.economics})
         if role not in nodes:
             raise InputError(
                 f"{role}: got several values for each time ({listing(nodes)}). Pass their sum. "
                 "If the index is time in a discrete-time model, pass that set as time=."
             )
+        if getattr(self.sources[role], "sense", None) == (
+            pyo.minimize if roles.maximize else pyo.maximize
+        ):
+            raise InputError(f"{role}: this Objective has the other sense. Pass it as {other}=.")
         return self.graph.add("negation", nodes[role]) if roles.maximize else nodes[role]
 
     def _name_relations(self, constraints: Any) -> dict[str, Relation]:
         relations = dict(self.reader.relations)
         for name, members in self._resolve("constraints", constraints).items():
-            own_name = self.timeline.locate(members[0])[0]
-            if own_name not in relations or relations[own_name].is_equation:
+            own = self.timeline.locate(members[0])[0]
+            sides = [side for side in ("", ".lower", ".upper") if own + side in relations]
+            if not sides or relations[own + sides[0]].is_equation:
                 raise InputError(
                     f"constraints: {name} is not an active inequality of the model. Pass an "
                     "inequality Constraint, or limit a variable with limits=."
                 )
-            relations[name] = relations.pop(own_name)
+            for side in sides:
+                relations[name + side] = relations.pop(own + side)
         return relations
 
+    def _link_given_derivatives(self) -> None:
+        """A derivative that is an input or is fixed drives its state. Fixed at zero within a
+        balance, it is the usual way to ask for that balance's steady state instead.
+        """
+        symbols = self.symbols
+        for name, state in self.families.state_of_derivative.items():
+            if not symbols.is_set(name) or symbols.is_set(state) or state not in symbols.seen:
+                continue
+            if name in self.role_of or name not in symbols.seen or self.families[name].value:
+                link = self.graph.difference(symbols.rate(state), symbols.value(name))
+                self.relations[f"{name}.definition"] = Relation(link)
+                symbols.seen.add(name)
+
     def _sort_unclaimed(self) -> None:
-        roots = [
-            self.cost,
-            *self.outputs.values(),
-            *(each.node for each in self.relations.values()),
-        ]
-        used = {
-            self.graph.nodes[node].detail for root in roots for node in self.graph.symbols(root)
-        }
+        roots = [self.cost, *self.outputs.values(), *(r.node for r in self.relations.values())]
+        used = set().union(*map(self.symbols.keys, roots))
         self.states: dict[str, Family] = {}
         self.algebraics: dict[str, Family] = {}
         for name, family in self.families.items():
@@ -130,8 +153,10 @@ class Extraction:
                 raise InputError(f"model: {name} is an integer variable. Fix it, or relax it.")
             else:
                 (self.states if ("rate", name) in used else self.algebraics)[name] = family
+
+    def _check_inputs(self) -> None:
         for name, family in self.inputs.items():
-            if ("value", family.name) not in used:
+            if family.name not in self.symbols.seen:
                 raise InputError(
                     f"inputs: {name} appears in no equation, output or economics. Remove it from "
                     "inputs=, or activate the constraints that use it."
@@ -139,80 +164,85 @@ class Extraction:
             if family.last.is_variable_type() and not family.last.is_continuous():
                 raise InputError(f"inputs: {name} is an integer variable. Relax its domain.")
 
-    def _symbols(self, families: Mapping[str, Family]) -> dict[str, int]:
-        return {name: self.reader.value(family.name) for name, family in families.items()}
+    def _check_parameters(self) -> None:
+        for name, family in self.parameters.items():
+            has_rate = family.name in self.families.state_of_derivative.values()
+            if family.is_fixed_at_end and (has_rate or len(family.members) > 2):
+                raise InputError(
+                    f"model: {name} is fixed at the last time point only, which has no meaning "
+                    "in a receding horizon. Unfix it, or fix it at every time."
+                )
+            if family.changes_with_time:
+                raise InputError(
+                    f"model: {name} is fixed at values that change with time, which would be "
+                    "wrong in a receding horizon. List it under disturbances=."
+                )
+        self.reader.check_rules(family.last for family in self.parameters.values())
 
-    def _find_limits(self, given: Any) -> dict[str, int]:
+    def _nodes(self, families: Mapping[str, Family]) -> dict[str, int]:
+        return {name: self.symbols.value(family.name) for name, family in families.items()}
+
+    def _find_limits(self, given: Any, inequalities: dict[str, Relation]) -> dict[str, int]:
         """Fill `limits` and `input_bounds`, and return the node of each limited quantity."""
-        paths = {name: each for name, each in self.relations.items() if not each.is_equation}
-        nodes = self._symbols(self.states | self.algebraics) | self.outputs
-        nodes |= {name: relation.node for name, relation in paths.items()}
-        bounds = {self.reader.value(name): family.bounds for name, family in self.states.items()}
         measured = set(self.outputs.values())
-        for name, family in self.algebraics.items():
-            if nodes[name] in measured:
-                bounds[nodes[name]] = family.bounds
-        for relation in paths.values():
-            lower, upper = bounds.get(relation.node, UNBOUNDED)
-            bounds[relation.node] = (max(lower, relation.lower), min(upper, relation.upper))
-        for name, pair in check_mapping("limits", given, [*self.inputs, *nodes]).items():
-            if name in self.inputs:
-                self.input_bounds[name] = _override(name, pair, self.input_bounds[name])
-            else:
-                bounds[nodes[name]] = _override(name, pair, bounds.get(nodes[name], UNBOUNDED))
-        name_of = {node: name for name, node in nodes.items() if name not in paths}
-        name_of = {node: name for name, node in nodes.items()} | name_of
-        self.limits = {name_of[node]: pair for node, pair in bounds.items() if pair != UNBOUNDED}
-        return {name: nodes[name] for name in self.limits}
+        bounds = {
+            self.symbols.value(family.name): family.bounds
+            for group in (self.inputs, self.states, self.algebraics)
+            for family in group.values()
+            if group is not self.algebraics or self.symbols.value(family.name) in measured
+        }
+        for name, state in self.families.state_of_derivative.items():
+            pair = self.families[name].bounds
+            if pair != UNBOUNDED and state in self.states and not self.symbols.is_set(name):
+                inequalities[name] = Relation(self.symbols.rate(state), *pair)
+        variables = self._nodes(self.states | self.algebraics)
+        nodes = {name: node for name, node in variables.items() if name not in self.outputs}
+        nodes |= self.outputs | self._nodes(self.inputs)
+        found = merge_limits(nodes, bounds, inequalities, given)
+        self.input_bounds = {name: found.pop(name, (0, UNBOUNDED))[1] for name in self.inputs}
+        self.limits = {name: pair for name, (_, pair) in found.items()}
+        return {name: node for name, (node, _) in found.items()}
 
-    def _assemble(self, limited: dict[str, int]) -> Equations:
-        constants = set(self._symbols(self.parameters).values())
+    def _assemble(self, limits: Any) -> Equations:
+        constants = set(self._nodes(self.parameters).values())
+        relations = {}
+        for name, relation in self.relations.items():
+            if not self.graph.symbols(relation.node) <= constants:
+                relations[name] = relation
+            elif relation.is_equation:
+                self._check_holds(name, relation.node)
+        inequalities = {name: each for name, each in relations.items() if not each.is_equation}
         return Equations(
             graph=self.graph,
-            kind=self.timeline.kind if self.states else "steady",
-            inputs=self._symbols(self.inputs),
-            disturbances=self._symbols(self.disturbances),
-            parameters=self._symbols(self.parameters),
-            states=self._symbols(self.states),
-            rates={name: self.reader.rate(name) for name in self.states},
-            algebraics=self._symbols(self.algebraics),
-            residuals={
-                name: relation.node
-                for name, relation in self.relations.items()
-                if relation.is_equation and not self.graph.symbols(relation.node) <= constants
-            },
+            kind=self.timeline.kind,
+            inputs=self._nodes(self.inputs),
+            disturbances=self._nodes(self.disturbances),
+            parameters=self._nodes(self.parameters),
+            states=self._nodes(self.states),
+            rates={name: self.symbols.rate(name) for name in self.states},
+            algebraics=self._nodes(self.algebraics),
+            residuals={name: each.node for name, each in relations.items() if each.is_equation},
             outputs=self.outputs,
             corrected_outputs={name: self.graph.symbol(("output", name)) for name in self.outputs},
             cost=self.cost,
-            limited=limited,
+            limited=self._find_limits(limits, inequalities),
         )
 
-    def initial_conditions(self) -> dict[str, float]:
-        """The states' first values that the model gives by a constraint, such as x[0] == 1."""
-        found = {}
-        states = {self.reader.value(name): name for name in self.states}
-        for residual in self.reader.initial_conditions:
-            symbols = self.graph.symbols(residual)
-            given = {node: self._family(node).value for node in symbols - set(states)}
-            for symbol in symbols & set(states):
-                formula = self.graph.solve_for(residual, symbol, given)
-                if formula is not None and None not in given.values():
-                    found[states[symbol]] = float(pyo.value(self.graph.build(formula, given)))
-        return found
+    def _check_holds(self, name: str, residual: int) -> None:
+        values = self.symbols.guesses(residual)
+        gap = self.graph.evaluate(residual, values)
+        if not abs(gap) <= 1e-6 * max([1.0, *map(abs, values.values())]):
+            fixed = listing(sorted(family for _, family in self.symbols.keys(residual)))
+            raise InputError(
+                f"model: {name} is violated by {abs(gap):.3g}, and all that it holds is fixed "
+                f"({fixed}). Unfix a variable, correct a value, or deactivate it."
+            )
 
-    def _family(self, symbol: int) -> Family:
-        return self.families[self.graph.nodes[symbol].detail[1]]
-
-
-def _override(name: str, pair: Any, bounds: Bounds) -> Bounds:
-    """Replace the sides of `bounds` that `pair` gives."""
-    setting = f"limits[{name!r}]"
-    sides = list(pair) if isinstance(pair, Iterable) and not isinstance(pair, str) else []
-    if len(sides) != 2:
-        raise InputError(f"{setting}: got {pair!r}. Pass (lower, upper); None keeps a side.")
-    lower, upper = (
-        old if new is None else number(setting, new) for new, old in zip(sides, bounds, strict=True)
-    )
-    if not lower < upper:
-        raise InputError(f"{setting}: {lower:g} is not below {upper:g}. Pass (lower, upper).")
-    return lower, upper
+    def _make_square(self, equations: Equations) -> Equations:
+        if degrees_of_freedom(equations) >= 0:
+            guesses = self.symbols.guesses(*equations.residuals.values())
+            equations = with_independent_states(equations, guesses)
+        if any(find_mismatch(equations)):
+            partly = [name for name, each in self.algebraics.items() if each.is_fixed_at_start]
+            raise structural_error(equations, partly)
+        return equations if equations.states else replace(equations, kind="steady")

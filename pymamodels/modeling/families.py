@@ -1,7 +1,7 @@
 """The variables and mutable parameters of a model, each seen as one quantity over time."""
 
 import math
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -9,7 +9,6 @@ import pyomo.environ as pyo
 from pyomo.core.base.suffix import SuffixFinder
 from pyomo.dae import DerivativeVar
 
-from pymamodels.errors import InputError
 from pymamodels.modeling.timeline import Timeline
 
 
@@ -18,31 +17,49 @@ class Family:
     """One quantity and its members by time point.
 
     Its value is read at the first point. Bounds and fixing are read at the last, because users
-    fix the first to state an initial condition.
+    fix the first to state an initial condition, and because what they set before discretizing
+    does not reach the points in between.
     """
 
     name: str
+    steps: Mapping[Hashable, int]
     members: dict[Hashable, Any] = field(default_factory=dict)
 
     @property
     def first(self) -> Any:
-        return self.members[min(self.members, key=_time_order)]
+        return self.members[min(self.members, key=self.steps.__getitem__)]
 
     @property
     def last(self) -> Any:
-        return self.members[max(self.members, key=_time_order)]
+        return self.members[max(self.members, key=self.steps.__getitem__)]
 
     @property
     def is_given(self) -> bool:
-        return bool(not self.last.is_variable_type() or self.last.fixed)
+        return _is_given(self.last)
+
+    @property
+    def is_fixed_at_start(self) -> bool:
+        """Whether the first point alone is fixed, as an initial condition is."""
+        return _is_given(self.first) and not self.is_given
+
+    @property
+    def is_fixed_at_end(self) -> bool:
+        """Whether the last point alone is fixed, as a terminal condition is."""
+        return self.is_given and len(self.members) > 1 and len(self._given()) == 1
 
     @property
     def value(self) -> float | None:
-        return _value(self.first)
+        return _value(self._given()[0] if self.is_given else self.first)
 
     @property
     def changes_with_time(self) -> bool:
-        return len({_value(member) for member in self.members.values()}) > 1
+        return len({_value(member) for member in self._given()}) > 1
+
+    def _given(self) -> list[Any]:
+        ordered = (
+            self.members[point] for point in sorted(self.members, key=self.steps.__getitem__)
+        )
+        return [member for member in ordered if _is_given(member)]
 
     @property
     def bounds(self) -> tuple[float, float]:
@@ -60,11 +77,6 @@ class Family:
         lower, upper = self.bounds
         return (lower + upper) / 2 if math.isfinite(upper - lower) else min(max(1.0, lower), upper)
 
-    @property
-    def units(self) -> str:
-        units = self.last.parent_component().get_units()
-        return "" if units is None or str(units) == "dimensionless" else str(units)
-
 
 class Families(dict[str, Family]):
     """Every family of a model by name, and which of them are time derivatives of which."""
@@ -72,21 +84,29 @@ class Families(dict[str, Family]):
     def __init__(self, model: Any, timeline: Timeline) -> None:
         super().__init__()
         self.timeline = timeline
+        self.steps = {None: 0} | {point: step for step, point in enumerate(timeline.points)}
         self.state_of_derivative: dict[str, str] = {}
+        self.higher_derivatives: set[str] = set()
         self.discretization_equations: set[int] = set()
         self._scaling = SuffixFinder("scaling_factor")
-        for component in model.component_objects((pyo.Var, DerivativeVar, pyo.Param)):
-            if component.ctype is not pyo.Param or component.mutable:
+        # A block's equations may use what lies outside it.
+        for component in model.model().component_objects((pyo.Var, DerivativeVar, pyo.Param)):
+            if component.ctype is not pyo.Param:
                 for member in component.values():
                     self.of(member)
+            elif component.mutable:
+                # Asking for a member that stands at its default would add it to the model.
+                for index in component.sparse_keys():
+                    self.of(component[index])
             if isinstance(component, DerivativeVar):
                 self._add_derivative(component)
 
     def of(self, member: Any) -> Family:
         name, point = self.timeline.locate(member)
-        family = self.setdefault(name, Family(name))
-        family.members[point] = member
-        return family
+        if name not in self:
+            self[name] = Family(name, self.steps)
+        self[name].members[point] = member
+        return self[name]
 
     def scaling_factor(self, *members: Any) -> float | None:
         """The first `scaling_factor` that the user gave any of `members`."""
@@ -98,14 +118,12 @@ class Families(dict[str, Family]):
         directions = derivative.get_continuousset_list()
         if not any(direction is time for direction in directions):
             return
-        if len(directions) > 1:
-            raise InputError(
-                f"model: {derivative.name} is a higher or mixed derivative. Add a variable for "
-                "the first derivative, so that every DerivativeVar is first order in time."
-            )
         state = derivative.get_state_var()
         for index, member in derivative.items():
-            self.state_of_derivative[self.of(member).name] = self.of(state[index]).name
+            if len(directions) > 1:
+                self.higher_derivatives.add(self.of(member).name)
+            else:
+                self.state_of_derivative[self.of(member).name] = self.of(state[index]).name
         block = derivative.parent_block()
         added = (
             f"{derivative.local_name}_disc_eq",
@@ -114,8 +132,8 @@ class Families(dict[str, Family]):
         self.discretization_equations |= {id(block.component(name)) for name in added}
 
 
-def _time_order(point: Any) -> Any:
-    return 0 if point is None else point
+def _is_given(member: Any) -> bool:
+    return bool(not member.is_variable_type() or member.fixed)
 
 
 def _value(member: Any) -> float | None:

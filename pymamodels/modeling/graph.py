@@ -1,5 +1,6 @@
 """Expressions cut loose from their Pyomo model, so that stages can be stamped from them."""
 
+import math
 import operator
 from collections.abc import Callable, Collection, Hashable, Mapping
 from typing import Any, NamedTuple
@@ -54,9 +55,22 @@ class Graph:
         self._numbers: dict[Node, int] = {}
         self._orders: dict[int, list[int]] = {}
         self._externals: dict[int, Any] = {}
+        self.zero, self.one = self._number(Node("constant", (), 0)), self.constant(1)
 
     def add(self, operation: str, *arguments: int, detail: Any = None) -> int:
-        node = Node(operation, arguments, detail)
+        """The node for an operation. Zeros drop out, so that 0 * x does not depend on x."""
+        if operation == "sum" or (operation == "product" and self.zero not in arguments):
+            neutral = self.zero if operation == "sum" else self.one
+            arguments = tuple(each for each in arguments if each != neutral)
+            if len(arguments) < 2:
+                return arguments[0] if arguments else neutral
+        elif operation == "product" or (
+            operation in ("negation", "quotient") and arguments[0] == self.zero
+        ):
+            return self.zero
+        return self._number(Node(operation, arguments, detail))
+
+    def _number(self, node: Node) -> int:
         if node not in self._numbers:
             self._numbers[node] = len(self.nodes)
             self.nodes.append(node)
@@ -69,16 +83,23 @@ class Graph:
         return self.add("symbol", detail=key)
 
     def difference(self, left: int, right: int) -> int:
-        if right == self.constant(0):
-            return left
         return self.add("sum", left, self.add("negation", right))
 
-    def read(self, expression: Any, node_of_leaf: Callable[[Any], int]) -> int:
-        """Add a Pyomo expression. `node_of_leaf` places its variables and mutable parameters."""
+    def read(
+        self, expression: Any, node_of_leaf: Callable[[Any], int], on_named: Callable[[Any], None]
+    ) -> int:
+        """Add a Pyomo expression.
+
+        `node_of_leaf` places its variables and mutable parameters, and `on_named` is shown each
+        `Expression` within it.
+        """
 
         def enter(_parent: Any, child: Any, _position: int) -> tuple[bool, int | None]:
             if type(child) in native_types:
-                return False, self.constant(child)
+                is_float = isinstance(child, float)
+                return False, self.constant(float(child) if is_float else child)
+            if child.is_named_expression_type():
+                on_named(child)
             if child.is_expression_type():
                 return True, None
             if is_changeable(child):
@@ -97,7 +118,7 @@ class Graph:
             return arguments[0]
         for pyomo_type, operation in _OPERATION_OF_TYPE:
             if isinstance(node, pyomo_type):
-                return self.add(operation, *arguments) if arguments else self.constant(0)
+                return self.add(operation, *arguments)
         if isinstance(node, expr.UnaryFunctionExpression):
             return self.add("function", *arguments, detail=node.getname())
         if isinstance(node, expr.InequalityExpression):
@@ -134,6 +155,14 @@ class Graph:
                 known[number] = self._apply(node, [known[index] for index in node.arguments])
         return known[root]
 
+    def evaluate(self, root: int, values: Mapping[int, float]) -> float:
+        """The number that `root` is at these values of its symbols; NaN where it is undefined."""
+        known = {symbol: values[symbol] for symbol in self.symbols(root)}
+        try:
+            return float(pyo.value(self.build(root, known)))
+        except (ArithmeticError, ValueError, TypeError):
+            return math.nan
+
     def _apply(self, node: Node, arguments: list[Any]) -> Any:
         if node.operation in _APPLY:
             return _APPLY[node.operation](*arguments)
@@ -162,14 +191,14 @@ class Graph:
     def solve_for(self, residual: int, symbol: int, constants: Collection[int]) -> int | None:
         """Solve `residual` = 0, if `symbol` has a coefficient made of `constants` alone."""
         coefficient = self._coefficient(residual, symbol, set(constants))
-        if coefficient is None:
+        if coefficient is None or coefficient == self.zero:
             return None
-        rest = self.substitute(residual, {symbol: self.constant(0)})
+        rest = self.substitute(residual, {symbol: self.zero})
         return self.add("quotient", self.add("negation", rest), coefficient)
 
     def _coefficient(self, root: int, symbol: int, constants: set[int]) -> int | None:
         if root == symbol:
-            return self.constant(1)
+            return self.one
         operation, arguments, _ = self.nodes[root]
         inner = {
             index: self._coefficient(index, symbol, constants)

@@ -9,8 +9,13 @@ from pyomo.core.base.block import BlockData
 
 from pymamodels.checks import Array, check_mapping, check_names, instance
 from pymamodels.errors import InputError
-from pymamodels.modeling.extraction import UNBOUNDED, Bounds, Extraction, Roles
+from pymamodels.modeling.description import Description, describe
+from pymamodels.modeling.extraction import Extraction, Roles
 from pymamodels.modeling.families import Family
+from pymamodels.modeling.limits import UNBOUNDED, Bounds
+from pymamodels.modeling.start import Start
+from pymamodels.modeling.timeline import find_flowsheet
+from pymamodels.modeling.units import label_of
 
 _COLUMNS_OF_A_RUN = ("time", "status", "step_seconds")
 
@@ -18,9 +23,10 @@ _COLUMNS_OF_A_RUN = ("time", "status", "step_seconds")
 class Process:
     """A Pyomo model with its roles named. The model is read once and never changed.
 
-    The model may be an ODE or index-1 DAE written with `pyomo.dae`, a discrete-time model, or a
-    steady-state model. Each role takes a list of components, or a dict from name to component,
-    `Reference` or slice. An indexed component stands for all its members.
+    The model may be an ODE or index-1 DAE written with `pyomo.dae`, an IDAES flowsheet, a
+    discrete-time model, or a steady-state model. Each role takes a list of components, or a dict
+    from name to component, `Reference` or slice. An indexed component or a `Port` stands for all
+    its members.
 
     Args:
         model: A `ConcreteModel` or a block of one.
@@ -35,9 +41,11 @@ class Process:
         limits: (lower, upper) by the name of an input, output or variable. It replaces the
             model's bounds; None keeps a side.
         time: The time set. Needed for a discrete-time model, whose constraints link neighbouring
-            points of an ordered set.
+            points of an ordered set; a list adds parts of that set that stand for time too. False
+            says that no set is time.
         start: "values" starts from the states' values at the first time point, "steady" from the
-            steady state of the initial inputs.
+            steady state of the initial inputs. The default is "values", unless the model fixes
+            every derivative at zero there, or is a flowsheet whose holdups were never set.
         units: Unit labels for plots by name, also for "time" and "profit" or "cost".
     """
 
@@ -54,11 +62,11 @@ class Process:
         constraints: Any = None,
         limits: Mapping[str, tuple[float | None, float | None]] | None = None,
         time: Any = None,
-        start: Literal["values", "steady"] = "values",
+        start: Literal["values", "steady"] | None = None,
         units: Mapping[str, str] | None = None,
     ) -> None:
         _check_arguments(model, profit, cost)
-        check_names("start", [start], ["values", "steady"])
+        check_names("start", [] if start is None else [start], ["values", "steady"])
         maximize = profit is not None
         economics = profit if maximize else cost
         found = Extraction(
@@ -71,17 +79,23 @@ class Process:
         self.equations = found.equations
         self.kind = found.equations.kind
         self.economics = "profit" if maximize else None if cost is None else "cost"
-        self.starts_steady = start == "steady"
         self.input_names = tuple(found.inputs)
         self.output_names = tuple(found.outputs)
-        self.state_names = tuple(found.states)
-        self.algebraic_names = tuple(found.algebraics)
+        self.state_names = tuple(found.equations.states)
+        self.dependent_state_names = tuple(
+            name
+            for name in found.states
+            if name not in self.state_names and found.timeline.kind == "continuous"
+        )
+        self.algebraic_names = tuple(found.equations.algebraics)
         self.disturbance_names = tuple(found.disturbances)
         self.parameter_names = tuple(found.parameters)
         self.limits: dict[str, Bounds] = found.limits
         self._check_names()
-        self._read_values(found)
-        self._read_scaling(found)
+        self._read_settings(found)
+        first = Start(found, start)
+        self._read_start(first)
+        self._read_scaling(found, first)
         self._read_units(found, units)
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Self:
@@ -93,6 +107,13 @@ class Process:
             f"<Process: {self.kind}, inputs {list(self.input_names)}, "
             f"outputs {list(self.output_names)}, {len(self.state_names)} states>"
         )
+
+    def _repr_html_(self) -> str:
+        return self.describe()._repr_html_()
+
+    def describe(self) -> Description:
+        """The inputs, outputs, states, limits and degrees of freedom, to print or to display."""
+        return describe(self)
 
     def economic_value(self, cost: float) -> float:
         """A cost, with the sign of the user's own `profit` or `cost`."""
@@ -114,9 +135,6 @@ class Process:
 
     def _check_names(self) -> None:
         equations = self.equations
-        for role in ("inputs", "outputs"):
-            if not getattr(equations, role):
-                raise InputError(f"{role}: none were given. List at least one component.")
         taken = dict.fromkeys(_COLUMNS_OF_A_RUN, -1)
         for role in ("inputs", "disturbances", "parameters", "states", "outputs"):
             for name, node in getattr(equations, role).items():
@@ -128,7 +146,7 @@ class Process:
         for name in set(self.output_names) & {*self.input_names, *self.disturbance_names}:
             raise InputError(f"outputs: {name} is set from outside. Remove it from outputs=.")
 
-    def _read_values(self, found: Extraction) -> None:
+    def _read_settings(self, found: Extraction) -> None:
         self.input_lower, self.input_upper = np.array(list(found.input_bounds.values()), float).T
         for name, (lower, upper) in found.input_bounds.items():
             if not lower < upper:
@@ -136,23 +154,28 @@ class Process:
                     f"inputs: the bounds of {name}, {lower:g} and {upper:g}, leave it no room. "
                     "Widen them, or fix it and remove it from inputs=."
                 )
-        guesses = [family.guess for family in found.inputs.values()]
-        self.initial_inputs: Array = np.clip(guesses, self.input_lower, self.input_upper)
         self.initial_disturbances = _values("disturbances", found.disturbances)
         self.parameter_values = _values("parameters", found.parameters)
-        for name, family in found.parameters.items():
-            if family.changes_with_time:
-                raise InputError(
-                    f"model: {name} is fixed at values that change with time, which would be "
-                    "wrong in a receding horizon. List it under disturbances=."
-                )
-        conditions = found.initial_conditions()
-        if not self.starts_steady:
-            _values("states", {n: f for n, f in found.states.items() if n not in conditions})
-        variables = found.states | found.algebraics
-        self.guesses = {name: family.guess for name, family in variables.items()} | conditions
+
+    def _read_start(self, start: Start) -> None:
+        equations, values = self.equations, start.values
+        variables = equations.states | equations.algebraics
+        self.starts_steady = start.is_steady
+        self.initial_inputs: Array = np.array([values[node] for node in equations.inputs.values()])
+        self.guesses = {name: values[node] for name, node in variables.items()}
         self.initial_states = np.array([self.guesses[name] for name in self.state_names], float)
-        self.variable_bounds = {name: family.bounds for name, family in variables.items()}
+        self.variable_bounds = {
+            name: start.bounds.get(node, UNBOUNDED) for name, node in variables.items()
+        }
+        uncorrected = values | {
+            node: equations.graph.evaluate(equations.outputs[name], values)
+            for name, node in equations.corrected_outputs.items()
+        }
+        named = variables | equations.limited | equations.outputs | equations.inputs
+        self.first_values = {
+            name: equations.graph.evaluate(node, uncorrected)
+            for name, node in (named | equations.disturbances | equations.parameters).items()
+        }
         measured = set(self.equations.outputs.values())
         # A bound on any other algebraic variable guards the model's domain, so it stays hard.
         self.guards = {
@@ -162,23 +185,25 @@ class Process:
             for name, node in self.equations.algebraics.items()
         }
 
-    def _read_scaling(self, found: Extraction) -> None:
+    def _read_scaling(self, found: Extraction, start: Start) -> None:
         width = self.input_upper - self.input_lower
         self.input_ranges: Array = np.where(
             np.isfinite(width), width, np.maximum(1.0, np.abs(self.initial_inputs))
         )
         self.magnitudes: dict[str, float] = {}
-        for name, family in (found.states | found.algebraics).items():
-            factor = found.families.scaling_factor(family.last, family.first)
-            self.magnitudes[name] = 1 / factor if factor else max(1.0, abs(self.guesses[name]))
+        families = found.states | found.algebraics
+        for name, node in (self.equations.states | self.equations.algebraics).items():
+            ends = (families[name].last, families[name].first) if name in families else ()
+            factor = found.families.scaling_factor(*ends)
+            self.magnitudes[name] = 1 / factor if factor else max(1.0, start.sizes[node])
         self.equation_factors = found.reader.scaling_factors
 
     def _read_units(self, found: Extraction, given: Mapping[str, str] | None) -> None:
-        families = found.inputs | found.disturbances | found.states | found.algebraics
-        of_node = {found.reader.value(family.name): family.units for family in families.values()}
-        labels = {name: family.units for name, family in families.items()}
-        labels |= {name: of_node.get(node, "") for name, node in found.outputs.items()}
-        known = [*labels, *self.limits, "time", self.economics or "cost"]
+        families = found.algebraics | found.states | found.parameters | found.disturbances
+        sources = {name: family.last for name, family in (families | found.inputs).items()}
+        sources["time"] = getattr(find_flowsheet(found.timeline.model), "time_units", None)
+        labels = {name: label_of(source) for name, source in (sources | found.sources).items()}
+        known = [*labels, *self.limits, self.economics or "cost"]
         labels |= check_mapping("units", given, known)
         self.units = {name: str(label) for name, label in labels.items() if label}
 
@@ -201,6 +226,5 @@ def _check_arguments(model: Any, profit: Any, cost: Any) -> None:
 def _values(role: str, families: Mapping[str, Family]) -> Array:
     for name, family in families.items():
         if family.value is None or not math.isfinite(family.value):
-            hint = ', or pass start="steady"' if role == "states" else ""
-            raise InputError(f"{role}: {name} has no initial value. Set it with initialize={hint}.")
+            raise InputError(f"{role}: {name} has no initial value. Set it with initialize=.")
     return np.array([family.value for family in families.values()], dtype=float)

@@ -1,15 +1,18 @@
 """Read a model's constraints and expressions as relations that hold at any time."""
 
 import math
-from collections.abc import Collection, Hashable, Iterable
+from collections.abc import Hashable, Iterable
 from typing import Any, NamedTuple
 
+import numpy as np
 import pyomo.environ as pyo
-from pyomo.core.expr.visitor import identify_mutable_parameters, identify_variables
 
 from pymamodels.errors import InputError
-from pymamodels.modeling.families import Families
-from pymamodels.modeling.graph import Graph, is_changeable
+from pymamodels.modeling.connections import arc_equations
+from pymamodels.modeling.rules import Rules
+from pymamodels.modeling.symbols import Symbols
+
+_UNREADABLE = ("Complementarity", "Disjunction", "LogicalConstraint", "SOSConstraint")
 
 
 class Relation(NamedTuple):
@@ -24,143 +27,213 @@ class Relation(NamedTuple):
         return self.lower == self.upper
 
 
-class Reader:
-    """Turns Pyomo objects into nodes over two symbols per family: its value and its rate.
+class _Statement(NamedTuple):
+    """One member of a constraint. It has two relations if its two bounds can change."""
 
-    The rate is the time derivative, or in a discrete-time model the next value. A symbol does not
-    know its time point, so a constraint gives the same node at every point unless it depends on
-    time explicitly. The user's model is only read.
+    relations: tuple[Relation, ...]
+    steps: tuple[int, ...]
+    source: Any
+
+
+class Reader:
+    """Finds the relations that hold at every time, and those that hold at the start alone.
+
+    A constraint gives the same node at every point unless it depends on time explicitly. The
+    user's model is only read.
     """
 
-    def __init__(self, model: Any, families: Families, held: Collection[str]) -> None:
-        self.graph = Graph()
-        self.families = families
-        self.timeline = families.timeline
-        self.held = held
+    def __init__(self, model: Any, symbols: Symbols) -> None:
+        self.symbols, self.graph = symbols, symbols.graph
+        self.families, self.timeline = symbols.families, symbols.timeline
         self.relations: dict[str, Relation] = {}
         self.scaling_factors: dict[str, float] = {}
-        self.initial_conditions: list[int] = []
-        self._step_of = {point: step for step, point in enumerate(self.timeline.points)}
-        self._read_constraints(model)
-
-    def value(self, family: str) -> int:
-        return self.graph.symbol(("value", family))
-
-    def rate(self, family: str) -> int:
-        return self.graph.symbol(("rate", family))
+        self.initial_conditions: dict[str, int] = {}
+        self._rules = Rules(self.timeline, symbols.node)
+        self._has_span = len(self.timeline.points) > 1
+        _refuse_unreadable(model)
+        by_family = self._gather(model)
+        single = {name: each[None] for name, each in by_family.items() if None in each}
+        for name, members in by_family.items():
+            if name not in single:
+                self._read_family(name, [members[p] for p in self.timeline.points if p in members])
+        self._read_singles(single)
 
     def expression(self, name: str, members: Iterable[Any]) -> int:
         """The one node that all `members` stand for."""
         nodes = set()
         for member in members:
-            if len(self._steps(member)) > 1:
+            if len(set().union(*self.symbols.steps(member).values())) > 1:
                 raise _mixes_times(name)
-            nodes.add(self._node(member, later=None))
+            nodes.add(self.symbols.node(member))
         if len(nodes) > 1:
             raise _depends_on_time(name)
         return nodes.pop()
 
-    def _read_constraints(self, model: Any) -> None:
-        by_family: dict[str, dict[Hashable, Any]] = {}
-        for constraint in model.component_data_objects(pyo.Constraint, active=True):
-            if id(constraint.parent_component()) not in self.families.discretization_equations:
-                name, point = self.timeline.locate(constraint)
-                by_family.setdefault(name, {})[point] = constraint
-        single = {name: each[None] for name, each in by_family.items() if None in each}
-        for name, members in by_family.items():
-            if name not in single:
-                self._read_family(name, members)
-        self._read_singles(single)
+    def check_rules(self, parameters: Iterable[Any]) -> None:
+        """Refuse a rule that uses time: of these parameters, or of what was read so far."""
+        for member in [*self.symbols.named.values(), *parameters]:
+            if self._rules.verdict(member.parent_component(), member.index()) == "varies":
+                raise _depends_on_time(self.timeline.locate(member)[0])
+        for component in self.timeline.model.component_objects(pyo.Param):
+            # Where the values of a constant differ, its users have shown that already.
+            if not component.mutable and component.is_indexed():
+                self._check_hidden(component, list(component.index_set()))
 
-    def _read_family(self, name: str, members: dict[Hashable, Any]) -> None:
-        ordered = [members[point] for point in self.timeline.points if point in members]
-        relations = [self._relation(name, member) for member in ordered]
-        at_start = len(self._step_of) > 1 and self._steps(ordered[0]) == [0]
-        if at_start and relations[0] not in relations[1:] and self._sets_one_value(relations[0]):
-            self.initial_conditions.append(relations.pop(0).node)
-        elif at_start and len(relations) == 1 and self.timeline.kind == "continuous":
-            return
-        if len(set(relations)) > 1:
+    def _check_hidden(self, component: Any, indices: list[Any]) -> None:
+        stem = self.timeline.locate_component(component)[0]
+        for suffix, index in {self.timeline.split(component, i)[0]: i for i in indices}.items():
+            if self._rules.verdict(component, index) == "varies":
+                raise _depends_on_time(stem + suffix)
+
+    def _gather(self, model: Any) -> dict[str, dict[Hashable, _Statement]]:
+        found: dict[str, dict[Hashable, _Statement]] = {}
+        for component in model.component_objects(pyo.Constraint, active=True):
+            if id(component) in self.families.discretization_equations:
+                continue
+            if component.is_indexed() and not len(component) and component.index_set().isfinite():
+                self._check_hidden(component, list(component.index_set()))
+            for member in (each for each in component.values() if each.active):
+                name, point = self.timeline.locate(member)
+                lower, body, upper = member.to_bounded_expression()
+                sides = (upper, upper) if member.equality else (lower, upper)
+                found.setdefault(name, {})[point] = self._statement(name, body, sides, member)
+        for name, point, gap in arc_equations(model, self.timeline):
+            found.setdefault(name, {})[point] = self._statement(name, gap, (0, 0), None)
+        return found
+
+    def _read_family(self, name: str, members: list[_Statement]) -> None:
+        last, verdict = members[-1].source, "unknown"
+        if last is not None:
+            verdict = self._rules.verdict(last.parent_component(), last.index())
+        first = members[0]
+        if self._has_span and first.steps == (0,) and self._is_initial(members, verdict):
+            self._keep_initial(name, members.pop(0))
+        if verdict == "varies" or not all(self._same(each, members[-1]) for each in members):
             raise _depends_on_time(name)
-        if relations:
-            self._keep(name, relations[-1], ordered)
+        if members and verdict != "constant" and self._is_occasional(members, verdict):
+            raise _holds_at_times(name)
+        if members:
+            self._keep(name, members)
 
-    def _read_singles(self, constraints: dict[str, Any]) -> None:
-        """Read constraints without a time index, such as a ConstraintList filled in a loop."""
-        twins: dict[Relation, dict[str, Any]] = {}
-        for name, constraint in constraints.items():
-            twins.setdefault(self._relation(name, constraint), {})[name] = constraint
-        for relation, named in twins.items():
-            steps = {step for each in named.values() for step in self._steps(each)}
-            name = next(iter(named))
-            if len(steps) != 1 or len(self._step_of) == 1 or self._has_rate(relation, steps):
-                self._keep(name, relation, list(named.values()))
-            elif steps == {0} and self._sets_one_value(relation):
-                self.initial_conditions.append(relation.node)
-            else:
-                raise InputError(
-                    f"model: {name} holds at one time point only, which has no meaning in a "
-                    "receding horizon. Index it by time, or deactivate it."
-                )
-
-    def _has_rate(self, relation: Relation, steps: set[int]) -> bool:
-        keys = [self.graph.nodes[node].detail for node in self.graph.symbols(relation.node)]
-        return steps != {0} and any(kind == "rate" for kind, _ in keys)
-
-    def _keep(self, name: str, relation: Relation, members: list[Any]) -> None:
-        self.relations[name] = relation
-        factor = self.families.scaling_factor(members[-1], members[0])
-        if factor is not None:
-            self.scaling_factors[name] = factor
-
-    def _sets_one_value(self, relation: Relation) -> bool:
-        keys = [self.graph.nodes[node].detail for node in self.graph.symbols(relation.node)]
-        free = [kind for kind, family in keys if not self.families[family].is_given]
+    def _is_initial(self, members: list[_Statement], verdict: str) -> bool:
+        if len(members) == 1 and self.timeline.kind == "continuous":
+            return verdict != "constant"
+        if len(members) > 1 and self._same(members[0], members[-1]):
+            return False
+        relation = members[0].relations[0]
+        keys = self.symbols.keys(relation.node)
+        free = [family for _, family in keys if not self.families[family].is_given]
         return relation.is_equation and len(free) == 1
 
-    def _relation(self, name: str, constraint: Any) -> Relation:
-        steps = self._steps(constraint.expr)
-        is_transition = self.timeline.kind == "discrete" and steps[1:] == [s + 1 for s in steps[:1]]
+    def _is_occasional(self, members: list[_Statement], verdict: str) -> bool:
+        """Whether a constraint holds over a part of the span only."""
+        steps = {step for each in members for step in each.steps}
+        count = len(self.timeline.points)
+        if verdict == "absent" or not steps:
+            return verdict == "absent"
+        # Discretizing adds points, to which a constraint that has no rule does not spread.
+        has_ends = self.timeline.kind == "continuous" and {0, count - 1} <= steps
+        return not has_ends and not steps >= set(range(1, count - 1))
+
+    def _read_singles(self, statements: dict[str, _Statement]) -> None:
+        """Read constraints without a time index, such as a ConstraintList filled in a loop."""
+        twins: dict[tuple[Relation, ...], dict[str, _Statement]] = {}
+        for name, statement in statements.items():
+            twins.setdefault(statement.relations, {})[name] = statement
+        for relations, named in twins.items():
+            name, members = next(iter(named)), list(named.values())
+            steps = {step for each in members for step in each.steps}
+            if self._has_span and steps == {0}:
+                self._keep_initial(name, members[0])
+                continue
+            has_rate = any(k == "rate" for r in relations for k, _ in self.symbols.keys(r.node))
+            is_lone = self._has_span and len(steps) == 1 and not has_rate
+            if relations and (is_lone or self._is_occasional(members, "unknown")):
+                raise _holds_at_times(name)
+            self._keep(name, members)
+
+    def _keep(self, name: str, members: list[_Statement]) -> None:
+        relations, source = members[-1].relations, members[-1].source
+        names = [name] if len(relations) == 1 else [f"{name}.lower", f"{name}.upper"]
+        self.relations |= zip(names, relations, strict=False)
+        if source is not None:
+            factor = self.families.scaling_factor(source, members[0].source or source)
+            if factor is not None:
+                self.scaling_factors[name] = factor
+
+    def _keep_initial(self, name: str, statement: _Statement) -> None:
+        if statement.relations and statement.relations[0].is_equation:
+            self.initial_conditions[name] = statement.relations[0].node
+
+    def _same(self, one: _Statement, other: _Statement) -> bool:
+        """Whether both say the same. IDAES may have scaled an equation at some points only."""
+        if one.relations == other.relations:
+            return True
+        relations = (*one.relations, *other.relations)
+        if len(relations) != 2 or not all(each.is_equation for each in relations):
+            return False
+        guesses = self.symbols.guesses(*(each.node for each in relations))
+        generator, ratios = np.random.default_rng(0), []
+        for _ in range(4):
+            point = {k: (v or 1.0) * generator.uniform(0.5, 1.5) for k, v in guesses.items()}
+            above, below = (self.graph.evaluate(each.node, point) for each in relations)
+            ratios.append(above / below if below else math.nan)
+        return bool(ratios[0] and np.allclose(ratios, ratios[0], rtol=1e-12, atol=0))
+
+    def _statement(self, name: str, body: Any, sides: tuple[Any, Any], source: Any) -> _Statement:
+        places = self.symbols.steps(body, *(side for side in sides if side is not None))
+        steps = tuple(sorted(set().union(*places.values())))
+        is_transition = self.timeline.kind == "discrete" and steps[1:] == tuple(
+            step + 1 for step in steps[:1]
+        )
+        later = self.timeline.points[steps[1]] if is_transition and steps[1:] else None
+        relations = self._relations(body, sides, later)
+        repeated = [f for f, at in places.items() if len(at) > 1 and f in self.symbols.held]
+        if repeated and len(places) == 1 and self._holds_inputs(relations):
+            return _Statement((), (), source)
+        if repeated and (is_transition or len(places) == 1):
+            raise InputError(
+                f"model: {name} uses {repeated[0]} at two time points. To limit or penalize "
+                "moves, pass move_limits= or move_penalty= to the controller; for a delay, add a "
+                "state that holds the earlier value."
+            )
         if len(steps) > 1 and not is_transition:
             raise _mixes_times(name)
-        later = self.timeline.points[steps[1]] if len(steps) > 1 else None
-        lower, body, upper = constraint.to_bounded_expression()
-        node = self._node(body, later)
-        if constraint.equality:
-            return Relation(self.graph.difference(node, self._node(upper, later)))
-        if (lower is None) != (upper is None):
-            bound = upper if lower is None else lower
-            if self.graph.symbols(bound_node := self._node(bound, later)):
-                side = (-math.inf, 0.0) if lower is None else (0.0, math.inf)
-                return Relation(self.graph.difference(node, bound_node), *side)
-        lower = -math.inf if lower is None else pyo.value(lower)
-        upper = math.inf if upper is None else pyo.value(upper)
-        if lower == upper:
-            return Relation(self.graph.difference(node, self.graph.constant(upper)))
-        return Relation(node, lower, upper)
+        return _Statement(relations, steps, source)
 
-    def _steps(self, expression: Any) -> list[int]:
-        """The places on the timeline of the variables and parameters in an expression."""
-        expression = getattr(expression, "expr", expression)
-        leaves = [*identify_variables(expression), *identify_mutable_parameters(expression)]
-        named = (leaf for leaf in leaves if leaf.is_component_type() and is_changeable(leaf))
-        points = {self.timeline.locate(leaf)[1] for leaf in named}
-        return sorted(self._step_of[point] for point in points if point is not None)
+    def _holds_inputs(self, relations: tuple[Relation, ...]) -> bool:
+        """Whether an equation only keeps an input constant, as every stage does anyway."""
+        node = relations[0].node
+        value = self.graph.evaluate(node, dict.fromkeys(self.graph.symbols(node), 0.7))
+        return relations[0].is_equation and abs(value) < 1e-5
 
-    def _node(self, expression: Any, later: Hashable) -> int:
-        return self.graph.read(expression, lambda leaf: self._leaf(leaf, later))
+    def _relations(
+        self, body: Any, sides: tuple[Any, Any], later: Hashable
+    ) -> tuple[Relation, ...]:
+        graph, node = self.graph, self.symbols.node(body, later)
+        lower, upper = (None if side is None else self.symbols.node(side, later) for side in sides)
+        if lower is not None and lower == upper:
+            return (Relation(graph.difference(node, lower)),)
+        if any(side is not None and graph.symbols(side) for side in (lower, upper)):
+            halves = (lower, 0.0, math.inf), (upper, -math.inf, 0.0)
+            return tuple(
+                Relation(graph.difference(node, side), low, high)
+                for side, low, high in halves
+                if side is not None
+            )
+        low = -math.inf if lower is None else graph.evaluate(lower, {})
+        high = math.inf if upper is None else graph.evaluate(upper, {})
+        return (Relation(node, low, high),)
 
-    def _leaf(self, leaf: Any, later: Hashable) -> int:
-        family = self.families.of(leaf)
-        if family.name in self.held or family.is_given:
-            return self.value(family.name)
-        if family.name in self.families.state_of_derivative:
-            state = self.families.state_of_derivative[family.name]
-            is_constant = state in self.held or self.families[state].is_given
-            return self.graph.constant(0) if is_constant else self.rate(state)
-        if later is not None and self.timeline.locate(leaf)[1] == later:
-            return self.rate(family.name)
-        return self.value(family.name)
+
+def _refuse_unreadable(model: Any) -> None:
+    for kind in model.collect_ctypes(active=True):
+        if kind.__name__ in _UNREADABLE:
+            for member in model.component_data_objects(kind, active=True):
+                raise InputError(
+                    f"model: {member.name} is a {kind.__name__}, which a continuous process "
+                    "cannot hold. Rewrite it with smooth constraints, or deactivate it."
+                )
 
 
 def _mixes_times(name: str) -> InputError:
@@ -173,6 +246,13 @@ def _mixes_times(name: str) -> InputError:
 
 def _depends_on_time(name: str) -> InputError:
     return InputError(
-        f"model: {name} differs between time points, which would be wrong in a receding horizon. "
+        f"model: {name} depends on time explicitly, which would be wrong in a receding horizon. "
         "Move what changes with time into a mutable Param, and list that under disturbances=."
+    )
+
+
+def _holds_at_times(name: str) -> InputError:
+    return InputError(
+        f"model: {name} holds at some time points only, which has no meaning in a receding "
+        "horizon. Make it hold at every time, or deactivate it."
     )

@@ -1,42 +1,52 @@
 """The components that the user names for a role, resolved into named families."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping, ValuesView
 from typing import Any
 
 import pyomo.environ as pyo
+from pyomo.common.collections import ComponentSet
 from pyomo.core.base.component import Component, ComponentData
 from pyomo.core.base.indexed_component_slice import IndexedComponent_slice
 from pyomo.core.expr.numvalue import NumericValue
+from pyomo.dae import Integral
+from pyomo.network import Port
 
 from pymamodels.errors import InputError
 from pymamodels.modeling.timeline import Timeline
+
+Entries = list[tuple[str | None, Any]]
+"""A role's items as (label, component)."""
 
 Members = dict[str, list[Any]]
 """For each name, one Pyomo object per time point."""
 
 
-def entries(role: str, given: Any) -> list[tuple[str | None, Any]]:
-    """A role's items as (label, component). A single component counts as a list of one."""
+def entries(role: str, given: Any) -> Entries:
+    """What the user passed for a role. A single component counts as a list of one."""
     if given is None:
         return []
     if isinstance(given, Mapping):
-        return [(str(label), _component(role, item)) for label, item in given.items()]
-    items = given if isinstance(given, list | tuple) else [given]
-    return [(None, _component(role, item)) for item in items]
+        pairs: Entries = [(str(key), item) for key, item in given.items()]
+    else:
+        is_many = isinstance(given, list | tuple | Iterator | ValuesView | ComponentSet)
+        pairs = [(None, item) for item in (given if is_many else [given])]
+    return [entry for label, item in pairs for entry in _components(role, label, item)]
 
 
-def members_of(item: Any) -> list[Any]:
-    return list(item.values()) if item.is_indexed() else [item]
+def members_of(items: Entries) -> list[Any]:
+    """Every member of every item."""
+    groups = (item.values() if item.is_indexed() else [item] for _, item in items)
+    return [member for group in groups for member in group if isinstance(member, ComponentData)]
 
 
-def resolve(role: str, given: Any, model: Any, timeline: Timeline) -> Members:
+def resolve(role: str, items: Entries, timeline: Timeline) -> Members:
     """Name each family in a role: by its label in a dict, and else as the model does."""
     resolved: Members = {}
-    for label, item in entries(role, given):
+    for label, item in items:
         for name, members in _name_families(role, label, item, timeline).items():
             if name in resolved:
                 raise InputError(f"{role}: {name} is listed twice. List each one once.")
-            if members[0].is_component_type() and members[0].model() is not model.model():
+            if members[0].is_component_type() and members[0].model() is not timeline.model.model():
                 raise InputError(
                     f"{role}: {name} is not part of this model. Pass the model's own component."
                 )
@@ -44,15 +54,23 @@ def resolve(role: str, given: Any, model: Any, timeline: Timeline) -> Members:
     return resolved
 
 
-def _component(role: str, item: Any) -> Any:
+def _components(role: str, label: str | None, item: Any) -> Entries:
     if isinstance(item, IndexedComponent_slice):
-        return pyo.Reference(item)
+        item = pyo.Reference(item)
     if not isinstance(item, Component | ComponentData | NumericValue):
         raise InputError(
             f"{role}: {item!r} is not a Pyomo component. Pass the component itself, such as "
             "model.flow, a Reference or a slice."
         )
-    return item
+    kind = getattr(item, "ctype", None) if item.is_component_type() else None
+    if kind is Port and not item.is_indexed():
+        return [(label and f"{label}.{name}", each) for name, each in item.vars.items()]
+    if kind is Integral and not item.parent_component().is_indexed():
+        raise InputError(
+            f"{role}: {item.name} is an Integral, a total over the model's whole span. Pass its "
+            "integrand, an Expression indexed by time; it is integrated over each horizon."
+        )
+    return [(label, item)]
 
 
 def _name_families(role: str, label: str | None, item: Any, timeline: Timeline) -> Members:
@@ -62,16 +80,39 @@ def _name_families(role: str, label: str | None, item: Any, timeline: Timeline) 
         return {label: [item]}
     if not item.is_indexed():
         return {label or timeline.locate(item)[0]: [item]}
-    by_suffix: Members = {}
+    by_family: Members = {}
+    suffixes: dict[str, str] = {}
     for index, member in item.items():
         if not isinstance(member, ComponentData):
             raise InputError(f"{role}: {item.name} is a constant. Declare it with mutable=True.")
-        by_suffix.setdefault(timeline.split(item, index)[0], []).append(member)
-    if not by_suffix:
+        family, point = timeline.locate(member)
+        by_family.setdefault(family, []).append(member)
+        suffixes.setdefault(family, _suffix(item, index, point, timeline))
+    if not by_family:
         raise InputError(f"{role}: {label or item.name} has no members. Check its index.")
-    if label is not None and len(by_suffix) == 1:
-        return {label: next(iter(by_suffix.values()))}
+    if label is not None and len(by_family) == 1:
+        return {label: next(iter(by_family.values()))}
     if label is None and item.parent_block() is None:
-        return {timeline.locate(members[0])[0]: members for members in by_suffix.values()}
-    stem = label or timeline.locate_component(item)[0]
-    return {stem + suffix: members for suffix, members in by_suffix.items()}
+        return by_family
+    stem = label or _name_in_port(item, timeline) or timeline.locate_component(item)[0]
+    return {stem + suffixes[family]: members for family, members in by_family.items()}
+
+
+def _suffix(item: Any, index: Any, point: Any, timeline: Timeline) -> str:
+    suffix, found = timeline.split(item, index)
+    parts = list(index) if isinstance(index, tuple) else [index]
+    if found is None and point in parts:
+        # Some references do not know the sets that they are indexed by.
+        parts.remove(point)
+        return f"[{','.join(map(str, parts))}]" if parts else ""
+    return suffix
+
+
+def _name_in_port(item: Any, timeline: Timeline) -> str | None:
+    """IDAES keeps `unit.inlet.flow` under a private name."""
+    if item.local_name.startswith("_"):
+        for port in item.parent_block().component_data_objects(Port, descend_into=False):
+            for name, member in port.vars.items():
+                if member is item:
+                    return f"{timeline.locate(port)[0]}.{name}"
+    return None

@@ -1,4 +1,7 @@
-"""Check that a process's equations determine its unknowns."""
+"""Which equations determine which unknowns, and what is wrong where they do not."""
+
+from collections.abc import Collection, Mapping
+from typing import NamedTuple
 
 import numpy as np
 from pyomo.contrib.incidence_analysis.dulmage_mendelsohn import dulmage_mendelsohn
@@ -7,50 +10,103 @@ from scipy.sparse import coo_matrix
 from pymamodels.checks import listing
 from pymamodels.errors import InputError
 from pymamodels.modeling.equations import Equations
+from pymamodels.modeling.graph import Graph
 
 
-def check_structure(equations: Equations) -> None:
-    """Refuse equations that leave a rate or an algebraic variable free, or fix one twice."""
-    rates = {f"the rate of {name}": node for name, node in equations.rates.items()}
-    unknowns = rates | equations.algebraics
-    loose, crowded = _mismatch(equations, unknowns)
-    freedom = len(unknowns) - len(equations.residuals)
-    if freedom > 0:
-        raise InputError(
-            f"model: with its inputs set, it still has {freedom} degree(s) of freedom, among: "
-            f"{listing(loose)}. Fix a variable, list it under inputs= or disturbances=, or add "
-            "the missing equation."
-        )
-    if freedom < 0:
-        raise InputError(
-            f"model: with its inputs set, it has {freedom} degree(s) of freedom: too many "
-            f"equations among {listing(crowded)}. Deactivate one, unfix a variable, or remove "
-            "from inputs= a variable that the equations determine."
-        )
-    if loose:
-        raise InputError(
-            f"model: it is structurally singular or of index above 1. Nothing determines "
-            f"{listing(loose)}, while {listing(crowded)} hold too few unknowns. Differentiate "
-            "those equations, or remove a state that they determine."
-        )
+class Mismatch(NamedTuple):
+    """The ill-posed parts of a Dulmage-Mendelsohn partition, by name.
+
+    Attributes:
+        loose: The unknowns that share too few equations.
+        crowded: The equations that share too few unknowns.
+        pinned: The unknowns of the crowded equations.
+    """
+
+    loose: list[str]
+    crowded: list[str]
+    pinned: list[str]
 
 
-def _mismatch(equations: Equations, unknowns: dict[str, int]) -> tuple[list[str], list[str]]:
-    """The under-determined unknowns and the over-determined equations."""
-    names, rows = list(unknowns), list(equations.residuals)
-    if not names or not rows:
-        return names, rows
-    column_of = {node: column for column, node in enumerate(unknowns.values())}
+def incidence(graph: Graph, residuals: Collection[int], unknowns: Collection[int]) -> coo_matrix:
+    """A matrix with a one where a residual, the row, holds an unknown, the column."""
+    column_of = {node: column for column, node in enumerate(unknowns)}
     pairs = [
         (row, column_of[symbol])
-        for row, residual in enumerate(equations.residuals.values())
-        for symbol in equations.graph.symbols(residual)
+        for row, residual in enumerate(residuals)
+        for symbol in sorted(graph.symbols(residual))
         if symbol in column_of
     ]
     places = np.array(pairs, dtype=int).reshape(-1, 2).T
-    incidence = coo_matrix((np.ones(len(pairs)), tuple(places)), shape=(len(rows), len(names)))
-    row_parts, column_parts = dulmage_mendelsohn(incidence)
-    return (
-        [names[column] for column in column_parts.unmatched + column_parts.underconstrained],
-        [rows[row] for row in row_parts.unmatched + row_parts.overconstrained],
+    return coo_matrix((np.ones(len(pairs)), tuple(places)), (len(residuals), len(unknowns)))
+
+
+def unknowns_of(equations: Equations) -> dict[str, int]:
+    """What the equations must give when the states and the inputs are known."""
+    word = "next value" if equations.kind == "discrete" else "rate"
+    rates = {f"the {word} of {name}": node for name, node in equations.rates.items()}
+    return rates | equations.algebraics
+
+
+def find_mismatch(equations: Equations) -> Mismatch:
+    """Partition the equations by `unknowns_of`."""
+    unknowns = unknowns_of(equations)
+    names, rows = list(unknowns), list(equations.residuals)
+    if not names or not rows:
+        return Mismatch(names, rows, [])
+    matrix = incidence(equations.graph, equations.residuals.values(), unknowns.values())
+    row_parts, column_parts = dulmage_mendelsohn(matrix)
+    loose = column_parts.unmatched + column_parts.underconstrained
+    # A variable that somebody forgot to fix tends to stand in few equations.
+    uses = np.bincount(matrix.col, minlength=len(names))
+    loose.sort(key=lambda column: (column < len(equations.rates), uses[column], column))
+    return Mismatch(
+        [names[column] for column in loose],
+        [rows[row] for row in sorted(row_parts.unmatched + row_parts.overconstrained)],
+        [names[column] for column in sorted(column_parts.overconstrained)],
+    )
+
+
+def degrees_of_freedom(equations: Equations) -> int:
+    """Unknowns minus equations, with the inputs set."""
+    return len(equations.rates) + len(equations.algebraics) - len(equations.residuals)
+
+
+def names_in(equations: Equations, rows: Collection[str], among: Mapping[str, int]) -> list[str]:
+    """The names in `among` whose symbols stand in the equations named `rows`."""
+    held = set().union(*(equations.graph.symbols(equations.residuals[row]) for row in rows))
+    return [name for name, node in among.items() if node in held]
+
+
+def structural_error(equations: Equations, fixed_at_start: Collection[str]) -> InputError:
+    """Say why equations that have a `Mismatch` cannot be solved."""
+    loose, crowded, pinned = find_mismatch(equations)
+    freedom = degrees_of_freedom(equations)
+    if freedom > 0:
+        partly = [name for name in loose if name in fixed_at_start]
+        hint = f" Fixed at the first time point only: {listing(partly)}." if partly else ""
+        return InputError(
+            f"model: with its inputs set, it still has {freedom} degree(s) of freedom, among: "
+            f"{listing(loose)}.{hint} Fix a variable at every time, list it under inputs= or "
+            "disturbances=, or add the missing equation."
+        )
+    known = equations.states | equations.inputs | equations.disturbances
+    involved = listing([*pinned, *names_in(equations, crowded, known)])
+    if freedom < 0:
+        return InputError(
+            f"model: with its inputs set, it has {freedom} degree(s) of freedom: too many "
+            f"equations among {listing(crowded)}, which hold {involved}. Deactivate one, unfix a "
+            "variable, or remove from inputs= a variable that the equations determine."
+        )
+    if names_in(equations, crowded, equations.states) and not names_in(
+        equations, crowded, equations.rates
+    ):
+        return InputError(
+            f"model: its index is too high. The equations {listing(crowded)} tie down {involved}, "
+            f"and nothing determines {listing(loose)}. Differentiate those equations, or remove "
+            "the derivative of a state that they determine."
+        )
+    return InputError(
+        f"model: it is structurally singular. Nothing determines {listing(loose)}, while the "
+        f"equations {listing(crowded)} are too many for {involved}. Move an equation or a fixed "
+        "value from the second group to the first."
     )

@@ -1,0 +1,91 @@
+"""Solve a process's equations at one instant, block by block, from rough guesses."""
+
+import logging
+import math
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from io import StringIO
+from typing import Any
+
+import pyomo.environ as pyo
+from pyomo.common.log import LoggingIntercept
+from pyomo.contrib.incidence_analysis.triangularize import block_triangularize
+from pyomo.core.expr.calculus.derivatives import Modes
+from pyomo.util.calc_var_value import calculate_variable_from_constraint
+
+from pymamodels.errors import InputError, SolveError
+from pymamodels.modeling.graph import Graph
+from pymamodels.modeling.limits import UNBOUNDED, Bounds
+from pymamodels.modeling.structure import incidence
+from pymamodels.solver import BlockSolver
+
+
+def solve_instant(
+    graph: Graph,
+    residuals: Mapping[str, int],
+    unknowns: Sequence[int],
+    values: Mapping[int, float],
+    bounds: Mapping[int, Bounds],
+) -> dict[int, float]:
+    """`values`, with those of `unknowns` changed to make the residuals zero.
+
+    The block triangular order is the one in which an engineer would go through a flowsheet, so
+    the guesses matter only within its loops. Raises `SolveError`.
+    """
+    names, solution = list(residuals), dict(values)
+    try:
+        blocks = block_triangularize(incidence(graph, residuals.values(), unknowns))
+    except (RuntimeError, ValueError):
+        raise SolveError("The equations do not determine every variable.") from None
+    with LoggingIntercept(StringIO(), "pyomo", logging.CRITICAL):
+        for rows, columns in zip(*blocks, strict=True):
+            part = {names[row]: residuals[names[row]] for row in rows}
+            own = {unknowns[column]: bounds.get(unknowns[column], UNBOUNDED) for column in columns}
+            solution |= _solve_block(graph, part, own, solution)
+    return solution
+
+
+def _solve_block(
+    graph: Graph,
+    residuals: Mapping[str, int],
+    unknowns: Mapping[int, Bounds],
+    values: Mapping[int, float],
+) -> dict[int, float]:
+    if len(unknowns) == 1:
+        (residual,), (symbol,) = residuals.values(), unknowns
+        formula = graph.solve_for(residual, symbol, graph.symbols(residual) - {symbol})
+        if formula is not None and math.isfinite(value := graph.evaluate(formula, values)):
+            return {symbol: value}
+    block = pyo.ConcreteModel()
+    block.unknown = pyo.Var(list(unknowns), bounds=dict(unknowns))
+    for symbol, variable in block.unknown.items():
+        variable.set_value(values[symbol], skip_validation=True)
+    known: dict[int, Any] = {**values, **dict(block.unknown.items())}
+    try:
+        block.equation = pyo.Constraint(
+            list(residuals), rule=lambda _, name: graph.build(residuals[name], known) == 0
+        )
+        if not _solve_alone(block) and not (outcome := BlockSolver(block).solve(warm=False)).ok:
+            raise SolveError(outcome.message)
+    except (ArithmeticError, ValueError, TypeError, InputError) as error:
+        raise SolveError(f"{', '.join(residuals)} cannot be evaluated: {error}") from None
+    return {symbol: float(variable.value) for symbol, variable in block.unknown.items()}
+
+
+def _solve_alone(block: Any) -> bool:
+    """Newton's method on one equation needs no solver."""
+    if len(block.unknown) > 1:
+        return False
+    (variable,), (equation,) = block.unknown.values(), block.equation.values()
+    guess = variable.value
+    with suppress(ArithmeticError, ValueError, RuntimeError, TypeError):
+        calculate_variable_from_constraint(
+            variable, equation, eps=1e-10, iterlim=50, diff_mode=Modes.reverse_numeric
+        )
+        lower, upper = variable.bounds
+        if (lower is None or lower <= variable.value) and (
+            upper is None or variable.value <= upper
+        ):
+            return True
+    variable.set_value(guess, skip_validation=True)
+    return False

@@ -1,0 +1,57 @@
+"""Gather a process's limits from bounds, inequalities and the `limits` argument."""
+
+import math
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+from pymamodels.checks import check_mapping, number
+from pymamodels.errors import InputError
+from pymamodels.modeling.reader import Relation
+
+Bounds = tuple[float, float]
+UNBOUNDED: Bounds = (-math.inf, math.inf)
+
+
+def merge_limits(
+    nodes: Mapping[str, int],
+    bounds: Mapping[int, Bounds],
+    inequalities: Mapping[str, Relation],
+    given: Any,
+) -> dict[str, tuple[int, Bounds]]:
+    """The node and the limits of each limited quantity, by name.
+
+    Args:
+        nodes: All that can be limited, by name. The last name of a node is the one used.
+        bounds: The variables' bounds that count as limits, by node.
+        inequalities: The model's path constraints, which narrow those bounds.
+        given: The user's `limits`, which replace either.
+    """
+    merged = dict(bounds)
+    for relation in inequalities.values():
+        lower, upper = merged.get(relation.node, UNBOUNDED)
+        merged[relation.node] = (max(lower, relation.lower), min(upper, relation.upper))
+    named = {name: relation.node for name, relation in inequalities.items()} | dict(nodes)
+    for name, pair in check_mapping("limits", given, named).items():
+        merged[named[name]] = _override(name, pair, merged.get(named[name], UNBOUNDED))
+    name_of = {node: name for name, node in named.items()}
+    for node, (lower, upper) in merged.items():
+        if lower > upper:
+            raise InputError(
+                f"model: the limits of {name_of[node]}, {lower:g} and {upper:g}, cross. Check its "
+                "bounds and the inequalities on it."
+            )
+    return {name_of[node]: (node, pair) for node, pair in merged.items() if pair != UNBOUNDED}
+
+
+def _override(name: str, pair: Any, bounds: Bounds) -> Bounds:
+    """Replace the sides of `bounds` that `pair` gives."""
+    setting = f"limits[{name!r}]"
+    sides = list(pair) if isinstance(pair, Iterable) and not isinstance(pair, str) else []
+    if len(sides) != 2:
+        raise InputError(f"{setting}: got {pair!r}. Pass (lower, upper); None keeps a side.")
+    lower, upper = (
+        old if new is None else number(setting, new) for new, old in zip(sides, bounds, strict=True)
+    )
+    if not lower < upper:
+        raise InputError(f"{setting}: {lower:g} is not below {upper:g}. Pass (lower, upper).")
+    return lower, upper

@@ -1,0 +1,100 @@
+"""Turn the user's Pyomo expressions into nodes that do not know their time point."""
+
+from collections.abc import Collection, Hashable
+from typing import Any
+
+from pymamodels.errors import InputError
+from pymamodels.modeling.families import Families, Family
+from pymamodels.modeling.graph import Graph
+
+
+class Symbols:
+    """Gives each family two symbols: its value and its rate.
+
+    The rate is the time derivative, or in a discrete-time model the next value.
+
+    Attributes:
+        held: The families that have a role which sets them from outside.
+        seen: The families met so far.
+        named: One member of each `Expression` family met so far, by name.
+    """
+
+    def __init__(self, families: Families, held: Collection[str]) -> None:
+        self.graph = Graph()
+        self.families, self.timeline, self.held = families, families.timeline, held
+        self.seen: set[str] = set()
+        self.named: dict[str, Any] = {}
+
+    def value(self, family: str) -> int:
+        return self.graph.symbol(("value", family))
+
+    def rate(self, family: str) -> int:
+        return self.graph.symbol(("rate", family))
+
+    def keys(self, node: int) -> set[tuple[str, str]]:
+        """The symbols in `node`, each as ("value" or "rate", family)."""
+        return {self.graph.nodes[symbol].detail for symbol in self.graph.symbols(node)}
+
+    def guesses(self, *nodes: int) -> dict[int, float]:
+        """A value for each symbol in `nodes`, from the user's model."""
+        return {
+            self.graph.symbol((kind, name)): self.families[name].guess if kind == "value" else 0.0
+            for node in nodes
+            for kind, name in self.keys(node)
+        }
+
+    def is_set(self, family: str) -> bool:
+        """Whether the equations take this family as known."""
+        return family in self.held or self.families[family].is_given
+
+    def steps(self, *expressions: Any) -> dict[str, set[int]]:
+        """The places on the timeline at which each family stands in the expressions."""
+        found: dict[str, set[int]] = {}
+
+        def note(leaf: Any) -> int:
+            name, point = self.timeline.locate(leaf)
+            if point is not None:
+                found.setdefault(name, set()).add(self.families.steps[point])
+            return self.graph.one
+
+        for expression in expressions:
+            self.graph.read(expression, note, self._note_named)
+        return found
+
+    def node(self, expression: Any, later: Hashable = None) -> int:
+        """The node of an expression, in which the time point `later` stands for rates."""
+        return self.graph.read(expression, lambda leaf: self._leaf(leaf, later), self._note_named)
+
+    def _note_named(self, member: Any) -> None:
+        if member.is_component_type() and member.parent_component() is not None:
+            name = self.timeline.locate(member)[0]
+            if member.expr is None:
+                raise InputError(f"model: the Expression {member.name} is empty. Give it a value.")
+            self.named[name] = member
+
+    def _leaf(self, leaf: Any, later: Hashable) -> int:
+        family = self.families.of(leaf)
+        self.seen.add(family.name)
+        if family.name in self.families.higher_derivatives:
+            raise InputError(
+                f"model: {family.name} is a higher or mixed derivative. Add a variable for the "
+                "first derivative, so that every DerivativeVar is first order in time."
+            )
+        if self.is_set(family.name):
+            return self.value(family.name)
+        if family.name in self.families.state_of_derivative:
+            return self._derivative(family)
+        if later is not None and self.timeline.locate(leaf)[1] == later:
+            return self.rate(family.name)
+        return self.value(family.name)
+
+    def _derivative(self, derivative: Family) -> int:
+        state = self.families.state_of_derivative[derivative.name]
+        self.seen.add(state)
+        if state in self.held:
+            raise InputError(
+                f"model: it uses {derivative.name}, but {state} is set from outside and moves in "
+                f"steps. Give that role to {derivative.name}; or, to limit or penalize an input's "
+                "moves, pass move_limits= or move_penalty= to the controller."
+            )
+        return self.graph.zero if self.families[state].is_given else self.rate(state)

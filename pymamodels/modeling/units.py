@@ -1,0 +1,18 @@
+"""Labels for the units of measure that a model declares."""
+
+import sys
+from contextlib import suppress
+from typing import Any
+
+import pyomo.environ as pyo
+from pyomo.core.base.units_container import UnitsError
+
+
+def label_of(quantity: Any) -> str:
+    """The units of a Pyomo variable or expression, such as "m³/s"; empty if it has none."""
+    # Asking loads the whole registry of units. A model that has units has loaded it already.
+    if quantity is not None and "pint" in sys.modules:
+        with suppress(UnitsError, TypeError, ValueError):
+            units = pyo.units.get_units(quantity)
+            return "" if units is None else f"{units._get_pint_unit():~P}"
+    return ""
