@@ -1,0 +1,249 @@
+"""`ModifierAdaptation`: real-time optimization from one steady operating point to the next."""
+
+from collections.abc import Mapping
+from typing import Any, Literal
+
+import numpy as np
+
+from pymamodels.checks import (
+    Array,
+    PerName,
+    by_name,
+    check_mapping,
+    check_names,
+    finite,
+    fraction,
+    instance,
+    listing,
+)
+from pymamodels.controllers.rto.dual_search import best_of_both_sides
+from pymamodels.controllers.rto.modified_problem import ModifiedProblem
+from pymamodels.controllers.rto.settings import check_bounds, check_model, check_move_limits
+from pymamodels.estimation.estimator import Reading
+from pymamodels.layers.layer import assign, values_of
+from pymamodels.loop.controller import Controller
+from pymamodels.loop.moves import Decision, FailurePolicy
+from pymamodels.loop.schedules import Schedule
+from pymamodels.modeling.process import Process
+from pymamodels.rto.bounds import QuadraticBounds, RobustBounds, margins_for
+from pymamodels.rto.gradients import GradientSource, OperatingPoint, PastPoints
+from pymamodels.rto.modifiers import ModifierFilter, Modifiers, limit_rows, output_rows, plant_at
+from pymamodels.solver import BlockSolver
+from pymamodels.stages.numeric import Response
+from pymamodels.stages.sampled import DEFAULT_SOLVER, SampledModel
+
+_PAST_POINTS = PastPoints()
+_OPTIONS = {"mu_init": 1e-3, "bound_push": 1e-4, "slack_bound_push": 1e-4}
+_NO_ROOM = "No new point meets both the duality constraint and the limits"
+
+
+class ModifierAdaptation(Controller):
+    """Steady-state modifier adaptation: Marchetti (2017).
+
+    Each `step` takes the plant's outputs at rest, and returns the next operating point. With
+    `PastPoints` and `RobustBounds` it is Algorithm 1, whose iterates never break a limit. The block
+    that it solves is `problem`.
+
+    Args:
+        process: The model. A dynamic one is taken at rest.
+        sample_time: The time between operating points. It matters only to `simulate` with a
+            dynamic plant, which must settle within it.
+        gradients: `PastPoints`, `FiniteDifferences` or `PlantGradients`.
+        bounds: `RobustBounds` or `QuadraticBounds`. With None a limit holds only on convergence.
+        modifiers: What is corrected: "cost-and-constraints" or "outputs".
+        back_off: The distance to keep from each limit. The default is half the noise range.
+        filter_gain: K, the share of a new gradient modifier of the cost or outputs that is taken.
+        constraint_filter_gain: The same for the modifiers of the constraints and for all offsets.
+        move_limits: The largest change of each input from one operating point to the next.
+        move_penalty: The cost of each input's squared change, in the units of the economics.
+        forecast: Schedules of measured disturbances and prices that are known ahead.
+        solver: A `SolverFactory` name or a solver.
+        failure_policy: What to do when a solve fails.
+    """
+
+    remembered = ("problem", "gradients", "_filter", "_refused_probes")
+
+    def __init__(
+        self,
+        process: Process,
+        sample_time: float = 1.0,
+        *,
+        gradients: GradientSource = _PAST_POINTS,
+        bounds: QuadraticBounds | None = None,
+        modifiers: Literal["cost-and-constraints", "outputs"] = "cost-and-constraints",
+        back_off: PerName | None = None,
+        filter_gain: float = 0.7,
+        constraint_filter_gain: float = 1.0,
+        move_limits: PerName | None = None,
+        move_penalty: PerName | None = None,
+        forecast: Mapping[str, Schedule] | None = None,
+        solver: Any = DEFAULT_SOLVER,
+        failure_policy: FailurePolicy | None = None,
+    ) -> None:
+        model = SampledModel(process, sample_time, solver=solver)
+        super().__init__(
+            model, move_limits=move_limits, forecast=forecast, failure_policy=failure_policy
+        )
+        check_model(model)
+        instance("gradients", gradients, GradientSource, "PastPoints() or FiniteDifferences()")
+        check_names("modifiers", [modifiers], ["cost-and-constraints", "outputs"])
+        gain = fraction("filter_gain", filter_gain)
+        constraint_gain = fraction("constraint_filter_gain", constraint_filter_gain)
+        self._corrects_outputs = modifiers == "outputs"
+        self.gradients, self.bounds = gradients.attach(process), bounds
+        if bounds is not None:
+            check_bounds(
+                bounds, self.gradients, not self._corrects_outputs and constraint_gain == 1
+            )
+        check_move_limits(self.move_limits, self.gradients)
+        self._margins = margins_for(process, bounds, back_off)
+        self._filter = ModifierFilter(model, gain, constraint_gain)
+        self._refused_probes = 0
+        self.problem = ModifiedProblem(
+            model,
+            accuracy=self.gradients.accuracy if isinstance(self.gradients, PastPoints) else None,
+            move_limits=move_limits,
+            move_penalty=move_penalty,
+        )
+        assign(self.problem.back_off, self._margins.back_off)
+        assign(self.problem.mismatch_curvature, self._margins.mismatch_curvature)
+        self._solver = BlockSolver(self.problem, solver, options=_OPTIONS)
+
+    def decide(self, reading: Reading) -> Decision:
+        process, source = self.process, self.gradients
+        if np.isnan(reading.outputs).any():
+            absent = np.array(process.output_names)[np.isnan(reading.outputs)]
+            message = f"There is no reading of {listing(absent)}, so the inputs stay."
+            return Decision(reading.inputs[None], "waiting", message)
+        then = self.model.conditions(inputs=reading.inputs, disturbances=reading.past_disturbances)
+        before, residuals = source.points, reading.outputs - self.model.steady(then).outputs
+        source.add(OperatingPoint(reading.inputs, residuals))
+        self._refused_probes = self._refused_probes + 1 if source.points is before else 0
+        if probes := source.probes():
+            inputs, status, message = self._probe(probes)
+        else:
+            old = self._filter.modifiers if self._filter.has_started else None
+            new = self._filter.update(source, self.disturbances)
+            alarm = "" if old is None else self._audit(old, new)
+            self._modify_problem(new)
+            inputs, status, message = self._optimize()
+            message = f"{alarm} {message}".strip()
+        return Decision(inputs[None], status, message, self._details(inputs))
+
+    def predict(self, inputs: Mapping[str, float]) -> dict[str, float]:
+        """The outputs that the plant is expected to settle at. Inputs left out stay as they are."""
+        names = self.process.input_names
+        given = by_name(names, self.inputs) | check_mapping("inputs", inputs, names)
+        values = np.array([finite(f"inputs[{name!r}]", given[name]) for name in names])
+        return by_name(self.process.output_names, self._expect(values).outputs)
+
+    def _expect(self, inputs: Array) -> Response:
+        if not self.gradients.points:
+            return self.model.steady(self.model.conditions(inputs=inputs))
+        latest = self.gradients.points[0]
+        slopes = self._filter.modifiers.slopes[output_rows(self.process)]
+        point = OperatingPoint(inputs, latest.residuals + slopes @ (inputs - latest.inputs))
+        return plant_at(self.model, point, self.disturbances)
+
+    def _probe(self, probes: list[Array]) -> tuple[Array, str, str]:
+        """Step to the side on which the limits are expected to hold."""
+        risks = [self.problem.violation(self._expect(each).limited) for each in probes]
+        # Something else keeps the plant from the preferred side, such as a lower control layer.
+        turn = self._refused_probes % len(probes) if self.bounds is None else 0
+        choice = np.argsort(risks, kind="stable")[turn]
+        warning = " The model expects it to break a limit." if risks[choice] else ""
+        return probes[choice], "probing", f"A step for the gradients.{warning}"
+
+    def _audit(self, old: Modifiers, new: Modifiers) -> str:
+        """Say if the latest reading disproves the last robust bounds, and so their constants."""
+        if not isinstance(self.bounds, RobustBounds):
+            return ""
+        errors = values_of(self.problem.gradient_error)
+        if beyond := self._margins.exceeded(self.process, old, new, errors):
+            return (
+                f"The reading of {listing(beyond)} is beyond its robust bound: the plant has "
+                "changed, or the constants are too small."
+            )
+        return ""
+
+    def _modify_problem(self, found: Modifiers) -> None:
+        problem, process, source = self.problem, self.process, self.gradients
+        problem.set_conditions(self.model.conditions(disturbances=self.disturbances))
+        assign(problem.previous_input, self._present_inputs())
+        assign(problem.reference, found.reference)
+        corrections = (
+            [(problem.output_offset, problem.slope, output_rows(process))]
+            if self._corrects_outputs
+            else [
+                (problem.cost_offset, problem.cost_slope, slice(1)),
+                (problem.limit_offset, problem.limit_slope, limit_rows(process)),
+            ]
+        )
+        for offset, slope, rows in corrections:
+            assign(offset, found.offsets[rows])
+            assign(slope, found.slopes[rows])
+        if isinstance(self.bounds, RobustBounds) and not source.is_exact:
+            errors = self._margins.gradient_errors(source.scaled(source.points))
+            assign(problem.gradient_error, errors)
+
+    def _optimize(self) -> tuple[Array, str, str]:
+        problem, source = self.problem, self.gradients
+        if isinstance(source, PastPoints):
+            points = source.scaled(source.points)
+            best = best_of_both_sides(problem, points, self._reach(), self._solve_afresh)
+            if best.meets_limits and best.meets_duality:
+                return best.inputs, "ok", ""
+            # Going back to the oldest point keeps the set of points, and so its accuracy.
+            present_error = source.accuracy.error(points) / source.accuracy.error_limit
+            is_better = best.meets_limits and best.relative_error < present_error
+            if not is_better and self._is_safe(source.points[-1]):
+                message = f"{_NO_ROOM}, so the plant returns to one that was feasible."
+                return source.points[-1].inputs, "feasibility first", message
+            if best.meets_limits:
+                return best.inputs, "feasibility first", f"{_NO_ROOM}, so the limits win."
+        else:
+            assign(problem.input, self._present_inputs())
+            self._solve_afresh()
+            if problem.meets_limits():
+                return problem.inputs(), "ok", ""
+        return self._retreat()
+
+    def _retreat(self) -> tuple[Array, str, str]:
+        """No point is known to meet the limits, save those at which the plant has been."""
+        broken = listing(np.array(list(self.process.limits))[self.problem.excess() > 0])
+        cause = f"No new point is expected to meet the limits on {broken}"
+        for point in self.gradients.points if self.bounds is not None else ():
+            if self._is_safe(point):
+                message = f"{cause}, so the plant takes one that was feasible."
+                return point.inputs, "feasibility first", message
+        return self.problem.inputs(), "infeasible", f"{cause}. This one comes closest."
+
+    def _solve_afresh(self) -> None:
+        # The last solution is no guide: each iterate lies a whole step from the one before.
+        self.problem.is_warm = False
+        self.solve(self._solver)
+
+    def _is_safe(self, point: OperatingPoint) -> bool:
+        """Whether the limits held at a stored point, and one move reaches it."""
+        (scaled,), (lowest, highest) = self.gradients.scaled([point]), self._reach()
+        is_within_reach = ((lowest - 1e-7 <= scaled) & (scaled <= highest + 1e-7)).all()
+        measured = plant_at(self.model, point, self.disturbances)
+        return bool(is_within_reach) and self.problem.violation(measured.limited) <= 1e-6
+
+    def _present_inputs(self) -> Array:
+        return np.clip(self.inputs, self.process.input_lower, self.process.input_upper)
+
+    def _reach(self) -> tuple[Array, Array]:
+        """The lowest and highest scaled inputs after one move."""
+        ranges = self.process.input_ranges
+        now, most = (self._present_inputs() - self.process.input_lower) / ranges, self.move_limits
+        return np.maximum(now - most / ranges, 0.0), np.minimum(now + most / ranges, 1.0)
+
+    def _details(self, inputs: Array) -> dict[str, float]:
+        problem, process = self.problem, self.process
+        details: dict[str, float] = {}
+        if self.bounds is not None:
+            names = (f"{name}_gradient_error" for name in process.limits)
+            details |= by_name(names, values_of(problem.gradient_error))
+        names = (f"{name}_back_off" for name in process.limits)
+        return details | by_name(names, values_of(problem.back_off))

@@ -1,0 +1,64 @@
+"""Checks that the settings of modifier adaptation fit the model and each other."""
+
+import warnings
+
+from pymamodels.checks import Array, instance, listing
+from pymamodels.errors import InputError
+from pymamodels.rto.bounds import QuadraticBounds, RobustBounds
+from pymamodels.rto.gradients import GradientSource
+from pymamodels.rto.simplex import check_input_count
+from pymamodels.stages.sampled import SampledModel
+
+
+def check_model(model: SampledModel) -> None:
+    """Refuse a model without a steady optimum, and warn of economics that cannot be learned."""
+    process, equations = model.process, model.process.equations
+    process.require_economics("modifier adaptation")
+    process.require_input_ranges("modifier adaptation")
+    if not model.scales.has_steady_state:
+        raise InputError(
+            "process: no steady state was found at its initial inputs or in the middle of their "
+            "ranges. Give its variables better initial values; if a level integrates, put its "
+            "controller into the model."
+        )
+    if hidden := equations.unmeasured_in(equations.cost):
+        warnings.warn(
+            f"{process.economics}: it depends on {listing(hidden)}, which no output measures, so "
+            "the model's error there cannot be corrected. Add it to outputs= if it is measured.",
+            stacklevel=3,
+        )
+    symbols, prices = equations.graph.symbols, set(equations.disturbances.values())
+    for name, node in equations.outputs.items():
+        if (
+            symbols(equations.cost) == {equations.corrected_outputs[name]}
+            and symbols(node) & prices
+        ):
+            warnings.warn(
+                f"outputs: {name} has prices in it, so its old readings cannot be valued exactly "
+                "at new prices. List the flows that it is computed from instead.",
+                stacklevel=3,
+            )
+
+
+def check_bounds(bounds: QuadraticBounds, source: GradientSource, is_as_published: bool) -> None:
+    """Refuse bounds that would not be bounds."""
+    instance("bounds", bounds, QuadraticBounds, "RobustBounds(...), or None")
+    if not is_as_published:
+        raise InputError(
+            "bounds: they hold only for constraint modifiers that are not filtered. Leave "
+            "modifiers= and constraint_filter_gain= at their defaults."
+        )
+    if isinstance(bounds, RobustBounds) and not source.is_exact:
+        check_input_count("bounds", len(source.process.input_names))
+
+
+def check_move_limits(move_limits: Array, source: GradientSource) -> None:
+    """Refuse move limits within which no gradient can be measured."""
+    process = source.process
+    steps = source.step * process.input_ranges
+    for name, step, limit in zip(process.input_names, steps, move_limits, strict=True):
+        if step > limit * (1 + 1e-9):
+            raise InputError(
+                f"move_limits: {limit:g} on {name} is below the step for the gradients, "
+                f"{step:g}. Raise it, or give gradients= a smaller step."
+            )

@@ -1,0 +1,125 @@
+"""`TwoLayerRTO`: steady-state optimization above a tracking MPC."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from pymamodels.checks import by_name, check_names, instance
+from pymamodels.controllers.rto.modifier_adaptation import ModifierAdaptation
+from pymamodels.controllers.tracking_mpc import TrackingMPC
+from pymamodels.errors import InputError, SolveError
+from pymamodels.estimation.estimator import Reading
+from pymamodels.loop.controller import Controller
+from pymamodels.loop.moves import Decision, Move
+from pymamodels.loop.schedules import Schedule
+from pymamodels.rto.detector import SteadyStateDetector
+
+_DETECTOR = SteadyStateDetector()
+
+
+class TwoLayerRTO(Controller):
+    """The classic hierarchy: the optimizer sets targets, the MPC tracks, and a detector waits.
+
+    Once the plant is at rest, the optimizer gets the mean outputs and inputs of the detector's
+    window as one operating point. The two layers may have different models. Move limits, the
+    failure policy and the sample time are the tracker's.
+
+    Args:
+        optimizer: The upper layer.
+        tracker: The lower layer. It must measure all the optimizer's outputs and disturbances.
+        controlled: The outputs and inputs that get set points, at least one for each input. The
+            default is the inputs, so that the plant comes to rest where the optimizer asked.
+        detector: It triggers each iteration.
+        forecast: Schedules of measured disturbances and prices that are known ahead.
+    """
+
+    remembered = ("optimizer", "tracker", "detector", "_is_probing")
+
+    def __init__(
+        self,
+        optimizer: ModifierAdaptation,
+        tracker: TrackingMPC,
+        *,
+        controlled: Sequence[str] | None = None,
+        detector: SteadyStateDetector = _DETECTOR,
+        forecast: Mapping[str, Schedule] | None = None,
+    ) -> None:
+        _check_layers(optimizer, tracker)
+        instance("detector", detector, SteadyStateDetector, "SteadyStateDetector(...)")
+        super().__init__(tracker.model, forecast=forecast, failure_policy=tracker.failure_policy)
+        self.move_limits = tracker.move_limits
+        self.optimizer, self.tracker = optimizer, tracker
+        self.controlled = _controlled(controlled, optimizer)
+        self.detector = detector.attach(tracker.model)
+        self._is_probing = False
+
+    def decide(self, reading: Reading) -> Decision:
+        process, tracker = self.process, self.tracker
+        names = process.output_names + process.input_names
+        signals = np.concatenate([reading.outputs, reading.inputs])
+        disturbances = by_name(process.disturbance_names, reading.disturbances)
+        at_rest = self.detector.update(signals)
+        upper = None if at_rest is None else self._iterate(by_name(names, at_rest), reading)
+        tracker.time_limit = self._seconds_left("the tracker")
+        lower = tracker.step(by_name(names, signals) | disturbances, self._forecast_by_name())
+        self.estimate = tracker.estimate
+        status = "probing" if self._is_probing else "ok"
+        if upper is not None and upper.status not in ("ok", "probing"):
+            status = upper.status
+        messages = [move.message for move in (upper, lower) if move is not None]
+        return Decision(
+            np.array([list(lower.inputs.values())]),
+            status if lower.status == "ok" else lower.status,
+            " ".join(filter(None, messages)),
+            {"iteration": self.optimizer.steps_taken, **lower.details},
+        )
+
+    def _iterate(self, means: dict[str, float], reading: Reading) -> Move:
+        """One step of the optimizer. If it has no answer, the set points stay."""
+        optimizer, upper = self.optimizer, self.optimizer.process
+        known = self.process.disturbance_names
+        then, now = by_name(known, reading.past_disturbances), by_name(known, reading.disturbances)
+        # The plant came to rest under the latest disturbances, not those of the last iteration.
+        optimizer.disturbances = np.array([then[name] for name in upper.disturbance_names])
+        optimizer.time_limit = self.time_limit
+        wanted = upper.output_names + upper.input_names + upper.disturbance_names
+        move = optimizer.step({name: (means | now)[name] for name in wanted})
+        if move.status == "held":
+            return move
+        try:
+            set_points = move.inputs | optimizer.predict(move.inputs)
+        except SolveError as error:
+            return Move(move.inputs, "held", str(error))
+        self.tracker.track({name: set_points[name] for name in self.controlled})
+        self._is_probing = move.status == "probing"
+        return move
+
+    def _forecast_by_name(self) -> dict[str, Schedule]:
+        """The changes that are known ahead here. For the rest, the tracker's forecast counts."""
+        columns = self.forecast(self.tracker.problem.horizon).T
+        pairs = zip(self.process.disturbance_names, columns, strict=True)
+        return {name: column.tolist() for name, column in pairs if np.ptp(column)}
+
+
+def _check_layers(optimizer: ModifierAdaptation, tracker: TrackingMPC) -> None:
+    instance("optimizer", optimizer, ModifierAdaptation, "ModifierAdaptation(process)")
+    instance("tracker", tracker, TrackingMPC, "TrackingMPC(process, sample_time)")
+    upper, lower = optimizer.process, tracker.process
+    check_names("the optimizer's inputs", upper.input_names, lower.input_names)
+    check_names("the tracker's inputs", lower.input_names, upper.input_names)
+    check_names("the optimizer's outputs", upper.output_names, lower.output_names)
+    check_names("the optimizer's disturbances", upper.disturbance_names, lower.disturbance_names)
+
+
+def _controlled(given: Sequence[str] | None, optimizer: ModifierAdaptation) -> tuple[str, ...]:
+    process = optimizer.process
+    if given is None:
+        return process.input_names
+    names = tuple(dict.fromkeys([given] if isinstance(given, str) else given))
+    check_names("controlled", names, process.output_names + process.input_names)
+    if len(names) < len(process.input_names):
+        raise InputError(
+            f"controlled: {len(names)} set points cannot decide {len(process.input_names)} inputs. "
+            "Add outputs or inputs."
+        )
+    return names
