@@ -9,6 +9,7 @@ import click
 from pymamodels.cli import common
 from pymamodels.results.run import Run
 from pymamodels.results.summary import summary_table
+from pymamodels.solver.foreign import find_solver
 from pymamodels.storage.files import writing
 from pymamodels.studies.catalog import installed_studies, load_study
 from pymamodels.studies.study import Study
@@ -42,6 +43,7 @@ def run(study_name: str, scheme: str | None, out: Path | None, **options: Any) -
     study = load_study(study_name)
     names = study.scheme_names(scheme)
     # Bad settings and a folder that cannot be written must show before any long run.
+    find_solver(options["solver"])
     study.build_plant(settings=options["settings"], solver=options["solver"])
     folder = out or Path("results", re.sub(r"[^\w.-]+", "-", Path(study_name).name))
     with writing(folder):

@@ -8,6 +8,8 @@ from pymamodels.modifiers.settling import SettledPoint
 from pymamodels.modifiers.surface import Points, Surface
 
 _SURPRISING = 4.0  # Standard deviations.
+_COST_OF_A_CHANGE = 3.0  # In log probability.
+_LOOK_BACK = 4
 _SAME_PLACE = 1e-3
 
 
@@ -24,19 +26,21 @@ class Memory:
         )
 
     def surfaces(self) -> list[Surface]:
-        return [Surface(self.points, output) for output in range(self.points.residuals.shape[1])]
+        return _surfaces(self.points)
 
     def add(self, point: SettledPoint) -> None:
+        drift = self._drift(point)
         row = point.inputs, np.nan_to_num(point.residuals), point.errors**2, point.unrest**2, 0.0
-        old = replace(self.points, drift=self.points.drift + self._drift(point))
-        columns = zip(astuple(old), row, strict=True)
+        columns = zip(astuple(self.points), row, strict=True)
         self.points = Points(*(np.concatenate([column, [entry]]) for column, entry in columns))
+        if drift:
+            self.points = _explain_surprise(self.points, drift)
         self._thin()
 
     def _drift(self, point: SettledPoint) -> float:
         """The change of the plant that would explain a point which the surfaces cannot."""
         drift = 0.0
-        for output, surface in enumerate(self.surfaces() if len(self.points.inputs) else []):
+        for output, surface in enumerate(self.surfaces() if len(self.points) else []):
             mean, variance = surface.predict(point.inputs)
             variance += point.unrest**2 + (point.errors[output] / surface.amplitude) ** 2
             miss = ((point.residuals[output] - mean) / surface.amplitude) ** 2
@@ -64,3 +68,25 @@ class Memory:
             variances[newer], unrest[newer] = shares**2 @ variances[pair], shares**2 @ unrest[pair]
         columns = inputs, residuals, variances, unrest, drift
         self.points = Points(*(np.delete(column, older, axis=0) for column in columns))
+
+
+def _surfaces(points: Points) -> list[Surface]:
+    return [Surface(points, output) for output in range(points.residuals.shape[1])]
+
+
+def _explain_surprise(points: Points, drift: float) -> Points:
+    """Keep what the most probable explanation of the last point leaves: a livelier surface, a small
+    drift just now, or a different plant since one of the last few points.
+    """
+    drifted = replace(points, drift=np.append(points.drift[:-1] + drift, 0.0))
+    options = [(_evidence(points), points), (_evidence(drifted), drifted)]
+    for since in range(max(1, len(points) - _LOOK_BACK), len(points)):
+        before, after = points.part(slice(since)), points.part(slice(since, None))
+        after = replace(after, drift=np.zeros(len(after)))
+        options.append((_evidence(before) + _evidence(after) - _COST_OF_A_CHANGE, after))
+    return max(options, key=lambda option: option[0])[1]
+
+
+def _evidence(points: Points) -> float:
+    changes = np.count_nonzero(np.diff(points.drift))
+    return sum(each.evidence for each in _surfaces(points)) - _COST_OF_A_CHANGE * int(changes)

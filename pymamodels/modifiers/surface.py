@@ -1,9 +1,9 @@
 """A Gaussian process for each output's steady-state residual over the scaled inputs."""
 
-from dataclasses import dataclass
+from dataclasses import astuple, dataclass
 
 import numpy as np
-from scipy.linalg import cho_factor, cho_solve
+from scipy.linalg import cho_factor, cho_solve, eigh
 
 from pymamodels.checks import Array
 
@@ -33,6 +33,14 @@ class Points:
     unrest: Array
     drift: Array
 
+    def __len__(self) -> int:
+        return len(self.inputs)
+
+    def part(self, rows: slice) -> "Points":
+        """Some points in a row, with their drift counted from the last of them."""
+        inputs, residuals, variances, unrest, drift = (each[rows] for each in astuple(self))
+        return Points(inputs, residuals, variances, unrest, drift - drift[-1])
+
 
 class Surface:
     """One output's residual: a level, a plane and a smooth bend, with their most probable sizes."""
@@ -46,7 +54,7 @@ class Surface:
         self._noise = np.diag(points.variances[known, output])
         self._unrest = np.diag(points.unrest[known] + _JITTER)
         self._drift = np.minimum.outer(points.drift[known], points.drift[known])
-        _, self.amplitude, self.length = max(self._best_amplitude(each) for each in _LENGTHS)
+        self.evidence, self.amplitude, self.length = max(map(self._best_amplitude, _LENGTHS))
         covariance = self._covariance(self.length) + self._noise / self.amplitude**2
         self._factor = cho_factor(covariance)
         self._weights = cho_solve(self._factor, self._values)
@@ -76,10 +84,14 @@ class Surface:
 
     def _best_amplitude(self, length: float) -> tuple[float, float, float]:
         """The log posterior, the amplitude that maximizes it, and `length`."""
-        covariances = _AMPLITUDES[:, None, None] ** 2 * self._covariance(length) + self._noise
-        misfit = np.linalg.solve(covariances, self._values[:, None])[..., 0] @ self._values
+        # One basis makes both covariances diagonal, and then every amplitude costs only a sum.
+        covariance = self._covariance(length)
+        noise, basis = eigh(self._noise, covariance)
+        variances = _AMPLITUDES[:, None] ** 2 + np.maximum(noise, 0)
+        misfit = np.sum((self._values @ basis) ** 2 / variances, axis=1)
+        spread = np.log(variances).sum(axis=1) + np.linalg.slogdet(covariance)[1]
         # The level is free, so one point says nothing about the amplitude.
-        spread = np.linalg.slogdet(covariances)[1] - 2 * np.log(_AMPLITUDES)
+        spread -= 2 * np.log(_AMPLITUDES) * bool(len(noise))
         prior = (np.log(_AMPLITUDES / _TYPICAL_AMPLITUDE) / _AMPLITUDE_SPREAD) ** 2
         prior += (np.log(length / _TYPICAL_LENGTH) / _LENGTH_SPREAD) ** 2
         scores = -(misfit + spread + prior) / 2
