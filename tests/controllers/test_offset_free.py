@@ -1,0 +1,152 @@
+import numpy as np
+import pyomo.environ as pyo
+import pytest
+
+from benchmarks import unseen_plants
+from pymamodels import InputError, Process, SampledModel, Simulator, load_study, simulate
+from pymamodels.controllers import FHOCP, OffsetFreeEMPC, Target
+from pymamodels.estimation import ExtendedKalmanFilter
+from pymamodels.flowsheets import cstr, williams_otto
+from pymamodels.modifiers import ExactGradients
+from tests.builders import lag, ode, settled_share
+
+LEARNING = [name for name in cstr.STUDY.schemes if name != "disturbance-only"]
+
+
+def test_the_target_alone_gives_the_models_optimum():
+    target = Target(SampledModel(williams_otto.model(), 2))
+    target.initialize()
+    pyo.assert_optimal_termination(pyo.SolverFactory("ipopt_casadi").solve(target))
+    assert [each.value for each in target.input.values()] == pytest.approx(
+        [292.24, 78.41], abs=0.01
+    )
+    assert -target.economics() == pytest.approx(11312.2, abs=0.1)
+
+
+def test_the_terminal_equality_is_exact_where_it_can_hold():
+    fhocp = FHOCP(SampledModel(lag(), 0.5), 6)
+    fhocp.target_state["x"] = 0.8
+    pyo.assert_optimal_termination(pyo.SolverFactory("ipopt_casadi").solve(fhocp))
+    assert fhocp.stages[-1].end["x"].value == pytest.approx(0.8, abs=1e-7)
+
+
+@pytest.mark.parametrize("steps", [200, pytest.param(400, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("scheme", LEARNING)
+def test_every_scheme_with_modifiers_finds_the_optimum_of_the_cstr(scheme, steps):
+    frame = load_study("cstr").run(scheme, steps=steps).frame
+    assert frame["q"].iloc[-1] == pytest.approx(1.043, rel=0.01)
+    assert set(frame["status"]) <= {"ok", "probing"}
+
+
+@pytest.mark.parametrize(
+    ("study", "expected"),
+    [
+        ("cstr", {"q": 1.721, "profit": 0.737}),
+        ("williams-otto", {"F_B": 278.93, "T": 77.67, "profit": 9244.2}),
+    ],
+)
+def test_the_disturbance_model_alone_ends_at_its_fixed_point(study, expected):
+    last = load_study(study).run("disturbance-only", steps=70).frame.iloc[-1]
+    assert dict(last[list(expected)]) == pytest.approx(expected, rel=6e-4)
+
+
+def test_modifiers_allow_for_the_gradient_that_state_disturbances_add():
+    plant = Simulator(cstr.plant(), 0.25)
+    controller = OffsetFreeEMPC(
+        cstr.model(),
+        0.25,
+        modifiers=ExactGradients(plant),
+        estimator=ExtendedKalmanFilter("states"),
+    )
+    assert simulate(plant, controller, 120).frame["q"].iloc[-1] == pytest.approx(1.043, abs=1e-3)
+
+
+def discrete(gain):
+    m = pyo.ConcreteModel()
+    m.k = pyo.RangeSet(0, 1)
+    m.u, m.x = pyo.Var(m.k, bounds=(-2, 2), initialize=0), pyo.Var(m.k, initialize=0)
+    m.step = pyo.Constraint(expr=m.x[1] == 0.5 * m.x[0] + 0.5 * gain * m.u[0])
+    m.cost = pyo.Expression(m.k, rule=lambda m, k: m.u[k] ** 2 - m.x[k])
+    return Process(m, [m.u], [m.x], cost=m.cost, time=m.k)
+
+
+def steady(gain):
+    m = pyo.ConcreteModel()
+    m.u, m.x = pyo.Var(bounds=(-2, 2), initialize=0), pyo.Var()
+    m.balance = pyo.Constraint(expr=m.x == gain * m.u)
+    return Process(m, [m.u], [m.x], cost=m.u**2 - m.x)
+
+
+@pytest.mark.parametrize("process", [discrete, steady])
+def test_discrete_and_steady_models_reach_the_optimum_too(process):
+    run = simulate(Simulator(process(2)), OffsetFreeEMPC(process(1)), 130)
+    assert run.frame["u"].iloc[-1] == pytest.approx(1, abs=0.02)
+
+
+def test_an_unstable_model_is_held_free_of_offset_without_modifiers():
+    def process(gain):
+        return ode(
+            lambda u, x: {"x": x + gain * u},
+            inputs={"u": (-3, 3, 0)},
+            states={"x": 0},
+            profit=lambda u, x: -((x - 1) ** 2),
+        )
+
+    with pytest.warns(UserWarning, match="runs without modifiers"):
+        controller = OffsetFreeEMPC(process(1), 0.2)
+    run = simulate(Simulator(process(1.3), 0.2), controller, 120)
+    assert run.frame["x"].iloc[-1] == pytest.approx(1, abs=1e-3)
+
+
+def test_inputs_come_to_rest_although_cycling_would_pay_in_the_model():
+    process = ode(
+        lambda u, x: {"x": u - x},
+        inputs={"u": (0, 2, 1)},
+        states={"x": 1},
+        profit=lambda u, x: 2 * u**2 - 3 * x**2 + 1.6 * x,
+    )
+    run = simulate(Simulator(process, 0.25), OffsetFreeEMPC(process, 0.25, modifiers=None), 90)
+    assert np.abs(run.frame["u"].tail(15) - 0.8).max() < 0.01
+
+
+def test_economics_that_no_output_corrects_are_pointed_out():
+    with pytest.warns(UserWarning, match="profit: it depends on c_P, which no output measures"):
+        OffsetFreeEMPC(williams_otto.model(measured=["c_E"]), 2)
+
+
+@pytest.mark.parametrize(
+    ("roles", "message"),
+    [
+        ({"inputs": {"u": (0, None, 1)}, "profit": lambda u, x: x - u**2}, "u has no bounds"),
+        ({"inputs": {"u": (0, 1, 1)}}, "needs economics. Pass profit= or cost="),
+    ],
+)
+def test_a_process_that_cannot_be_optimized_is_refused(roles, message):
+    with pytest.raises(InputError, match=message):
+        OffsetFreeEMPC(ode(lambda u, x: {"x": u - x}, states={"x": 0}, **roles), 1)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "scheme", ["safeguarded", "exact", "broyden-modifier", "regression-modifier"]
+)
+def test_williams_otto_ends_at_its_optimum(scheme):
+    last = load_study("williams-otto").run(scheme).frame.iloc[-1]
+    assert last["profit_optimal"] == pytest.approx(11594.25, abs=0.01)
+    assert last["settled_profit"] >= 0.998 * 11594.25
+
+
+@pytest.mark.slow
+def test_safeguarded_holds_the_optimum_under_noise():
+    study = load_study("williams-otto")
+    shares = [settled_share(study.run(seed=seed, settings={"noise": 0.001})) for seed in range(10)]
+    assert sum(share >= 0.99 for share in shares) >= 9
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("study", [unseen_plants.reactor, unseen_plants.wells])
+def test_the_defaults_work_on_plants_that_they_were_not_tuned_on(study):
+    run = study.run("defaults")
+    assert settled_share(run) >= 0.99 > settled_share(study.run("no-modifiers", steps=150))
+    if "T" in run.frame:
+        assert run.frame["T"].tail(100).mean() == pytest.approx(335, abs=0.02)

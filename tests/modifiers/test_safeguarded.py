@@ -1,0 +1,102 @@
+import numpy as np
+import pytest
+
+from pymamodels import Simulator, simulate
+from pymamodels.controllers import OffsetFreeEMPC
+from pymamodels.modifiers import Safeguarded
+from pymamodels.modifiers.memory import Memory
+from pymamodels.modifiers.settling import SettledPoint, SettlingWindow
+from tests.builders import lag, ode, settled_share
+
+
+def settle(signal, samples=10):
+    window = SettlingWindow(samples, 1)
+    for step in range(1000):
+        value = np.array([signal(step)])
+        if point := window.add(np.zeros(1), value, value):
+            return step + 1, point
+    raise AssertionError("the window never ended")
+
+
+def test_a_window_waits_for_a_slow_plant_and_finds_its_end():
+    (quick, first), (slow, second) = (settle(lambda k, t=t: 1 - np.exp(-k / t)) for t in (2.5, 12))
+    assert quick < 12 and slow > 25
+    assert [first.residuals[0], second.residuals[0]] == pytest.approx([1, 1], abs=1e-6)
+
+
+def test_a_windows_stated_error_is_its_real_error_under_noise():
+    generator = np.random.default_rng(0)
+    points = [settle(lambda _: generator.normal(0, 0.1), 30)[1] for _ in range(60)]
+    real = np.std([each.residuals for each in points])
+    assert real < 0.04
+    assert np.median([each.errors for each in points]) == pytest.approx(real, rel=0.35)
+
+
+def bowl(inputs):
+    return np.array([0.3 * inputs[0] - (inputs[1] - 0.2) ** 2 + 0.5 * inputs[0] * inputs[1]])
+
+
+def memory_of(function, places, memory=None):
+    memory = memory or Memory(2, 1)
+    for place in places:
+        memory.add(SettledPoint(place, function(place), np.array([1e-5]), 0.0))
+    return memory
+
+
+PLACES = np.random.default_rng(0).uniform(0.3, 0.7, (90, 2))
+MIDDLE = np.array([0.5, 0.5])
+
+
+def test_the_surface_gives_the_gradient_and_the_curvature_from_a_bounded_memory():
+    memory = memory_of(bowl, PLACES)
+    gradient, _, curvature = memory.surfaces()[0].expand(MIDDLE)
+    assert len(memory.points.inputs) == 40
+    assert gradient == pytest.approx([0.55, -0.35], abs=5e-3)
+    assert curvature == pytest.approx(np.array([[0, 0.5], [0.5, -2]]), abs=0.15)
+
+
+def test_points_on_a_line_leave_the_gradient_across_it_in_doubt():
+    line = [np.array([share, 0.5]) for share in np.linspace(0.3, 0.7, 6)]
+    _, covariance, _ = memory_of(bowl, line).surfaces()[0].expand(MIDDLE)
+    assert covariance[1, 1] > 1e3 * covariance[0, 0]
+
+
+def test_points_from_before_a_drift_lose_their_weight():
+    memory = memory_of(lambda u: 0.4 - bowl(u), PLACES[20:32], memory_of(bowl, PLACES[:20]))
+    assert memory.surfaces()[0].expand(MIDDLE)[0] == pytest.approx([-0.55, 0.35], abs=0.03)
+
+
+def test_steps_are_limited_and_probing_ends_without_noise():
+    controller = OffsetFreeEMPC(lag(gain=1), 0.5, modifiers=Safeguarded(step_limit=0.05))
+    frame = simulate(Simulator(lag(gain=3), 0.5), controller, 220).frame
+    assert frame["u_target"].diff().abs().max() <= 0.05 * 4 * 1.05
+    assert set(frame["status"].tail(30)) == {"ok"}
+    assert frame["u"].iloc[-1] == pytest.approx(1.5, abs=0.02)
+
+
+def test_the_search_starts_again_when_the_plant_changes():
+    plant = Simulator(lag(gain=2), 0.5, parameters={"k": {60: -1}})
+    frame = simulate(plant, OffsetFreeEMPC(lag(), 0.5), 260).frame
+    assert [frame["u"][119], frame["u"].iloc[-1]] == pytest.approx([1, -0.5], abs=0.05)
+
+
+def test_excitation_grows_with_the_noise():
+    def spread(noise):
+        run = simulate(Simulator(lag(gain=2), 0.5, noise=noise), OffsetFreeEMPC(lag(), 0.5), 240)
+        assert settled_share(run) > 0.97
+        return run.frame["u"].tail(120).std()
+
+    assert spread(0.05) > 2 * spread(0.0005)
+
+
+def test_an_input_that_the_model_leaves_at_its_bound_is_tried():
+    def process(gain):
+        return ode(
+            lambda a, b, x: {"x": a + gain * b - x},
+            inputs={"a": (0, 1, 0.5), "b": (0, 1, 0)},
+            states={"x": 0.5},
+            profit=lambda a, b, x: x - a**2 - 0.5 * b - b**2,
+        )
+
+    run = simulate(Simulator(process(1.5), 0.5), OffsetFreeEMPC(process(0.2), 0.5), 150)
+    assert run.frame["b"].iloc[-1] == pytest.approx(0.5, abs=0.03)
