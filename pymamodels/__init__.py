@@ -3,6 +3,9 @@
 from pathlib import Path
 
 from pymamodels.errors import InputError, PymamodelsError, SolveError
+from pymamodels.logs.format import LogFormat
+from pymamodels.logs.replaying import replay
+from pymamodels.logs.result import Replay
 from pymamodels.loop.controller import Controller
 from pymamodels.loop.moves import Decision, FailurePolicy, Move
 from pymamodels.loop.simulation import simulate
@@ -11,6 +14,8 @@ from pymamodels.modeling.process import Process
 from pymamodels.results.run import Run
 from pymamodels.stages.collocation import Collocation
 from pymamodels.stages.sampled import SampledModel
+from pymamodels.storage.checkpoints import load_checkpoint, save_checkpoint
+from pymamodels.storage.runs import load_run, save_run
 from pymamodels.studies.catalog import load_study
 from pymamodels.studies.study import Setup, Study
 from pymamodels.version import __version__
@@ -26,9 +31,11 @@ __all__ = [
     "Decision",
     "FailurePolicy",
     "InputError",
+    "LogFormat",
     "Move",
     "Process",
     "PymamodelsError",
+    "Replay",
     "Run",
     "SampledModel",
     "Setup",
@@ -36,6 +43,11 @@ __all__ = [
     "SolveError",
     "Study",
     "__version__",
+    "load_checkpoint",
+    "load_run",
     "load_study",
+    "replay",
+    "save_checkpoint",
+    "save_run",
     "simulate",
 ]

@@ -3,6 +3,8 @@
 import click
 
 from pymamodels.cli.common import Commands
+from pymamodels.cli.operate import operate, serve
+from pymamodels.cli.replay import replay
 from pymamodels.cli.run import list_studies, run
 from pymamodels.version import __version__
 
@@ -16,5 +18,5 @@ def main() -> None:
     """
 
 
-for command in (list_studies, run):
+for command in (list_studies, run, replay, operate, serve):
     main.add_command(command)

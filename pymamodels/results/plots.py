@@ -81,12 +81,12 @@ def _draw_panel(axes: Axes, runs: Sequence[Run], name: str) -> None:
     if (optimal := f"{name.removeprefix('settled_')}_optimal") in longest:
         times, values = longest["time"], longest[optimal]
         axes.plot(times, values, "k--", drawstyle=style, lw=1, label="plant optimum")
-    _draw_limits(axes, signals.limits.get(name, []))
+    draw_limits(axes, signals.limits.get(name, []))
     axes.set_ylabel(axis_label(signals, name), fontsize="medium" if len(name) < 20 else "x-small")
     axes.grid(alpha=0.25)
 
 
-def _draw_limits(axes: Axes, limits: Sequence[float | None]) -> None:
+def draw_limits(axes: Axes, limits: Sequence[float | None]) -> None:
     """A limit far from the data is left out, because it would flatten the lines."""
     low, high = axes.get_ylim()
     margin = 1.5 * (high - low)
