@@ -1,6 +1,12 @@
 """The benchmark plants, their wrong models and their studies."""
 
-from pymamodels.flowsheets import cstr, van_de_vusse, williams_otto, williams_otto_transient
+from pymamodels.flowsheets import (
+    cstr,
+    van_de_vusse,
+    williams_otto,
+    williams_otto_rto,
+    williams_otto_transient,
+)
 
 STUDIES = {
     "cstr": cstr.STUDY,
@@ -9,6 +15,7 @@ STUDIES = {
     "williams-otto-transient-constrained": williams_otto_transient.CONSTRAINED_STUDY,
     "van-de-vusse": van_de_vusse.STUDY,
     "van-de-vusse-constrained": van_de_vusse.CONSTRAINED_STUDY,
+    "williams-otto-rto": williams_otto_rto.STUDY,
 }
 
-__all__ = ["STUDIES", "cstr", "van_de_vusse", "williams_otto"]
+__all__ = ["STUDIES", "cstr", "van_de_vusse", "williams_otto", "williams_otto_rto"]

@@ -50,6 +50,7 @@ class Study:
         plant: Makes the plant's `Process`.
         schemes: By name, a function from a `Setup` to a controller. The first is the default.
         steps: The default number of samples.
+        initial_steps: Samples that `run` takes before its clock starts, and leaves out of the run.
         sample_time: Optional unless the plant is continuous.
         description: One line, for `pymamodels list` and the report.
         simulator: Keyword arguments for `Simulator`, or a function from the settings to them.
@@ -62,6 +63,7 @@ class Study:
     plant: Callable[[], Process]
     schemes: Mapping[str, Callable[[Setup], Controller]]
     steps: int
+    initial_steps: int = 0
     sample_time: float | None = None
     description: str = ""
     simulator: Settings | Callable[[Settings], Settings] = field(default_factory=dict)
@@ -72,6 +74,7 @@ class Study:
 
     def __post_init__(self) -> None:
         count("steps", self.steps)
+        count("initial_steps", self.initial_steps, least=0)
         if not callable(self.plant):
             raise InputError("plant: it cannot be called. Pass a function that makes the Process.")
         instance("schemes", self.schemes, Mapping, "a dict from name to function")
@@ -139,6 +142,9 @@ class Study:
         """Simulate one scheme, by default the first."""
         plant, controller = self.build(scheme, seed=seed, settings=settings, solver=solver)
         steps = self.steps if steps is None else steps
+        if self.initial_steps:
+            simulate(plant, controller, self.initial_steps, reference=None)
+            plant.steps_taken = controller.steps_taken = 0
         run = simulate(
             plant, controller, steps, until=self.until, reference=self.reference, on_step=on_step
         )
