@@ -5,9 +5,16 @@ from collections.abc import Mapping
 from typing import Any
 
 import pyomo.environ as pyo
+from pyomo.contrib.solver.common.base import SolverBase
 
 from pymamodels.checks import not_negative
-from pymamodels.solver.foreign import find_solver, own_options, solve_foreign, takes_ipopt_options
+from pymamodels.solver.foreign import (
+    find_solver,
+    own_options,
+    solver_name,
+    solve_foreign,
+    takes_ipopt_options,
+)
 from pymamodels.solver.outcome import SolveOutcome
 from pymamodels.solver.plugin import NAME, IpoptCasadi, LegacyIpoptCasadi
 from pymamodels.solver.solution import SOLVED
@@ -64,6 +71,11 @@ class BlockSolver:
         self.block, self.solver = block, find_solver(solver)
         self.options, self.warm_options = dict(options or {}), dict(warm_options or {})
 
+    @property
+    def is_ipopt(self) -> bool:
+        """Whether the solver is IPOPT itself, and not just one that takes its common options."""
+        return "ipopt" in solver_name(self.solver).lower()
+
     def solve(self, *, warm: bool = True, time_limit: float | None = None) -> SolveOutcome:
         """Solve from the block's values, which change only if the solve succeeds.
 
@@ -82,6 +94,9 @@ class BlockSolver:
                 if self.block.component(name) is None:
                     self.block.add_component(name, pyo.Suffix(direction=direction))
             options = self._ipopt_options(warm)
+            if not isinstance(solver, SolverBase) and self.block.component("scaling_factor"):
+                # Only the new API scales a model as it writes it.
+                options.setdefault("nlp_scaling_method", "user-scaling")
             if time_limit is not None:
                 options["max_cpu_time"] = max(time_limit, 1e-9)
         return solve_foreign(solver, self.block, options, time_limit)

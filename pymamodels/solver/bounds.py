@@ -1,4 +1,4 @@
-"""Read the bounds of many variables, quickly while they stay the same."""
+"""Read many bounds, quickly while they stay the same."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -9,48 +9,69 @@ from pymamodels.checks import Array
 from pymamodels.solver.survey import UnsupportedModelError, identical
 
 
+def as_number(stored: Any) -> float:
+    """A stored value as a float, or NaN if there is none."""
+    try:
+        return float(stored)
+    except (TypeError, ValueError):
+        return np.nan
+
+
+class Limits:
+    """Pairs of lower and upper limits, each a number, None or an expression in parameters."""
+
+    def __init__(self, pairs: Sequence[tuple[Any, Any]]) -> None:
+        sides = [-np.inf if lower is None else lower for lower, _ in pairs]
+        sides += [np.inf if upper is None else upper for _, upper in pairs]
+        self._numbers = np.array([np.nan if callable(side) else side for side in sides], float)
+        self._places = np.flatnonzero([callable(side) for side in sides])
+        # One parameter often limits every stage, and is then evaluated once.
+        distinct = {id(sides[place]): sides[place] for place in self._places}
+        ranks = {key: rank for rank, key in enumerate(distinct)}
+        self._ranks = np.array([ranks[id(sides[place])] for place in self._places], dtype=int)
+        self._expressions: list[Any] = list(distinct.values())
+
+    def read(self) -> Array:
+        """The lower limits in one row, and the upper limits in another."""
+        if self._expressions:
+            values = np.array([as_number(each(exception=False)) for each in self._expressions])
+            self._numbers[self._places] = values[self._ranks]
+        return self._numbers.reshape(2, -1)
+
+
 class Bounds:
     """The bounds of a list of continuous variables."""
 
     def __init__(self, variables: Sequence[Any]) -> None:
         self.variables = variables
-        self._sources: list[Any] = []
-        self._mutable: list[int] = []
-        self.last = np.empty((2, len(variables)))
+        self.last: Array = np.empty((2, 0))
+        self._domains: list[Any] = []
+        self._of_domains: Array = np.empty((2, 0))
+        self._sides: list[Any] = []
+        self._own = Limits([])
 
     def read(self) -> Array:
         """The lower bounds in one row, and the upper bounds in another."""
         variables = self.variables
-        sources = [variable._lb for variable in variables]
-        sources += [variable._ub for variable in variables]
-        sources += [variable._domain for variable in variables]
-        if not identical(sources, self._sources):
-            self._refresh(sources)
-        for place in self._mutable:
-            self.last[:, place] = _bounds_of(variables[place])
+        domains = [variable._domain for variable in variables]
+        if not identical(domains, self._domains):
+            self._of_domains, self._domains = self._read_domains(domains), domains
+        lower, upper = [each._lb for each in variables], [each._ub for each in variables]
+        if not identical(lower + upper, self._sides):
+            self._own, self._sides = Limits(list(zip(lower, upper, strict=True))), lower + upper
+        own, given = self._own.read(), self._of_domains
+        self.last = np.array([np.maximum(own[0], given[0]), np.minimum(own[1], given[1])])
         return self.last
 
-    def _refresh(self, sources: list[Any]) -> None:
-        size = len(self.variables)
-        previous = self._sources or [self] * len(sources)
-        pairs = enumerate(zip(sources, previous, strict=True))
-        changed = {place % size for place, (new, old) in pairs if new is not old}
-        self._sources = []
-        for place in sorted(changed):
-            variable = self.variables[place]
+    def _read_domains(self, domains: list[Any]) -> Array:
+        known: dict[int, tuple[Any, Any]] = {}
+        for variable, domain in zip(self.variables, domains, strict=True):
+            if id(domain) in known:
+                continue
             if not variable.is_continuous():
                 raise UnsupportedModelError(
                     f"{variable.name} is a discrete variable, which ipopt_casadi cannot take. "
                     "Fix or relax it, or use a MINLP solver such as bonmin or scip."
                 )
-            self.last[:, place] = _bounds_of(variable)
-        self._mutable = [place % size for place in range(2 * size) if callable(sources[place])]
-        self._sources = sources
-
-
-def _bounds_of(variable: Any) -> tuple[float, float]:
-    try:
-        lower, upper = variable.bounds
-    except ValueError:
-        return np.nan, np.nan
-    return -np.inf if lower is None else lower, np.inf if upper is None else upper
+            known[id(domain)] = domain.bounds()
+        return Limits([known[id(domain)] for domain in domains]).read()

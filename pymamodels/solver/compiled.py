@@ -7,17 +7,16 @@ from typing import Any
 
 import casadi
 import numpy as np
-from numpy.typing import NDArray
 from pyomo.common.log import LoggingIntercept
 from pyomo.core.expr.calculus.diff_with_pyomo import reverse_ad
 from pyomo.core.expr.visitor import identify_mutable_parameters, identify_variables
 from pyomo.environ import value
 from scipy.sparse import csc_array
 
+from pymamodels.checks import Array
+from pymamodels.solver.bounds import as_number
 from pymamodels.solver.buffered import BufferedFunction
 from pymamodels.solver.tape import Tape, UntranslatableError, differentiate, replay
-
-Array = NDArray[np.float64]
 
 
 class CompiledExpressions:
@@ -52,7 +51,7 @@ class _Translated:
     def __init__(self, tape: Tape, leaves: Sequence[Any]) -> None:
         point = casadi.SX.sym("point", len(leaves))
         symbols = dict(zip(map(id, leaves), point.elements(), strict=True))
-        scalars = [symbols.get(id(leaf), _number(leaf._value)) for leaf in tape.leaves]
+        scalars = [symbols.get(id(leaf), as_number(leaf._value)) for leaf in tape.leaves]
         results = replay(tape.shape, scalars, tape.numbers)
         jacobian = differentiate(tape.shape, results, point)
         self._values = BufferedFunction(casadi.Function("values", [point], [results]))
@@ -95,7 +94,7 @@ class _Interpreted:
         for leaf in leaves:
             others.pop(id(leaf), None)
         self._frozen = list(others.values())
-        self._frozen_values = [_number(leaf._value) for leaf in self._frozen]
+        self._frozen_values = [as_number(leaf._value) for leaf in self._frozen]
 
     def values(self, point: Array) -> Array:
         results = np.full(len(self._expressions), np.nan)
@@ -138,11 +137,3 @@ class _Interpreted:
         finally:
             for leaf, number in zip(leaves, saved, strict=True):
                 leaf._value = number
-
-
-def _number(stored: Any) -> float:
-    """Return a leaf's stored value, or NaN if it has none."""
-    try:
-        return float(stored)
-    except TypeError:
-        return np.nan

@@ -35,7 +35,7 @@ def find_solver(solver: Any) -> Any:
     if not _is_available(found):
         names = [name for name in _NLP_SOLVERS.split() if _is_available(_by_name(name))]
         raise InputError(
-            f"solver: {solver if isinstance(solver, str) else _name(solver)!r} is not available. "
+            f"solver: {solver if isinstance(solver, str) else solver_name(solver)!r} is not available. "
             f"Install it, or use one of: {', '.join(names)}."
         )
     return found
@@ -64,14 +64,15 @@ def _is_new(solver: Any) -> bool:
     return isinstance(solver, SolverBase) and not isinstance(solver, LegacySolverWrapper)
 
 
-def _name(solver: Any) -> str:
+def solver_name(solver: Any) -> str:
+    """The name under which the solver is registered, or else that of its class."""
     # The stand-in that Pyomo returns for an unknown name has a `type`, and raises on `name`.
     return str(vars(solver).get("type") or getattr(solver, "name", type(solver).__name__))
 
 
 def takes_ipopt_options(solver: Any) -> bool:
     """Whether the solver is IPOPT or follows its options and suffixes."""
-    return bool(re.search("ipopt|pounce", _name(solver), re.IGNORECASE))
+    return bool(re.search("ipopt|pounce", solver_name(solver), re.IGNORECASE))
 
 
 def own_options(solver: Any) -> dict[str, Any]:
@@ -101,7 +102,7 @@ def solve_foreign(
     except InputError:
         raise
     except Exception as error:
-        message = f"{_name(solver)} failed with {type(error).__name__} ({error})"
+        message = f"{solver_name(solver)} failed with {type(error).__name__} ({error})"
         violations = tuple(each for each in _violations(block) if np.isnan(each.size))
     finally:
         if not ok:
@@ -138,7 +139,7 @@ def _call(
         ok = pyo.check_optimal_termination(results)
         counted = re.search(r"Number of Iterations\.*: *(\d+)", vars(solver).get("_log") or "")
         iterations = int(counted[1]) if counted else 0
-    return ok, "Solved" if ok else f"{_name(solver)} stopped with {condition}", iterations
+    return ok, "Solved" if ok else f"{solver_name(solver)} stopped with {condition}", iterations
 
 
 @contextmanager

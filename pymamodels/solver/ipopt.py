@@ -20,6 +20,8 @@ _DEFAULTS = {
     "honor_original_bounds": "yes",
     "check_derivatives_for_naninf": "yes",
     "mumps_pivot_order": 6,
+    # IPOPT raises this when MUMPS needs more. Its own default spends time on unused memory.
+    "mumps_mem_percent": 100,
 }
 _CASADI_OPTIONS = {
     "print_time": False,

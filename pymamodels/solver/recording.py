@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from pymamodels.checks import Array
+from pymamodels.solver.bounds import Limits, as_number
 from pymamodels.solver.survey import Survey, UnsupportedModelError, identical
 from pymamodels.solver.tape import Shape, Tape, UntranslatableError
 
@@ -59,7 +60,7 @@ class Recording:
         self._named_content = [named.expr for named in self._named]
         self.variable_places = np.flatnonzero([leaf.is_variable_type() for leaf in self.leaves])
         self.variables = [self.leaves[place] for place in self.variable_places]
-        self._store_limits(limits)
+        self.limits = Limits(limits)
 
     def is_current(self) -> bool:
         """Whether every named expression still has the content that was recorded."""
@@ -71,14 +72,7 @@ class Recording:
         try:
             return np.array(stored, dtype=float)
         except (TypeError, ValueError):
-            return np.array([_as_number(each) for each in stored])
-
-    def limits(self) -> Array:
-        """The constraints' lower limits in one row, and their upper limits in another."""
-        limits = self._fixed_limits.copy()
-        for (side, row), limit in self._mutable_limits.items():
-            limits[side, row] = _as_number(limit(exception=False))
-        return limits
+            return np.array([as_number(each) for each in stored])
 
     def _add(self, tape: Tape, group: Group, rows: range) -> None:
         places = self._places
@@ -91,16 +85,6 @@ class Recording:
         group.rows.append(rows)
         self._named += tape.named
 
-    def _store_limits(self, limits: list[tuple[Any, Any]]) -> None:
-        self._fixed_limits: Array = np.tile([[-np.inf], [np.inf]], len(limits))
-        self._mutable_limits: dict[tuple[int, int], Any] = {}
-        for row, pair in enumerate(limits):
-            for side, limit in enumerate(pair):
-                if callable(limit):
-                    self._mutable_limits[side, row] = limit
-                elif limit is not None:
-                    self._fixed_limits[side, row] = limit
-
 
 def _record(tape: Tape, expression: Any, owner: Any) -> None:
     try:
@@ -110,10 +94,3 @@ def _record(tape: Tape, expression: Any, owner: Any) -> None:
             f"{owner.name} holds {error}, which ipopt_casadi cannot evaluate. "
             "For external functions, use a solver that reads NL files, such as ipopt."
         ) from None
-
-
-def _as_number(stored: Any) -> float:
-    try:
-        return float(stored)
-    except (TypeError, ValueError):
-        return np.nan

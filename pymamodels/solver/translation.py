@@ -53,7 +53,7 @@ class _Problem:
     def solve(self, survey: Survey, options: dict[str, Any]) -> Solution:
         self._update_program(survey)
         program, recording = self._program, self._recording
-        values, bounds, limits = recording.values(), self._bounds.read(), recording.limits()
+        values, bounds, limits = recording.values(), self._bounds.read(), recording.limits.read()
         parameters, factors = values[program.known], program.scaling.leaves[program.free]
         refusal = self._check_numbers(parameters, bounds, limits)
         if refusal is not None:
