@@ -1,0 +1,141 @@
+"""`ScenarioNMPC`: robust NMPC over a scenario tree."""
+
+from collections.abc import Callable, Collection, Mapping
+from typing import Any
+
+import numpy as np
+
+from pymamodels.checks import PerName, by_name, not_negative, positive
+from pymamodels.controllers.scenario_tree import Criterion, Policy, ScenarioChoice, ScenarioTree
+from pymamodels.controllers.tree_limits import TerminalLimits, predicted_excess
+from pymamodels.errors import InputError
+from pymamodels.estimation.default import estimator_or_default
+from pymamodels.estimation.estimator import Estimate, Estimator, Reading
+from pymamodels.estimation.measured import MeasuredStates, unmeasured_states
+from pymamodels.layers.layer import assign, values_of
+from pymamodels.loop.controller import Controller
+from pymamodels.loop.moves import Decision, FailurePolicy
+from pymamodels.loop.schedules import Schedule
+from pymamodels.modeling.process import Process
+from pymamodels.solver import BlockSolver
+from pymamodels.stages.collocation import Collocation
+from pymamodels.stages.sampled import DEFAULT_SOLVER, SampledModel
+from pymamodels.stages.stage import Named
+
+_PUSHES = ("bound_push", "bound_frac", "slack_bound_push", "slack_bound_frac")
+
+
+class ScenarioNMPC(Controller):
+    """Multi-stage NMPC and its relatives: Lucia (2014). With one scenario it is plain NMPC.
+
+    Each step solves the block `tree` from the estimated states. The arguments from `scenarios` to
+    `move_penalty` are those of `ScenarioTree`.
+
+    Args:
+        process: The controller's model.
+        sample_time: In the model's unit of time. Optional unless the model is continuous.
+        horizon: K, in samples.
+        bias_gain: Each step moves the tree's setpoints by this share of their measured errors.
+        barrier: Keeps IPOPT's barrier parameter at this cost, in the units of the economics. Each
+            step then needs few iterations, and stays a little inside the active limits. None
+            solves each step to the end, as any solver but IPOPT does.
+        estimator: The state estimator. The default takes the measurements as they are if every
+            state is an output, and is otherwise that of `OffsetFreeEMPC`.
+        forecast: Schedules of measured disturbances and prices that are known ahead.
+        collocation: The grid within a sample.
+        solver: A `SolverFactory` name or a solver.
+        failure_policy: What to do when a solve fails.
+    """
+
+    remembered = ("tree",)
+
+    def __init__(
+        self,
+        process: Process,
+        sample_time: float | None = None,
+        horizon: int = 20,
+        *,
+        scenarios: ScenarioChoice = None,
+        policy: Policy = "multi-stage",
+        criterion: Criterion = "expected",
+        setpoints: Mapping[str, float] | None = None,
+        tracking_penalty: PerName | None = None,
+        variability_penalty: PerName | None = None,
+        terminal_cost: Callable[[Named], Any] | None = None,
+        terminal_limits: TerminalLimits | None = None,
+        hard_limits: Collection[str] = (),
+        move_limits: PerName | None = None,
+        move_penalty: PerName | None = None,
+        bias_gain: float = 0.0,
+        barrier: float | None = None,
+        estimator: Estimator | None = None,
+        forecast: Mapping[str, Schedule] | None = None,
+        collocation: Collocation | None = None,
+        solver: Any = DEFAULT_SOLVER,
+        failure_policy: FailurePolicy | None = None,
+    ) -> None:
+        model = SampledModel(process, sample_time, collocation=collocation, solver=solver)
+        self.bias_gain = not_negative("bias_gain", bias_gain)
+        barrier = None if barrier is None else positive("barrier", barrier)
+        if self.bias_gain and not setpoints:
+            raise InputError("bias_gain: there is no setpoint to correct. Pass setpoints=.")
+        self.tree = ScenarioTree(
+            model,
+            horizon,
+            scenarios,
+            policy=policy,
+            criterion=criterion,
+            setpoints=setpoints,
+            tracking_penalty=tracking_penalty,
+            variability_penalty=variability_penalty,
+            terminal_cost=terminal_cost,
+            terminal_limits=terminal_limits,
+            hard_limits=hard_limits,
+            move_limits=move_limits,
+            move_penalty=move_penalty,
+        )
+        if estimator is None and not unmeasured_states(process):
+            estimator = MeasuredStates()
+        super().__init__(
+            model,
+            estimator=estimator_or_default(estimator, model),
+            move_limits=move_limits,
+            forecast=forecast,
+            failure_policy=failure_policy,
+        )
+        self._solver = BlockSolver(self.tree, solver)
+        if barrier is not None and self._solver.is_ipopt:
+            _fix_barrier(self._solver, barrier / model.scales.cost)
+
+    def decide(self, reading: Reading) -> Decision:
+        assert self.estimate is not None
+        tree, forecast = self.tree, self.forecast(self.tree.horizon)
+        tree.set_conditions(self.estimate.conditions(reading.inputs, forecast[0]))
+        tree.set_start(self.estimate.states, reading.inputs, forecast)
+        if self.bias_gain:
+            self._correct_setpoints(reading, self.estimate)
+        # The last solution is not shifted: the tree branches at the same steps every time, so
+        # its active limits stay where they were.
+        self.solve(self._solver)
+        return Decision(tree.plan(), "ok", predicted_excess(tree))
+
+    def _correct_setpoints(self, reading: Reading, estimate: Estimate) -> None:
+        """The bias term of Lucia (2014), section 4."""
+        tree, process = self.tree, self.process
+        now = by_name(process.state_names, estimate.states)
+        now |= by_name(process.output_names, reading.outputs)
+        errors = np.nan_to_num(values_of(tree.setpoint) - [now[name] for name in tree.setpoint])
+        assign(tree.setpoint_bias, values_of(tree.setpoint_bias) + self.bias_gain * errors)
+
+
+def _fix_barrier(solver: BlockSolver, level: float) -> None:
+    """Make IPOPT stop at the barrier parameter `level`, and start there when it is warm."""
+    solver.options = {
+        "mu_init": max(level, 0.1),
+        "mu_target": level,
+        "tol": min(level, 1e-4),
+        # IPOPT's own scaling would change what the barrier costs from step to step.
+        "nlp_scaling_method": "user-scaling",
+    }
+    # The last solution is inside its bounds, so it need not be pushed away from them.
+    solver.warm_options = {"mu_init": level, **dict.fromkeys(_PUSHES, level / 1e4)}

@@ -1,0 +1,112 @@
+"""The limits on a scenario tree: soft ones, hard ones, and those at the leaves."""
+
+import math
+from collections.abc import Collection, Mapping
+from typing import Any
+
+import pyomo.environ as pyo
+
+from pymamodels.checks import check_mapping, check_names, number
+from pymamodels.errors import InputError
+from pymamodels.layers.layer import settable
+from pymamodels.layers.scenarios import Node
+from pymamodels.layers.tree import Tree
+from pymamodels.stages.stage import Stage
+
+TerminalLimits = Mapping[str, tuple[float | None, float | None]]
+
+# In units of the process's scales, as for the other limits.
+_TERMINAL_WEIGHT = 1e3
+_NEGLIGIBLE = 1e-5
+
+
+def signals_of(stage: Stage) -> dict[str, Any]:
+    """The states and outputs at a stage's end, by name."""
+    return {**stage.end, **stage.outputs}
+
+
+def signal_sizes(tree: Tree) -> dict[str, float]:
+    """The scale of each state and output."""
+    process, scales = tree.process, tree.sampled.scales
+    sizes = [*scales.states.tolist(), *scales.outputs.tolist()]
+    return dict(zip(process.state_names + process.output_names, sizes, strict=True))
+
+
+def add_path_limits(tree: Tree, hard: Collection[str]) -> Any:
+    """Limit every node, however unlikely it is. Returns the penalty of the soft limits."""
+    check_names("hard_limits", hard, tree.process.limits)
+    lowers, uppers = dict(tree.lower_limit.items()), dict(tree.upper_limit.items())
+    penalties = []
+    for stage in tree.stages:
+        soft = {name: each for name, each in stage.limited.items() if name not in hard}
+        penalties.append(tree.add_soft_limits(stage.block, soft))
+        rows = {}
+        for name in hard:
+            lower, upper = lowers.get(name), uppers.get(name)
+            if name in stage.end:
+                # A bound costs the solver next to nothing.
+                stage.end[name].bounds = lower, upper
+            else:
+                rows[name] = lower, stage.limited[name], upper
+        if rows:
+            stage.block.within_limits = pyo.Constraint(list(rows), rule=rows)
+    return sum(penalties)
+
+
+def add_terminal_limits(tree: Tree, limits: TerminalLimits | None) -> Any:
+    """Limit states and outputs at every leaf. Returns the exact penalty."""
+    sizes = signal_sizes(tree)
+    given = check_mapping("terminal_limits", limits, sizes)
+    pairs = {name: _sides(name, pair) for name, pair in given.items()}
+    sides = {
+        (name, side): limit
+        for name, pair in pairs.items()
+        for side, limit in zip(("lower", "upper"), pair, strict=True)
+        if math.isfinite(limit)
+    }
+    tree.terminal_limit = pyo.Param(list(sides), initialize=sides, mutable=True)
+    tree.terminal_weight = settable(value=_TERMINAL_WEIGHT * tree.sampled.scales.cost)
+    slacks = []
+    for stage in (tree.stage_at[leaf] for leaf in tree.leaves if sides):
+        block, signals = stage.block, signals_of(stage)
+        block.terminal_slack = pyo.Var(list(sides), bounds=(0, None), initialize=0.0)
+        block.ends_within = pyo.Constraint(list(sides))
+        for name, side in sides:
+            above = (signals[name] - tree.terminal_limit[name, side]) / sizes[name]
+            outside = above if side == "upper" else -above
+            block.ends_within[name, side] = outside <= block.terminal_slack[name, side]
+        slacks += block.terminal_slack.values()
+    return tree.terminal_weight * sum(slacks)
+
+
+def predicted_excess(tree: Tree) -> str:
+    """A sentence on the soft limit that the solved tree breaks most; empty if all hold."""
+    sizes = dict(zip(tree.process.limits, tree.sampled.scales.limited.tolist(), strict=True))
+    worst, found = _NEGLIGIBLE, ""
+    for node, stage in tree.stage_at.items():
+        for name, slack in stage.block.slack.items():
+            if (share := (slack.value or 0.0) / sizes[name]) > worst:
+                worst, found = share, _excess(tree, node, f"{name} breaks its limit", slack.value)
+    sizes = signal_sizes(tree)
+    for node in tree.leaves if len(tree.terminal_limit) else ():
+        for (name, _), slack in tree.stage[node].terminal_slack.items():
+            if (share := slack.value or 0.0) > worst:
+                what = f"{name} breaks its terminal limit"
+                worst, found = share, _excess(tree, node, what, share * sizes[name])
+    return found
+
+
+def _excess(tree: Tree, node: Node, what: str, size: float) -> str:
+    branch = tree.describe_branch(tree.scenarios.branch(node))
+    where = f", with {branch}" if branch else ""
+    return f"In the prediction, {what} by {size:.3g} after sample {node[0] + 1}{where}."
+
+
+def _sides(name: str, pair: Any) -> tuple[float, float]:
+    setting = f"terminal_limits[{name!r}]"
+    if isinstance(pair, tuple | list) and len(pair) == 2:
+        lower = -math.inf if pair[0] is None else number(setting, pair[0])
+        upper = math.inf if pair[1] is None else number(setting, pair[1])
+        if lower <= upper:
+            return lower, upper
+    raise InputError(f"{setting}: got {pair!r}. Pass (lower, upper), with None for an open side.")

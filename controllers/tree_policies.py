@@ -1,0 +1,39 @@
+"""Affine feedback policies on a scenario tree: Lucia (2014), equations 5 and 6."""
+
+from typing import Any
+
+import pyomo.environ as pyo
+
+from pymamodels.layers.layer import settable
+from pymamodels.layers.tree import Tree
+
+# In units of the process's scales. Many gains give the same cost, and this picks the smallest.
+_GAIN_WEIGHT = 1e-5
+
+
+def add_affine_policy(tree: Tree, varies: bool) -> Any:
+    """Tie each decision to u = v + K x, with v shared by a step. Returns the gains' penalty.
+
+    The policy is written around the nominal scenario, u - u_n = K (x - x_n), which takes v out
+    and keeps K apart from it. `gain[step, input, state]` is K in units of the process's scales;
+    a constant policy has step 0 only.
+    """
+    process, scales = tree.process, tree.sampled.scales
+    inputs = dict(zip(process.input_names, process.input_ranges.tolist(), strict=True))
+    states = dict(zip(process.state_names, scales.states.tolist(), strict=True))
+    tree.gain = pyo.Var(
+        range(tree.horizon if varies else 1), list(inputs), list(states), initialize=0.0
+    )
+    for node in {tree.decision(node): node for node in tree.stage_at}.values():
+        stage, nominal = tree.stage_at[node], tree.nominal_path[node[0]]
+        if tree.decision(node) == tree.decision(nominal):
+            continue
+        own, centre = stage.ports, tree.stage_at[nominal].ports
+        away = {name: (own.start[name] - centre.start[name]) / states[name] for name in states}
+        stage.block.follows_policy = pyo.Constraint(list(inputs))
+        for name, width in inputs.items():
+            feedback = sum(tree.gain[node[0] * varies, name, each] * away[each] for each in away)
+            change = (own.inputs[name] - centre.inputs[name]) / width
+            stage.block.follows_policy[name] = change == feedback
+    tree.gain_weight = settable(value=_GAIN_WEIGHT * scales.cost)
+    return tree.gain_weight * sum(gain**2 for gain in tree.gain.values())
