@@ -11,8 +11,8 @@ from pymamodels.checks import not_negative
 from pymamodels.solver.foreign import (
     find_solver,
     own_options,
-    solver_name,
     solve_foreign,
+    solver_name,
     takes_ipopt_options,
 )
 from pymamodels.solver.outcome import SolveOutcome

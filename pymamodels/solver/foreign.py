@@ -34,9 +34,9 @@ def find_solver(solver: Any) -> Any:
         found = _by_name(solver)
     if not _is_available(found):
         names = [name for name in _NLP_SOLVERS.split() if _is_available(_by_name(name))]
+        given = solver if isinstance(solver, str) else solver_name(solver)
         raise InputError(
-            f"solver: {solver if isinstance(solver, str) else solver_name(solver)!r} is not available. "
-            f"Install it, or use one of: {', '.join(names)}."
+            f"solver: {given!r} is not available. Install it, or use one of: {', '.join(names)}."
         )
     return found
 
