@@ -31,6 +31,8 @@ from pymamodels.stages.sampled import DEFAULT_SOLVER, SampledModel
 _SAFEGUARDED = Safeguarded()
 _SHORTEST_HORIZON, _LONGEST_HORIZON = 10, 40
 _AT_TARGET = 2e-3  # As a share of the input ranges.
+# Most steps start almost at their solution, and a larger barrier would only push them off it.
+_NEARLY_SOLVED = {"mu_init": 1e-7, "bound_push": 1e-8, "slack_bound_push": 1e-8}
 _STIFFENING, _STIFFEST = 5.0, 1e4
 
 
@@ -81,7 +83,7 @@ class OffsetFreeEMPC(Controller):
         model = SampledModel(process, sample_time, collocation=collocation, solver=solver)
         process.require_economics("economic MPC")
         self.model, self.target = model, Target(model)
-        self._target_solver = BlockSolver(self.target, solver)
+        self._target_solver = BlockSolver(self.target, solver, warm_options=_NEARLY_SOLVED)
         self._survey_optimum()
         self.modifiers = _attach(modifiers, model)
         super().__init__(
@@ -101,7 +103,9 @@ class OffsetFreeEMPC(Controller):
             move_penalty=move_penalty,
             target_penalty=target_penalty,
         )
-        self._fhocp_solver = BlockSolver(self.fhocp, solver)
+        self._fhocp_solver = BlockSolver(
+            self.fhocp, solver, options={"tol": 1e-6}, warm_options=_NEARLY_SOLVED
+        )
         self._residuals = Residuals(model)
         self._own_weights = values_of(self.fhocp.target_weight) if target_penalty is None else None
         self._aim: Array | None = None
@@ -118,7 +122,7 @@ class OffsetFreeEMPC(Controller):
             return Decision(advice.forced[None], "probing", "initial step for the gradients")
         self._aim = aim = self._solve_target(conditions, advice)
         self._set_weights(reading.inputs, last_aim, bool(np.ptp(forecast, axis=0).any()))
-        self._aim_fhocp(conditions)
+        self._aim_fhocp(conditions, advice, aim)
         self.fhocp.set_start(self.estimate.states, reading.inputs, forecast)
         if self.fhocp.is_warm:
             self.fhocp.shift()
@@ -171,19 +175,16 @@ class OffsetFreeEMPC(Controller):
                 stage = self.target.stages[0]
                 self.model.survey(values_of(stage.end), self.target.conditions_at(stage.ports))
 
-    def _aim_fhocp(self, conditions: Conditions) -> None:
+    def _aim_fhocp(self, conditions: Conditions, advice: Advice, aim: Array) -> None:
         """Give the FHOCP the target, and the tangent of the target's modifiers there."""
-        target, fhocp = self.target, self.fhocp
-        aim, size = values_of(target.input), len(target.input)
-        bend = values_of(target.curvature).reshape(-1, size, size) @ (
-            aim - values_of(target.reference)
-        )
-        offsets = values_of(target.stages[0].ports.output_offsets)
+        fhocp, away = self.fhocp, aim - advice.reference
+        bend = 0.0 if advice.curvature is None else advice.curvature @ away
+        offsets = conditions.output_offsets + (advice.slopes + bend / 2) @ away
         fhocp.set_conditions(replace(conditions, output_offsets=offsets))
-        assign(fhocp.slope, values_of(target.slope) + bend.ravel())
+        assign(fhocp.slope, advice.slopes + bend)
         assign(fhocp.reference, aim)
         assign(fhocp.target_input, aim)
-        assign(fhocp.target_state, values_of(target.stages[0].end))
+        assign(fhocp.target_state, values_of(self.target.stages[0].end))
 
     def _set_weights(self, inputs: Array, last_aim: Array, forecast_varies: bool) -> None:
         # Economics would lead away from a target that a step limit or a probe has displaced.
