@@ -16,13 +16,14 @@ if TYPE_CHECKING:
 
 _SETTLED = 0.02
 _LONGEST_SETTLING = 500
+_TRANSIENT_SAMPLES = 20
 
 
 @dataclass(frozen=True)
 class Scales:
     """How far each quantity moves at steady state when the inputs cross their ranges.
 
-    A process with no steady state gets the sizes of its initial values instead.
+    A process with no steady state gets the sizes of its values early in a run instead.
 
     Attributes:
         cost: The sum of the cost's separate changes through each input and output. It stays large
@@ -71,7 +72,7 @@ def measure_scales(model: "SampledModel") -> Scales:
                 responses.append(response)
     has_steady_state = bool(responses)
     if not has_steady_state:
-        responses, poles = [model.observe(process.initial_states, model.nominal)], [1.0]
+        responses, poles = _transient(model, model.conditions(inputs=middle)), [1.0]
 
     def spread(of: Result) -> Array:
         size = np.max([np.abs(getattr(each, of)) for each in responses], axis=0)
@@ -91,6 +92,17 @@ def measure_scales(model: "SampledModel") -> Scales:
         has_steady_state=has_steady_state,
         is_stable=max(poles) < 1,
     )
+
+
+def _transient(model: "SampledModel", conditions: Conditions) -> list[Response]:
+    """The process at its start and some samples later, since a batch may start out empty."""
+    states = model.process.initial_states
+    responses = [model.observe(states, model.nominal)]
+    with suppress(SolveError):
+        for _ in range(_TRANSIENT_SAMPLES):
+            states = model.advance(states, conditions).states
+        responses.append(model.observe(states, conditions))
+    return responses
 
 
 def _change(response: Response, of: Result, ranges: Array) -> Array:
