@@ -19,6 +19,7 @@ class Reading:
         inputs: The inputs that were applied during the sample that ends now.
         past_disturbances: The measured disturbances during that sample.
         disturbances: The measured disturbances from now on.
+        time_limit: Seconds for the solves of this step, or None.
     """
 
     step: int
@@ -26,6 +27,7 @@ class Reading:
     inputs: Array
     past_disturbances: Array
     disturbances: Array
+    time_limit: float | None = None
 
 
 @dataclass(frozen=True)

@@ -156,6 +156,7 @@ class Controller:
             inputs=read(process.input_names, self.inputs),
             past_disturbances=self.disturbances if self.steps_taken else disturbances,
             disturbances=disturbances,
+            time_limit=self.time_limit,
         )
 
     def _estimate_and_decide(self, reading: Reading) -> Decision:
