@@ -5,6 +5,8 @@ from pymamodels.controllers.offset_free import OffsetFreeEMPC
 from pymamodels.controllers.rto.modified_problem import ModifiedProblem
 from pymamodels.controllers.rto.modifier_adaptation import ModifierAdaptation
 from pymamodels.controllers.rto.two_layer import TwoLayerRTO
+from pymamodels.controllers.scenario_nmpc import ScenarioNMPC
+from pymamodels.controllers.scenario_tree import ScenarioTree
 from pymamodels.controllers.target import Target
 from pymamodels.controllers.tracking_mpc import TrackingMPC
 from pymamodels.controllers.transient import (
@@ -13,6 +15,8 @@ from pymamodels.controllers.transient import (
     SingleLayerEMPC,
     TransientRegression,
 )
+from pymamodels.layers.scenarios import Scenarios
+from pymamodels.results.variability import variability
 
 __all__ = [
     "FHOCP",
@@ -21,9 +25,13 @@ __all__ = [
     "ModifiedProblem",
     "ModifierAdaptation",
     "OffsetFreeEMPC",
+    "ScenarioNMPC",
+    "ScenarioTree",
+    "Scenarios",
     "SingleLayerEMPC",
     "Target",
     "TrackingMPC",
     "TransientRegression",
     "TwoLayerRTO",
+    "variability",
 ]

@@ -2,6 +2,7 @@
 
 from pymamodels.flowsheets import (
     cstr,
+    polymerization,
     van_de_vusse,
     williams_otto,
     williams_otto_rto,
@@ -16,6 +17,14 @@ STUDIES = {
     "van-de-vusse": van_de_vusse.STUDY,
     "van-de-vusse-constrained": van_de_vusse.CONSTRAINED_STUDY,
     "williams-otto-rto": williams_otto_rto.STUDY,
+    "polymerization": polymerization.STUDY,
 }
 
-__all__ = ["STUDIES", "cstr", "van_de_vusse", "williams_otto", "williams_otto_rto"]
+__all__ = [
+    "STUDIES",
+    "cstr",
+    "polymerization",
+    "van_de_vusse",
+    "williams_otto",
+    "williams_otto_rto",
+]

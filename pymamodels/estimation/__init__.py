@@ -3,6 +3,7 @@
 from pymamodels.estimation.disturbances import DisturbanceModel
 from pymamodels.estimation.estimator import Estimate, Estimator, Reading
 from pymamodels.estimation.kalman import ExtendedKalmanFilter
+from pymamodels.estimation.measured import MeasuredStates
 from pymamodels.estimation.moving_horizon import MovingHorizonEstimator
 from pymamodels.estimation.observers import AdaptiveObserver, FixedGainObserver
 
@@ -13,6 +14,7 @@ __all__ = [
     "Estimator",
     "ExtendedKalmanFilter",
     "FixedGainObserver",
+    "MeasuredStates",
     "MovingHorizonEstimator",
     "Reading",
 ]
