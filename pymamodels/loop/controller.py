@@ -166,8 +166,10 @@ class Controller:
         if not np.isfinite(decision.plan).all():
             raise SolveError("The plan holds a value that is not a number.")
         self._spare_plan = decision.plan[1:][: self.failure_policy.shifted_steps]
-        if self._retries and decision.status == "ok":
-            return replace(decision, status="retried", message=" ".join(self._retries))
+        if self._retries:
+            status = "retried" if decision.status == "ok" else decision.status
+            message = " ".join([decision.message, *self._retries]).strip()
+            return replace(decision, status=status, message=message)
         return decision
 
     def _seconds_left(self, name: str) -> float | None:

@@ -10,7 +10,7 @@ from pymamodels.checks import Array
 _SHORTEST_WINDOW = 8
 _LONGEST_WINDOW = 8  # In shortest windows. A loop that never rests is used as it is.
 _STILL_TO_COME = 0.1
-_LEFT_OF_A_STEP = 0.03
+_LEFT_OF_A_STEP = 0.015
 _NEGLIGIBLE = 1e-4
 _SLOWEST_DECAY = 0.85
 
@@ -75,7 +75,7 @@ class SettlingWindow:
         ):
             return None
         # No extrapolation is exact, least of all the first, which follows an unknown past.
-        step = 1.0 if self._start is None else np.linalg.norm(last - self._start[0])
+        step = 2.0 if self._start is None else np.linalg.norm(last - self._start[0])
         point = replace(point, unrest=math.hypot(point.unrest, _LEFT_OF_A_STEP * step))
         self._learn_pace(size, to_come[1], decays[1])
         self._inputs, self._values, self._start, self.noise = [], [], (last, values), noise
