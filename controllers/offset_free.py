@@ -83,7 +83,9 @@ class OffsetFreeEMPC(Controller):
         model = SampledModel(process, sample_time, collocation=collocation, solver=solver)
         process.require_economics("economic MPC")
         self.model, self.target = model, Target(model)
-        self._target_solver = BlockSolver(self.target, solver, warm_options=_NEARLY_SOLVED)
+        # A target that is pinned against a limit stalls under a barrier that small.
+        warm_options = None if process.limits else _NEARLY_SOLVED
+        self._target_solver = BlockSolver(self.target, solver, warm_options=warm_options)
         self._survey_optimum()
         self.modifiers = _attach(modifiers, model)
         super().__init__(
