@@ -36,8 +36,9 @@ def assign(component: Any, values: ArrayLike) -> None:
         for member, number in zip(component.values(), numbers, strict=True):
             member.set_value(number, skip_validation=True)
     else:
-        for member, number in zip(component.values(), numbers, strict=True):
-            member.set_value(number)
+        # `set_value` would check each number against the domain, which `settable` leaves open.
+        for member, number in zip(component._data.values(), numbers, strict=True):
+            member._value = number
 
 
 def values_of(members: Any) -> Array:

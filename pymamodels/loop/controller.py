@@ -123,7 +123,7 @@ class Controller:
     def forecast(self, steps: int) -> Array:
         """The measured disturbances, with a row for each of the coming `steps` samples."""
         rows = [self.disturbances]
-        for ahead in range(1, steps if len(self.disturbances) else 1):
+        for ahead in range(1, steps if self._told_now or self._known_ahead else 1):
             rows.append(self._expected(ahead, rows[-1]))
         return np.array(rows * (steps // len(rows)))
 

@@ -27,6 +27,9 @@ class Schedules:
             for name, schedule in check_mapping(setting, given, names).items()
         }
 
+    def __bool__(self) -> bool:
+        return bool(self._readers)
+
     def at(self, step: int, others: Array) -> Array:
         """The values during sample `step`; `others` fills in where no schedule speaks."""
         values = others.copy()
