@@ -3,6 +3,7 @@
 from dataclasses import dataclass, field
 
 from pymamodels.checks import Array, count, positive
+from pymamodels.results.markup import html_card
 
 FALLBACKS = ("shifted", "held")
 """The statuses of moves that come from no solve of their own step."""
@@ -26,6 +27,16 @@ class Move:
     status: str = "ok"
     message: str = ""
     details: dict[str, float] = field(default_factory=dict)
+
+    def _repr_html_(self) -> str:
+        rows = [["input", "value"], *_as_rows(self.inputs)]
+        if self.details:
+            rows += [["", ""], *_as_rows(self.details)]
+        return html_card(f"Move: {self.status}", rows, self.message)
+
+
+def _as_rows(values: dict[str, float]) -> list[list[str]]:
+    return [[name, f"{value:.6g}"] for name, value in values.items()]
 
 
 @dataclass(frozen=True)

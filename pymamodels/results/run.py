@@ -7,7 +7,8 @@ from typing import TYPE_CHECKING, Any, Self
 import pandas as pd
 
 from pymamodels.modeling.process import Process
-from pymamodels.results.summary import summarize
+from pymamodels.results.markup import html_card
+from pymamodels.results.summary import summarize, summary_table
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -71,6 +72,14 @@ class Run:
 
     def __repr__(self) -> str:
         return f"<Run {self.name!r}: {len(self.frame)} samples, {self.ending}>"
+
+    def _repr_html_(self) -> str:
+        heading = f"Run of {len(self.frame)} samples, {self.ending}"
+        if self.frame.empty:
+            return html_card(heading, [])
+        counts = self.frame["status"].value_counts(sort=False)
+        moves = ", ".join(f"{number} {status}" for status, number in counts.items())
+        return html_card(heading, summary_table([self]), f"Moves: {moves}.")
 
     def summary(self) -> dict[str, Any]:
         """Where the plant settled, the gap to its optimum, violations, failures and speed.
