@@ -1,0 +1,1 @@
+"""Many runs of one study: schemes × settings × seeds, on several processes or a cluster."""
