@@ -43,7 +43,8 @@ class SingleLayerEMPC(Controller):
         control_horizon: The number of free moves, n_u.
         modifiers: How they are estimated: `TransientRegression()`, `TMA()`, or None for none.
         modify: "outputs" corrects the outputs (problem 32), "cost" the cost and the limits.
-        filter_gain: K, the share of each new modifier that is taken over.
+        filter_gain: K, the share of each new modifier that is taken over. By default 0.7 for
+            `TMA`, and 1 for `TransientRegression`, which does its own averaging.
         move_penalty: β, the cost of each squared move. By default from the model's scales.
         move_limits: The largest change of each input in one sample.
         path_limits: Whether the limits hold along the horizon, and not only at its end.
@@ -71,7 +72,7 @@ class SingleLayerEMPC(Controller):
         control_horizon: int = 3,
         modifiers: TransientEstimator | None = _REGRESSION,
         modify: Literal["outputs", "cost"] = "outputs",
-        filter_gain: float = 0.7,
+        filter_gain: float | None = None,
         move_penalty: PerName | None = None,
         move_limits: PerName | None = None,
         path_limits: bool = False,
@@ -84,7 +85,7 @@ class SingleLayerEMPC(Controller):
     ) -> None:
         model = SampledModel(process, sample_time, collocation=collocation, solver=solver)
         check_names("modify", [modify], _PARAMETERS)
-        self.modify, self.filter_gain = modify, fraction("filter_gain", filter_gain)
+        self.modify = modify
         _check_model(model)
         estimator = MovingHorizonEstimator() if estimator is None else estimator
         instance("estimator", estimator, Estimator, "one such as MovingHorizonEstimator()")
@@ -109,6 +110,9 @@ class SingleLayerEMPC(Controller):
         )
         self._solver = BlockSolver(self.problem, solver)
         self.modifier_estimator = None if modifiers is None else self._attach(modifiers)
+        if filter_gain is None:
+            filter_gain = 1.0 if modifiers is None else modifiers.usual_filter_gain
+        self.filter_gain = fraction("filter_gain", filter_gain)
         self.modifiers = Modifiers.zero(process)
         self.excitation: Array = np.zeros(len(process.input_names))
 

@@ -11,7 +11,7 @@ from pymamodels.errors import InputError
 from pymamodels.layers.chain import Chain
 from pymamodels.layers.layer import assign, settable
 from pymamodels.stages.sampled import SampledModel
-from pymamodels.stages.stage import Named, Ports, SampleStage
+from pymamodels.stages.stage import Named, Ports, SampleStage, Stage
 
 
 class EndpointProblem(Chain):
@@ -87,6 +87,11 @@ class EndpointProblem(Chain):
         moves = self.control_horizon
         super().set_start(states, previous_inputs, forecast[:moves])
         assign(self.tail_disturbance, forecast[moves - 1 + np.cumsum(self.strides, dtype=int)])
+
+    def place_of(self, stage: Stage) -> tuple[int, str]:
+        """The samples from now to the start of a stage, and no scenario."""
+        lengths = [1] * self.control_horizon + self.strides
+        return sum(lengths[: self.stages.index(stage)]), ""
 
     def _change(self, step: int) -> dict[str, Any]:
         inputs = self.inputs_at(step if step >= 0 else self.control_horizon)

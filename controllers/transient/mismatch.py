@@ -10,18 +10,28 @@ from pymamodels.checks import Array
 # Every combination of these is one hypothesis. Lags are multiples of the model's time constant.
 _LAGS = (0.5, 1.0, 2.0, 4.0)
 _NOISES = (3e-4, 1.5e-3, 5e-3, 1.5e-2, 5e-2)
-_DRIFTS_PER_SETTLING_TIME = (1e-4, 1e-2, 1e-1)
+_DRIFTS_PER_SETTLING_TIME = (1e-3, 1e-2, 1e-1)
+# A factor on every standard deviation, for a model that is far off. It leaves a Kalman filter's
+# gain as it is, so these hypotheses share one filter.
+_MAGNITUDES = np.array([1.0, 4.0, 16.0, 64.0])[:, None, None, None]
+_LAGS_IN_SERIES = 3
 
 # Standard deviations before any data.
 _BIAS, _SLOPE, _CURVATURE, _GAIN, _DYNAMICS, _TRANSIENT = 3.0, 0.5, 1.0, 0.5, 0.3, 0.3
 # Standard deviations of how the coefficients change when the inputs cross their range.
 _CURVATURE_CHANGE, _DYNAMICS_CHANGE = 0.5, 0.1
 _SLOPE_DRIFT = 0.3
+_NEARBY = 0.05
+_TREND_DRIFT = 1.0
 
 _EVIDENCE_TIME_CONSTANTS = 40
 _LEAST_EVIDENCE = -30.0
 _JUMP = 5.0
 _TAIL_DEGREES = 8
+
+# The coefficients are the quadratic's, the model output's, those of the dynamics, the change of the
+# bias in a sample, and two for the transient.
+_TREND = -3
 
 
 class MismatchRegression:
@@ -45,8 +55,7 @@ class MismatchRegression:
         "covariances",
         "evidence",
         "_lagged_terms",
-        "_lagged_outputs",
-        "_twice_lagged",
+        "_series",
         "_centre",
         "_regressors",
     )
@@ -61,17 +70,17 @@ class MismatchRegression:
         self._noise_variances = noises[:, None] ** 2
         self._drift_variances = drifts[:, None, None, None] ** 2 / (4 * time_constant)
         prior = np.repeat(
-            [_BIAS, _SLOPE, _CURVATURE, _GAIN, _DYNAMICS, _TRANSIENT],
-            [1, inputs, static - 1 - inputs, 1, 2 * (inputs + 1), 2],
+            [_BIAS, _SLOPE, _CURVATURE, _GAIN, _DYNAMICS, 0.0, _TRANSIENT],
+            [1, inputs, static - 1 - inputs, 1, _LAGS_IN_SERIES * (inputs + 1), 1, 2],
         )
-        # The axes are the lag, the noise and drift, and the output.
-        self.evidence = np.zeros((lags, len(noises), outputs))
-        self.coefficients = np.zeros((*self.evidence.shape, len(prior)))
-        self.covariances = np.tile(np.diag(prior**2), (*self.evidence.shape, 1, 1))
+        filters = lags, len(noises), outputs
+        self.evidence = np.zeros(filters) - np.log(_MAGNITUDES)
+        self.coefficients = np.zeros((*filters, len(prior)))
+        self.covariances = np.tile(np.diag(prior**2), (*filters, 1, 1))
+        self.covariances[..., _TREND, _TREND] = (drifts[:, None] / time_constant) ** 2
         self._centre = np.zeros(inputs)
         self._lagged_terms = np.tile(self._terms(self._centre), (lags, 1))
-        self._lagged_outputs = np.zeros((lags, outputs))
-        self._twice_lagged = np.zeros((lags, inputs + outputs))
+        self._series = np.zeros((lags, inputs + outputs, 1 + _LAGS_IN_SERIES))
         self._regressors: list[Array] = []
 
     def update(self, inputs: Array, model_outputs: Array, errors: Array) -> None:
@@ -96,9 +105,10 @@ class MismatchRegression:
         means = (rows @ self.coefficients[..., :size, None])[..., 0]
         variances = (rows @ self.covariances[..., :size, :size] * rows).sum(axis=-1)
         weights = np.exp(self.evidence)[..., None]
-        weights /= weights.sum(axis=(0, 1))
-        mean = (weights * means).sum(axis=(0, 1))
-        variance = (weights * (variances + (means - mean) ** 2)).sum(axis=(0, 1))
+        weights /= weights.sum(axis=(0, 1, 2))
+        mean = (weights * means).sum(axis=(0, 1, 2))
+        scatter = _MAGNITUDES[..., None] ** 2 * variances + (means - mean) ** 2
+        variance = (weights * scatter).sum(axis=(0, 1, 2))
         return mean[:, 0], mean[:, 1:], np.sqrt(np.maximum(variance[:, 1:], 0.0))
 
     def _terms(self, inputs: Array) -> Array:
@@ -115,15 +125,17 @@ class MismatchRegression:
         """This sample's regressors, for each lag and output."""
         gains, count, static = 1 - self._poles, self.inputs, self._static
         self._lagged_terms += gains * (self._terms(inputs) - self._lagged_terms)
-        self._lagged_outputs += gains * (model_outputs - self._lagged_outputs)
-        lagged = np.hstack([self._lagged_terms[:, 1 : 1 + count], self._lagged_outputs])
-        self._twice_lagged += gains * (lagged - self._twice_lagged)
-        early, late = np.append(inputs, model_outputs) - lagged, lagged - self._twice_lagged
+        series = self._series
+        series[..., 0] = np.append(inputs, model_outputs)
+        for place in range(_LAGS_IN_SERIES):
+            series[..., place + 1] += gains * (series[..., place] - series[..., place + 1])
+        # The difference across a lag vanishes at rest.
+        passing, split = np.diff(series), _TREND - _LAGS_IN_SERIES
         regressors = np.zeros((len(gains), *self.coefficients.shape[-2:]))
         regressors[..., :static] = self._lagged_terms[:, None]
         regressors[..., static] = model_outputs
-        regressors[..., static + 1 : -4] = np.hstack([early[:, :count], late[:, :count]])[:, None]
-        regressors[..., -4], regressors[..., -3] = early[:, count:], late[:, count:]
+        regressors[..., static + 1 : split] = passing[:, :count].reshape(len(gains), 1, -1)
+        regressors[..., split:_TREND] = passing[:, count:]
         regressors[..., -2] = 1.0
         return regressors
 
@@ -135,15 +147,20 @@ class MismatchRegression:
         coefficients[..., -2:] = (transition @ coefficients[..., -2:, None])[..., 0]
         covariances[..., -2:, :] = transition @ covariances[..., -2:, :]
         covariances[..., -2:] = covariances[..., -2:] @ transition.swapaxes(-1, -2)
+        coefficients[..., 0] += coefficients[..., _TREND]
+        covariances[..., 0, :] += covariances[..., _TREND, :]
+        covariances[..., 0] += covariances[..., _TREND]
         # A quadratic holds only nearby, so what was learnt fades with the distance travelled. The
-        # centre follows slowly, or the excitation would count as travel.
-        step = (inputs - self._centre) * -np.expm1(-0.5 / self.time_constant)
+        # centre follows with some play, or the excitation would count as travel.
+        away = inputs - self._centre
+        step = (away - np.clip(away, -_NEARBY, _NEARBY)) * -np.expm1(-1 / self.time_constant)
         self._centre = self._centre + step
         bias, slopes, curvatures = np.split(self._terms_about(self._centre), [1, 1 + self.inputs])
         travel = _CURVATURE_CHANGE**2 * curvatures.T @ curvatures
-        dynamics = np.arange(self._static + 1, len(travel) - 4)
+        dynamics = np.arange(self._static + 1, len(travel) + _TREND)
         travel[dynamics, dynamics] = _DYNAMICS_CHANGE**2
         drift: Array = bias.T @ bias + _SLOPE_DRIFT**2 * slopes.T @ slopes
+        drift[_TREND, _TREND] = (_TREND_DRIFT / self.time_constant) ** 2
         covariances += np.linalg.norm(step) * travel + self._drift_variances * drift
         return drift
 
@@ -160,17 +177,21 @@ class MismatchRegression:
         surprises = is_read * errors - (self.coefficients * regressors).sum(axis=-1)
         spread, variances = self._spread(regressors)
         squares = surprises**2 / variances
+        magnitudes = _MAGNITUDES.ravel()[self.evidence.argmax(axis=0)]
         # Student's likelihood, so that one outlier does not rule out a good hypothesis.
-        misfit = np.log(variances) + (_TAIL_DEGREES + 1) * np.log1p(squares / _TAIL_DEGREES)
+        tails = (_TAIL_DEGREES + 1) * np.log1p(squares / (_TAIL_DEGREES * _MAGNITUDES**2))
+        misfit = np.log(variances * _MAGNITUDES**2) + tails
         self.evidence *= 1 - 1 / (_EVIDENCE_TIME_CONSTANTS * self.time_constant)
         self.evidence -= is_read * misfit / 2
-        self.evidence = np.maximum(self.evidence - self.evidence.max(axis=(0, 1)), _LEAST_EVIDENCE)
-        if (jumped := squares > _JUMP**2).any():
+        self.evidence = np.maximum(
+            self.evidence - self.evidence.max(axis=(0, 1, 2)), _LEAST_EVIDENCE
+        )
+        if (jumped := squares > (_JUMP * magnitudes) ** 2).any():
             # The plant has changed. Unless the bias is set free, the slopes would take the blame.
             jump = drift.copy()
             jump[-2, -2] = jump[-1, -1] = 1.0
             jump[0, -2] = jump[-2, 0] = -0.9
-            sizes = surprises[jumped] * max(self.time_constant, 1.0)
+            sizes = (surprises / magnitudes)[jumped] * max(self.time_constant, 1.0)
             self.covariances[jumped] += sizes[:, None, None] ** 2 * jump
             spread, variances = self._spread(regressors)
         self.coefficients += spread * (surprises / variances)[..., None]

@@ -62,6 +62,7 @@ class TransientEstimator:
     """
 
     remembered: tuple[str, ...] = ()
+    usual_filter_gain = 1.0
     model: SampledModel
     process: Process
     delays: list[int]

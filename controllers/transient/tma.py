@@ -40,7 +40,8 @@ class TMA(TransientEstimator):
         coefficients: θ, with a row for the cost, then for each limit, then for each output.
     """
 
-    remembered = ("coefficients", "_values", "_inputs")
+    remembered = ("coefficients", "_values", "_inputs", "_next_step")
+    usual_filter_gain = 0.7
 
     def __init__(
         self,
@@ -80,9 +81,14 @@ class TMA(TransientEstimator):
         )  # fmt: skip
         self._values: list[Array] = []
         self._inputs: list[Array] = []
+        self._next_step = 0
 
     def update(self, reading: Reading, estimate: Estimate, anchor: Conditions) -> Guidance | None:
         values = self._measure(reading, estimate)
+        if reading.step != self._next_step:
+            # Differences across a step that failed would span more than one sample.
+            self._values, self._inputs = [], []
+        self._next_step = reading.step + 1
         self._values = [values, *self._values[: len(_NORDSIECK)]]
         self._inputs = [reading.inputs, *self._inputs[: self.input_delay]]
         if len(self._values) <= len(_NORDSIECK) or len(self._inputs) <= self.input_delay:

@@ -5,6 +5,7 @@ from contextlib import suppress
 from typing import Any, Literal
 
 import numpy as np
+import pyomo.environ as pyo
 
 from pymamodels.checks import (
     Array,
@@ -143,8 +144,9 @@ class MovingHorizonEstimator(Estimator):
             window.initialize()
         else:
             window.simulate_from(self.newest - 1)
-        self._filtered[self.newest] = predicted = window.point(self.newest)
-        self._solve()
+        self._filtered[self.newest] = window.point(self.newest)
+        predicted = self._predict_outputs()
+        self._solve(reading.time_limit)
         self._filtered[self.newest] = point = window.point(self.newest)
         now = self._conditions(point, self.newest)
         # A disturbance that does not persist is known only for the sample that has passed.
@@ -154,10 +156,16 @@ class MovingHorizonEstimator(Estimator):
             self._conditions(window.point(acted), acted).state_offsets,
             now.output_offsets,
             now.parameters,
-            self.model.observe(
-                self.unknowns.split(predicted)[0], self._conditions(predicted, self.newest)
-            ).outputs,
+            predicted,
         )
+
+    def _predict_outputs(self) -> Array:
+        """NaN where the prediction has left the model's domain; the solve may yet bring it back."""
+        point = self.window.point(self.newest)
+        states, conditions = self.unknowns.split(point)[0], self._conditions(point, self.newest)
+        with suppress(SolveError):
+            return self.model.observe(states, conditions).outputs
+        return np.full(len(self.output_delays), np.nan)
 
     def _describe_unknowns(self) -> Unknowns:
         model = self.model
@@ -265,12 +273,20 @@ class MovingHorizonEstimator(Estimator):
         assign(window.weight, is_read / self.unknowns.measurement_noise)
         assign(window.prior, self.prior)
         assign(window.prior_factor, self.prior_factor)
-        window.bound_states(self.newest)
+        window.set_newest(self.newest)
 
-    def _solve(self) -> None:
-        outcome = self._solver.solve(warm=self.newest > 0)
-        if not outcome.ok:
-            self.window.initialize()
-            outcome = self._solver.solve(warm=False)
-        if not outcome.ok:
-            raise SolveError(f"{self.window.name} could not be solved: {outcome.message}")
+    def _solve(self, time_limit: float | None) -> None:
+        window = self.window
+        outcome = self._solver.solve(warm=self.newest > 0, time_limit=time_limit)
+        if outcome.ok:
+            return
+        left = None if time_limit is None else time_limit - outcome.seconds
+        if left is None or left > 0:
+            guess = [(each, each.value) for each in window.component_data_objects(pyo.Var)]
+            window.initialize()
+            if self._solver.solve(warm=False, time_limit=left).ok:
+                return
+            # The next arrival cost is linearized here, and the shifted solution is the nearer one.
+            for variable, value in guess:
+                variable.set_value(value, skip_validation=True)
+        raise SolveError(f"{window.name} could not be solved: {outcome.message}")
