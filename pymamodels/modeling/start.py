@@ -125,13 +125,23 @@ class Start:
     def _survey_flowsheet(self, plain: dict[str, int]) -> None:
         """IDAES's default values say nothing of sizes, so the steady state is asked too."""
         with suppress(SolveError):
-            rest = self._solution({f"d({n})/dt": r for n, r in self.equations.rates.items()})
+            rest = self._at_rest()
             self._note_sizes(rest)
             if self.is_steady:
                 self.values = rest
                 return
         with suppress(SolveError):
             self.values = self._solution(plain)
+
+    def _at_rest(self) -> dict[int, float]:
+        graph = self.graph
+        rates = {node for node in self.values if graph.nodes[node].detail[0] == "rate"}
+        zeros = dict.fromkeys(rates, graph.zero)
+        still = {name: graph.substitute(n, zeros) for name, n in self.equations.residuals.items()}
+        residuals = {name: node for name, node in still.items() if node != graph.zero}
+        unknowns = [node for node in self._variables if node not in rates]
+        values = self.values | dict.fromkeys(rates, 0.0)
+        return solve_instant(graph, residuals, unknowns, values, self.bounds)
 
     def _note_sizes(self, values: dict[int, float]) -> None:
         self.sizes = {symbol: max(size, abs(values[symbol])) for symbol, size in self.sizes.items()}
@@ -149,7 +159,6 @@ class Start:
         return {f"{rows[row][0]} at the start": rows[row][1] for row in matched if row >= count}
 
     def _solution(self, conditions: dict[str, int]) -> dict[int, float]:
-        bounds = {node: self.bounds[node] for node in self._variables if node in self.bounds}
         residuals = self.equations.residuals | {f"({name})": n for name, n in conditions.items()}
         unknowns = self._variables + self._rates
-        return solve_instant(self.graph, residuals, unknowns, self.values, bounds)
+        return solve_instant(self.graph, residuals, unknowns, self.values, self.bounds)

@@ -1,5 +1,6 @@
 """Which equations determine which unknowns, and what is wrong where they do not."""
 
+import re
 from collections.abc import Collection, Mapping
 from typing import NamedTuple
 
@@ -82,6 +83,8 @@ def structural_error(equations: Equations, fixed_at_start: Collection[str]) -> I
     loose, crowded, pinned = find_mismatch(equations)
     freedom = degrees_of_freedom(equations)
     if freedom > 0:
+        # The rate that was added for a tied variable stands for that variable.
+        loose = list(dict.fromkeys(re.sub(r"^d\((.*)\)/dt$", r"\1", name) for name in loose))
         partly = [name for name in loose if name in fixed_at_start]
         hint = f" Fixed at the first time point only: {listing(partly)}." if partly else ""
         return InputError(

@@ -7,6 +7,9 @@ from typing import Any
 import pyomo.environ as pyo
 from pyomo.core.base.units_container import UnitsError
 
+# IDAES spells these out in base units.
+_DERIVED = {"kg·m²/s³": "W", "kg·m²/s²": "J", "kg/m/s²": "Pa"}
+
 
 def label_of(quantity: Any) -> str:
     """The units of a Pyomo variable or expression, such as "m³/s"; empty if it has none."""
@@ -14,5 +17,6 @@ def label_of(quantity: Any) -> str:
     if quantity is not None and "pint" in sys.modules:
         with suppress(UnitsError, TypeError, ValueError):
             units = pyo.units.get_units(quantity)
-            return "" if units is None else f"{units._get_pint_unit():~P}"
+            label = "" if units is None else f"{units._get_pint_unit():~P}"
+            return _DERIVED.get(label, label)
     return ""
