@@ -78,5 +78,5 @@ STUDY = Study(
     plant=plant,
     schemes=saponification.schemes(model),
     sample_time=0.5,
-    steps=200,
+    steps=120,
 )

@@ -10,7 +10,7 @@ from pymamodels.checks import listing
 from pymamodels.errors import InputError, SolveError
 from pymamodels.modeling.extraction import Extraction
 from pymamodels.modeling.instant import solve_instant
-from pymamodels.modeling.structure import incidence
+from pymamodels.modeling.structure import check_rank, incidence
 from pymamodels.modeling.timeline import find_flowsheet
 
 _DEFAULT_HOLDUP = 1.0
@@ -126,6 +126,8 @@ class Start:
         """IDAES's default values say nothing of sizes, so the steady state is asked too."""
         with suppress(SolveError):
             rest = self._at_rest()
+            if self._rates and self.equations.states.keys() != self.found.states.keys():
+                check_rank(self.equations, rest)
             self._note_sizes(rest)
             if self.is_steady:
                 self.values = rest

@@ -6,12 +6,17 @@ from typing import NamedTuple
 
 import numpy as np
 from pyomo.contrib.incidence_analysis.dulmage_mendelsohn import dulmage_mendelsohn
+from pyomo.contrib.incidence_analysis.triangularize import block_triangularize
 from scipy.sparse import coo_matrix
 
-from pymamodels.checks import listing
+from pymamodels.checks import Array, listing
 from pymamodels.errors import InputError
+from pymamodels.modeling.calculus import derivative
 from pymamodels.modeling.equations import Equations
 from pymamodels.modeling.graph import Graph
+
+_SINGULAR = 1e-13
+_BALANCING_ROUNDS = 10
 
 
 class Mismatch(NamedTuple):
@@ -76,6 +81,43 @@ def names_in(equations: Equations, rows: Collection[str], among: Mapping[str, in
     """The names in `among` whose symbols stand in the equations named `rows`."""
     held = set().union(*(equations.graph.symbols(equations.residuals[row]) for row in rows))
     return [name for name, node in among.items() if node in held]
+
+
+def check_rank(equations: Equations, values: Mapping[int, float]) -> None:
+    """Refuse equations that only seem to determine their unknowns, at consistent `values`."""
+    graph, unknowns = equations.graph, unknowns_of(equations)
+    residuals, symbols = list(equations.residuals.values()), list(unknowns.values())
+    matrix = incidence(graph, residuals, symbols)
+    matrix.data = np.array(
+        [
+            graph.evaluate(derivative(graph, residuals[row], {symbols[column]: graph.one}), values)
+            for row, column in zip(matrix.row, matrix.col, strict=True)
+        ]
+    )
+    if not np.isfinite(matrix.data).all():
+        return
+    jacobian = matrix.toarray()
+    for rows, columns in zip(*block_triangularize(matrix), strict=True):
+        block = jacobian[np.ix_(rows, columns)]
+        for axis in (0, 1) * _BALANCING_ROUNDS:
+            block /= np.sqrt(np.maximum(np.abs(block).max(axis=axis, keepdims=True), 1e-300))
+        left, sizes, right = np.linalg.svd(block)
+        if sizes[-1] <= _SINGULAR * sizes[0]:
+            free = _largest([list(unknowns)[column] for column in columns], right[-1])
+            tied = _largest([list(equations.residuals)[row] for row in rows], left[:, -1])
+            raise InputError(
+                f"model: its equations are singular at its start. {tied} depend on each other, "
+                f"and nothing determines {free}. Its states are tied together in a way that the "
+                "structure of the equations does not show. Write one balance in place of those "
+                "that are tied, or let a valve equation give the flow."
+            )
+
+
+def _largest(names: list[str], weights: Array) -> str:
+    order = np.argsort(-np.abs(weights), kind="stable")
+    return listing(
+        names[place] for place in order if abs(weights[place]) > 0.1 * abs(weights[order[0]])
+    )
 
 
 def structural_error(equations: Equations, fixed_at_start: Collection[str]) -> InputError:
