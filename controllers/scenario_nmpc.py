@@ -22,8 +22,6 @@ from pymamodels.stages.collocation import Collocation
 from pymamodels.stages.sampled import DEFAULT_SOLVER, SampledModel
 from pymamodels.stages.stage import Named
 
-_PUSHES = ("bound_push", "bound_frac", "slack_bound_push", "slack_bound_frac")
-
 
 class ScenarioNMPC(Controller):
     """Multi-stage NMPC and its relatives: Lucia (2014). With one scenario it is plain NMPC.
@@ -137,5 +135,4 @@ def _fix_barrier(solver: BlockSolver, level: float) -> None:
         # IPOPT's own scaling would change what the barrier costs from step to step.
         "nlp_scaling_method": "user-scaling",
     }
-    # The last solution is inside its bounds, so it need not be pushed away from them.
-    solver.warm_options = {"mu_init": level, **dict.fromkeys(_PUSHES, level / 1e4)}
+    solver.warm_options = {"mu_init": level}

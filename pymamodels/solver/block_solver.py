@@ -4,6 +4,7 @@ import time
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
 import pyomo.environ as pyo
 from pyomo.contrib.solver.common.base import SolverBase
 
@@ -22,22 +23,18 @@ from pymamodels.solver.survey import Survey
 
 _OPTIONS = {"tol": 1e-8, "acceptable_constr_viol_tol": 1e-6, "max_iter": 1000}
 _IN_PROCESS = {"mumps_permuting_scaling": 0, "min_refinement_steps": 0}
+_WARM = {"max_iter": 300}
+_PUSHES = ("bound_push", "bound_frac", "slack_bound_push", "slack_bound_frac")
 _FROM_VALUES = {
-    "mu_init": 1e-5,
-    "bound_push": 1e-6,
-    "bound_frac": 1e-6,
-    "slack_bound_push": 1e-6,
-    "slack_bound_frac": 1e-6,
+    **dict.fromkeys(_PUSHES, 1e-9),
+    "mu_init": 1e-7,
     "bound_mult_init_method": "mu-based",
-    "max_iter": 300,
+    "constr_mult_init_max": 0.0,
 }
-_FROM_SUFFIXES = {
+_FROM_MULTIPLIERS = {
+    **{f"warm_start_{push}": 1e-8 for push in (*_PUSHES, "mult_bound_push")},
+    "mu_init": 1e-9,
     "warm_start_init_point": "yes",
-    "mu_init": 1e-5,
-    "warm_start_bound_push": 1e-6,
-    "warm_start_slack_bound_push": 1e-6,
-    "warm_start_mult_bound_push": 1e-6,
-    "max_iter": 300,
 }
 _SUFFIXES = {
     "dual": pyo.Suffix.IMPORT_EXPORT,
@@ -58,6 +55,10 @@ class BlockSolver:
         warm_options: IPOPT options for warm solves. They go before all others.
 
     A solver that does not follow IPOPT's options gets neither set.
+
+    All that a warm start uses is kept in the block. An external solver finds the multipliers in
+    suffixes. The in-process one uses the array `block.multipliers` if the block has one, as every
+    layer does, because that is much faster.
     """
 
     def __init__(
@@ -93,7 +94,7 @@ class BlockSolver:
             for name, direction in _SUFFIXES.items():
                 if self.block.component(name) is None:
                     self.block.add_component(name, pyo.Suffix(direction=direction))
-            options = self._ipopt_options(warm)
+            options = self._ipopt_options(warm, warm and self._pass_on_multipliers())
             if not isinstance(solver, SolverBase) and self.block.component("scaling_factor"):
                 # Only the new API scales a model as it writes it.
                 options.setdefault("nlp_scaling_method", "user-scaling")
@@ -103,24 +104,30 @@ class BlockSolver:
 
     def _solve_in_process(self, warm: bool, time_limit: float | None) -> SolveOutcome:
         started, config = time.perf_counter(), self.solver.config
-        survey, options = Survey(self.block), _IN_PROCESS | self._ipopt_options(warm)
+        survey, kept = Survey(self.block), getattr(self.block, "multipliers", None)
+        keeps = isinstance(kept, np.ndarray)
+        given = kept if keeps and np.size(kept) else None
+        has_multipliers = given is not None or (warm and self._pass_on_multipliers())
+        options = _IN_PROCESS | self._ipopt_options(warm, has_multipliers)
         limits = [limit for limit in (time_limit, config.time_limit) if limit is not None]
         solution, _ = self.solver.run(
-            self.block, survey, options, min(limits, default=None), config.tee
+            self.block, survey, options, min(limits, default=None), config.tee, given
         )
         ok = solution.termination is SOLVED
         if ok:
             solution.iterate.load_values()
             solution.iterate.load_suffixes(survey.suffixes)
+            if keeps:
+                self.block.multipliers = solution.iterate.multipliers
         seconds = time.perf_counter() - started
         return SolveOutcome(ok, solution.message, solution.iterations, seconds, solution.violations)
 
-    def _ipopt_options(self, warm: bool) -> dict[str, Any]:
+    def _ipopt_options(self, warm: bool, has_multipliers: bool) -> dict[str, Any]:
         chosen = self.options | own_options(self.solver)
         if not warm:
             return _OPTIONS | chosen
-        start = _FROM_SUFFIXES if self._pass_on_multipliers() else _FROM_VALUES
-        return _OPTIONS | start | chosen | self.warm_options
+        start = _FROM_MULTIPLIERS if has_multipliers else _FROM_VALUES
+        return _OPTIONS | _WARM | start | chosen | self.warm_options
 
     def _pass_on_multipliers(self) -> bool:
         """Make the last solve's multipliers the next one's start, if the block has them."""

@@ -18,7 +18,6 @@ _DEFAULTS = {
     "sb": "yes",
     "print_level": 0,
     "honor_original_bounds": "yes",
-    "check_derivatives_for_naninf": "yes",
     "mumps_pivot_order": 6,
     # IPOPT raises this when MUMPS needs more. Its own default spends time on unused memory.
     "mumps_mem_percent": 100,
@@ -41,6 +40,9 @@ def ipopt_options(given: Mapping[str, Any]) -> dict[str, Any]:
     for name, value in given.items():
         if name not in _OF_THE_EXECUTABLE and value is not None:
             options[name.removeprefix("OF_")] = _typed(value)
+    # With it IPOPT reads a vector that a failed evaluation never filled, and crashes. CasADi
+    # checks every evaluation itself.
+    options.pop("check_derivatives_for_naninf", None)
     if options.get("linear_solver") in _HSL_SOLVERS and "hsllib" not in options:
         del options["linear_solver"]
     if options.get("nlp_scaling_method") == "user-scaling":

@@ -20,6 +20,7 @@ from pyomo.contrib.solver.common.solution_loader import NoSolutionSolutionLoader
 from pyomo.contrib.solver.common.util import NoOptimalSolutionError
 from pyomo.core.staleflag import StaleFlagManager
 
+from pymamodels.checks import Array
 from pymamodels.solver.solution import SOLVED, Iterate, Solution
 from pymamodels.solver.survey import Survey
 from pymamodels.solver.translation import Translation
@@ -103,15 +104,17 @@ class IpoptCasadi(SolverBase):
         options: Mapping[str, Any],
         time_limit: float | None,
         streams: Sequence[Any],
+        multipliers: Array | None = None,
     ) -> tuple[Solution, str]:
         """Solve without Pyomo's configuration and results objects. Returns the log too."""
         translation = self._translations.setdefault(block, Translation())
         if time_limit is not None:
             options = {**options, "max_wall_time": max(time_limit, _SHORTEST_TIME)}
         if not streams:
-            return translation.solve(survey, {**options, "print_level": 0}), ""
+            return translation.solve(survey, {**options, "print_level": 0}, multipliers), ""
         with redirect_stdout(_Tee(streams)) as log:
-            return translation.solve(survey, {"print_level": 5, **options}), log.getvalue()
+            solution = translation.solve(survey, {"print_level": 5, **options}, multipliers)
+        return solution, log.getvalue()
 
 
 class LegacyIpoptCasadi(LegacySolverWrapper, IpoptCasadi):

@@ -59,6 +59,11 @@ class Iterate:
     reduced_costs: Array
     sense: float
 
+    @property
+    def multipliers(self) -> Array:
+        """The reduced costs, then the duals."""
+        return np.append(self.reduced_costs, self.duals)
+
     def load_values(self) -> None:
         StaleFlagManager.mark_all_as_stale()
         fresh = StaleFlagManager.get_flag(0)

@@ -11,6 +11,7 @@ from typing import Any
 
 import casadi
 from pyomo.core import expr as nodes
+from pyomo.core.base.param import Param
 
 from pymamodels.errors import InputError
 
@@ -112,6 +113,9 @@ class Tape:
                     elif kind == "leaf":
                         positions[id(child)] = position
                         self.leaves.append(child)
+                        if child._value is Param.NoValue:
+                            # A scalar Param takes its default only when it is first evaluated.
+                            child(exception=False)
                         operations.append(_LEAF)
                     else:
                         stack.append((child, kind, children, operands))

@@ -1,6 +1,6 @@
 """Keep a block's translation up to date, and solve it."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -31,11 +31,16 @@ class Translation:
         # A copy belongs to another block, and translates that when it is first solved.
         return Translation, ()
 
-    def solve(self, survey: Survey, options: Mapping[str, Any]) -> Solution:
-        """Solve the surveyed block from its present values, and leave it as it is."""
+    def solve(
+        self, survey: Survey, options: Mapping[str, Any], multipliers: Array | None = None
+    ) -> Solution:
+        """Solve the surveyed block from its present values, and leave it as it is.
+
+        A warm start takes an earlier iterate's `multipliers`, or else those in the suffixes.
+        """
         if self._problem is None or not self._problem.fits(survey):
             self._problem = _Problem(survey)
-        return self._problem.solve(survey, ipopt_options(options))
+        return self._problem.solve(survey, ipopt_options(options), multipliers)
 
 
 class _Problem:
@@ -50,7 +55,7 @@ class _Problem:
     def fits(self, survey: Survey) -> bool:
         return survey.matches(self._survey) and self._recording.is_current()
 
-    def solve(self, survey: Survey, options: dict[str, Any]) -> Solution:
+    def solve(self, survey: Survey, options: dict[str, Any], given: Array | None) -> Solution:
         self._update_program(survey)
         program, recording = self._program, self._recording
         values, bounds, limits = recording.values(), self._bounds.read(), recording.limits.read()
@@ -68,7 +73,7 @@ class _Problem:
         solver = self._solver(options)
         scaled_limits = (limits * program.scaling.constraints)[:, program.live]
         is_warm = options.get("warm_start_init_point") == "yes"
-        multipliers = self._multipliers(survey) if is_warm else (0.0, 0.0)
+        multipliers = self._multipliers(survey, given) if is_warm else (0.0, 0.0)
         with interruptible():
             results = solver(start, parameters, *(bounds * factors), *scaled_limits, *multipliers)
         statistics = solver.statistics()
@@ -134,18 +139,17 @@ class _Problem:
         message = explain("A constraint that has no free variable does not hold", broken)
         return Solution(TerminationCondition.provenInfeasible, message, violations=broken)
 
-    def _multipliers(self, survey: Survey) -> tuple[Array, Array]:
-        """The starting multipliers of the bounds and of the constraints, from the suffixes."""
-
-        def read(name: str, members: Any) -> Array:
-            for suffix in survey.suffixes:
-                if suffix.local_name == name and suffix.export_enabled():
-                    return np.array([suffix.get(member, 0.0) for member in members], dtype=float)
-            return np.zeros(len(members))
-
-        program, scaling, variables = self._program, self._program.scaling, self._bounds.variables
-        costs = read("ipopt_zL_in", variables) + read("ipopt_zU_in", variables)
-        duals = read("dual", self._recording.constraints)
+    def _multipliers(self, survey: Survey, given: Array | None) -> tuple[Array, Array]:
+        """The starting multipliers of the bounds and of the constraints, as CasADi takes them."""
+        program, scaling = self._program, self._program.scaling
+        variables, constraints = self._bounds.variables, self._recording.constraints
+        if given is None:
+            lower, upper = (_exported(survey, f"ipopt_z{side}_in", variables) for side in "LU")
+            given = np.append(lower + upper, _exported(survey, "dual", constraints))
+        if len(given) != len(variables) + len(constraints):
+            # They belong to the block as it was before an edit.
+            given = np.zeros(len(variables) + len(constraints))
+        costs, duals = given[: len(variables)], given[len(variables) :]
         return (
             -costs * scaling.objective / scaling.leaves[program.free],
             (-duals * scaling.objective / scaling.constraints)[program.live],
@@ -183,3 +187,10 @@ class _Problem:
         is_feasible = bool((sizes * scaling.constraints <= FEASIBLE).all())
         message = explain(reason, violations)
         return Solution(termination, message, iterations, iterate, violations, is_feasible)
+
+
+def _exported(survey: Survey, name: str, members: Sequence[Any]) -> Array:
+    for suffix in survey.suffixes:
+        if suffix.local_name == name and suffix.export_enabled():
+            return np.array([suffix.get(member, 0.0) for member in members], dtype=float)
+    return np.zeros(len(members))

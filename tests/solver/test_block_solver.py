@@ -1,6 +1,7 @@
 import copy
 import math
 
+import numpy as np
 import pyomo.environ as pyo
 import pyomo_pounce  # noqa: F401
 import pytest
@@ -101,8 +102,22 @@ def test_warm_options_and_time_limit():
     assert solver.solve(warm=False).ok
 
 
-def test_a_warm_solve_owes_nothing_to_earlier_solves():
+def test_multipliers_kept_in_the_block_start_at_the_solution_and_survive_an_edit():
     m = hock_schittkowski(71)
+    m.multipliers = np.empty(0)
+    solver = BlockSolver(m)
+    assert solver.solve(warm=False).ok
+    assert m.multipliers[4:] == pytest.approx([0.5522937, -0.1614686])
+    assert solver.solve().iterations <= 1
+    m.cap = pyo.Constraint(expr=m.x[1] <= 4.5)
+    assert solver.solve().ok
+    assert m.x[1].value == pytest.approx(4.5)
+
+
+@pytest.mark.parametrize("multipliers", [None, np.empty(0)])
+def test_a_warm_solve_owes_nothing_to_earlier_solves(multipliers):
+    m = hock_schittkowski(71)
+    m.multipliers = multipliers
     used = BlockSolver(m)
     used.solve(warm=False)
     used.solve()

@@ -162,6 +162,16 @@ def test_what_it_cannot_take_is_named():
         attempt(pyo.AbstractModel())
 
 
+@pytest.mark.parametrize("options", [{}, {"check_derivatives_for_naninf": "yes"}])
+def test_a_step_out_of_the_domain_is_cut_back(options):
+    m = pyo.ConcreteModel()
+    m.x = pyo.Var(initialize=10.0)
+    m.level = pyo.Param(default=-3.0, mutable=True)
+    m.c = pyo.Constraint(expr=pyo.log(m.x) - m.level == 0)
+    IpoptCasadi().solve(m, solver_options=options)
+    assert m.x.value == pytest.approx(0.049787068)
+
+
 def test_a_sub_block_and_a_repeated_constraint():
     m = pyo.ConcreteModel()
     m.x = pyo.Var(initialize=1.0)
