@@ -1,0 +1,222 @@
+"""`PeriodicMA`: modifier adaptation for a plant whose optimum is an orbit."""
+
+from collections.abc import Mapping
+from typing import Any, Literal
+
+import numpy as np
+
+from pymamodels.checks import (
+    Array,
+    PerName,
+    by_name,
+    check_mapping,
+    check_names,
+    count,
+    finite,
+    instance,
+)
+from pymamodels.controllers.periodic.ring import Ring
+from pymamodels.controllers.periodic.tracker import OrbitTracker
+from pymamodels.errors import InputError, SolveError
+from pymamodels.estimation.estimator import Reading
+from pymamodels.layers.layer import assign
+from pymamodels.loop.controller import Controller
+from pymamodels.loop.moves import Decision, FailurePolicy
+from pymamodels.loop.schedules import Schedule
+from pymamodels.modeling.process import Process
+from pymamodels.periodic.anchor import Anchor
+from pymamodels.periodic.corrections import PhaseCorrections
+from pymamodels.periodic.estimated import EstimatedPhaseGradients
+from pymamodels.periodic.gradients import PhaseGradients
+from pymamodels.solver import BlockSolver
+from pymamodels.stages.collocation import Collocation
+from pymamodels.stages.sampled import DEFAULT_SOLVER, SampledModel
+
+_ESTIMATED = EstimatedPhaseGradients()
+_SHORTEST_HORIZON, _LONGEST_HORIZON = 10, 20
+# Another point of the orbit must be this much nearer, or a flat orbit would have no phase at all.
+_NEARER = 0.5
+
+
+class PeriodicMA(Controller):
+    """Periodic modifier adaptation: Mirasierra (2020), section 6.
+
+    Each step updates the last phase's disturbances and modifiers, solves the block `ring` for the
+    best orbit, and solves the block `tracker` for the way there.
+
+    Args:
+        process: The controller's model.
+        sample_time: In the model's unit of time. Optional unless the model is continuous.
+        period: T, in samples.
+        horizon: The tracker's, in samples. The default is the model's settling time, kept between
+            10 and 20.
+        modifiers: Where the plant's gradients come from. With None the plant follows the plan
+            without offset, but the plan misses the plant's optimum.
+        disturbance_gain: K_d of remark 1, for the paper's observer (equation 10). The default is
+            a Kalman filter that finds the noise level itself.
+        synchronize: "clock" counts the phase. "nearest" takes that of the orbit's nearest point
+            (step iii), which suits only a plant and prices that do not depend on time.
+        first_phase: The phase of the first step.
+        move_limits: The largest change of each input in one sample.
+        move_penalty: The cost of a squared move of each input, in the units of the economics. It
+            smooths the orbit, and so moves it off the optimum. The default is none.
+        forecast: Schedules of measured disturbances and prices that are known ahead. A list with
+            a value for each phase repeats. Without one, the last period is expected again.
+        collocation: The grid within a sample.
+        solver: A `SolverFactory` name or a solver.
+        failure_policy: What to do when a solve fails.
+    """
+
+    remembered = (
+        "ring",
+        "tracker",
+        "corrections",
+        "modifiers",
+        "_anchor",
+        "_lead",
+        "_seen",
+        "_orbit",
+        "_orbit_age",
+    )
+
+    def __init__(
+        self,
+        process: Process,
+        sample_time: float | None = None,
+        *,
+        period: int,
+        horizon: int | None = None,
+        modifiers: PhaseGradients | None = _ESTIMATED,
+        disturbance_gain: float | None = None,
+        synchronize: Literal["clock", "nearest"] = "clock",
+        first_phase: int = 0,
+        move_limits: PerName | None = None,
+        move_penalty: PerName | None = None,
+        forecast: Mapping[str, Schedule] | None = None,
+        collocation: Collocation | None = None,
+        solver: Any = DEFAULT_SOLVER,
+        failure_policy: FailurePolicy | None = None,
+    ) -> None:
+        model = SampledModel(process, sample_time, collocation=collocation, solver=solver)
+        process.require_economics("periodic modifier adaptation")
+        self.period, self.synchronize = count("period", period), synchronize
+        self._lead = count("first_phase", first_phase, least=0)
+        self._check_phases(forecast)
+        repeating = _repeating(forecast, model, self.period, first_phase)
+        super().__init__(
+            model, move_limits=move_limits, forecast=repeating, failure_policy=failure_policy
+        )
+        if slopes := modifiers is not None:
+            example = "EstimatedPhaseGradients(), ExactPhaseGradients(plant) or None"
+            instance("modifiers", modifiers, PhaseGradients, example)
+        self.corrections = PhaseCorrections(model, self.period)
+        self.modifiers = (modifiers or PhaseGradients()).attach(self.corrections, disturbance_gain)
+        if horizon is None:
+            horizon = min(max(model.scales.settling_samples, _SHORTEST_HORIZON), _LONGEST_HORIZON)
+        self.ring = Ring(
+            model, period, move_limits=move_limits, move_penalty=move_penalty, slopes=slopes
+        )
+        self.tracker = OrbitTracker(model, horizon, move_limits=move_limits, slopes=slopes)
+        self._ring_solver = BlockSolver(self.ring, solver)
+        self._tracker_solver = BlockSolver(self.tracker, solver)
+        self._anchor = Anchor(self.period, self.corrections.pace, process.input_ranges)
+        self._seen: Array = np.full((self.period, len(process.disturbance_names)), np.nan)
+        self._orbit: tuple[Array, Array] | None = None
+        self._orbit_age = 0
+
+    @property
+    def phase(self) -> int:
+        """The phase of the coming step."""
+        return (self.steps_taken + self._lead) % self.period
+
+    def decide(self, reading: Reading) -> Decision:
+        self._seen[self.phase] = reading.disturbances
+        self.estimate = self.modifiers.update((self.phase - 1) % self.period, reading)
+        forecast = self.forecast(max(self.period, self.tracker.horizon))
+        failure = self._plan_or_keep(forecast)
+        assert self._orbit is not None
+        inputs, states = self._orbit
+        if self.synchronize == "nearest":
+            self._join_nearest(states, self.estimate.states)
+        phases = (self.phase + np.arange(self.tracker.horizon)) % self.period
+        probe = self.modifiers.probe(self._anchor.inputs, len(phases))
+        tracker = self.tracker
+        tracker.set_modifiers(self.corrections.shifts()[phases], self.corrections.slopes[phases])
+        tracker.set_start(self.estimate.states, reading.inputs, forecast[: len(phases)])
+        assign(tracker.target_input, inputs[phases] + probe)
+        assign(tracker.target_state, states[(phases + 1) % self.period])
+        if tracker.is_warm:
+            tracker.shift()
+        self.solve(self._tracker_solver)
+        targets = by_name(
+            (f"{name}_target" for name in self.process.input_names), inputs[phases[0]]
+        )
+        details = {"phase": self.phase, **targets}
+        return Decision(tracker.plan(), "shifted" if failure else "ok", failure, details)
+
+    def forecast(self, steps: int) -> Array:
+        """The measured disturbances of the coming samples; unless told, the last period's."""
+        rows = [self.disturbances]
+        for ahead in range(1, steps):
+            seen = self._seen[(self.phase + ahead) % self.period]
+            rows.append(self._expected(ahead, np.where(np.isnan(seen), rows[-1], seen)))
+        return np.array(rows)
+
+    def _plan_or_keep(self, forecast: Array) -> str:
+        """Plan a new orbit, or else say why the last good one goes on."""
+        try:
+            self._orbit, self._orbit_age = self._plan(forecast), 0
+        except SolveError as error:
+            self._orbit_age += 1
+            oldest = self.failure_policy.shifted_steps
+            if self._orbit is None or (oldest is not None and self._orbit_age > oldest):
+                raise
+            return str(error)
+        return ""
+
+    def _plan(self, forecast: Array) -> tuple[Array, Array]:
+        """The inputs and the states of the best orbit, by phase."""
+        ring, anchor = self.ring, self._anchor
+        ring.set_modifiers(self.corrections.shifts(), self.corrections.slopes)
+        assign(ring.disturbance, np.roll(forecast[: self.period], self.phase, axis=0))
+        self.solve(self._ring_solver)
+        inputs, states = ring.plan(), ring.states()
+        anchor.follow(self.phase, inputs.copy(), states[0])
+        ring.anchor_weight.set_value(anchor.weight)
+        assign(ring.anchor_input, anchor.inputs)
+        assign(ring.anchor_state, anchor.states)
+        return inputs, states
+
+    def _join_nearest(self, orbit: Array, states: Array) -> None:
+        distances = np.linalg.norm((orbit - states) / self.model.scales.states, axis=1)
+        margin = 1.0 if self.steps_taken == 0 else _NEARER
+        if distances.min() < margin * distances[self.phase] - 1e-6:
+            self._lead = (int(distances.argmin()) - self.steps_taken) % self.period
+
+    def _check_phases(self, forecast: Mapping[str, Schedule] | None) -> None:
+        check_names("synchronize", [self.synchronize], ["clock", "nearest"])
+        if self._lead >= self.period:
+            raise InputError(
+                f"first_phase: {self._lead} lies beyond the period. Pass 0 to {self.period - 1}."
+            )
+        if self.synchronize == "nearest" and forecast:
+            raise InputError(
+                'synchronize: a forecast ties the orbit to the clock, and "nearest" would shift '
+                'it. Pass "clock".'
+            )
+
+
+def _repeating(
+    forecast: Mapping[str, Schedule] | None, model: SampledModel, period: int, first_phase: int
+) -> dict[str, Schedule]:
+    """`forecast`, with each list of one period made into a function of time."""
+
+    def repeat(name: str, series: Any) -> Schedule:
+        values = [finite(f"forecast[{name!r}]", value) for value in series]
+        return lambda time: values[(round(time / model.sample_time) + first_phase) % period]
+
+    given = check_mapping("forecast", forecast, model.process.disturbance_names)
+    return {
+        name: repeat(name, each) if np.shape(each) == (period,) else each
+        for name, each in given.items()
+    }

@@ -1,0 +1,148 @@
+"""`Ring`: the best periodic operation of a model."""
+
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyomo.environ as pyo
+
+from pymamodels.checks import Array, PerName, check_mapping, count, finite, per_name
+from pymamodels.errors import InputError, SolveError
+from pymamodels.layers.layer import assign, settable, values_of
+from pymamodels.layers.modified_chain import ModifiedChain
+from pymamodels.stages.sampled import SampledModel
+
+# As a share of the input ranges. Where cycling pays, rest is a saddle that a solver would stay on.
+_STARTING_WAVE = 0.01
+# The anchor's pull on the states only has to pick one level for an integrating state.
+_STATE_ANCHOR = 0.01
+
+
+class Ring(ModifiedChain):
+    """The periodic trajectory planner: Mirasierra (2020), equation 11.
+
+    It chooses `input[phase, name]` and `initial_state[name]` so that the last stage ends where
+    the first one starts. Its `economics` is the mean rate of cost over the period.
+
+    Its mutable parameters are those of every layer, `disturbance[phase, name]`, and the modifiers
+    `<kind>_shift[phase, name]` and `<kind>_slope[phase, name, by]`. The kinds are `state`,
+    `output`, `limit` and `cost`; `by` is a state at the phase's start or an input. `anchor_weight`
+    is 0; above that it pulls the orbit toward `anchor_input` and `anchor_state`.
+
+    Args:
+        model: The process at its sample time.
+        period: T, in samples.
+        disturbances: Prices and measured disturbances by name: a value for each phase, or one.
+        move_limits: The largest change of each input in one sample, also around the period's end.
+        move_penalty: The cost of a squared move of each input. The default is none.
+        slopes: False leaves the slopes out, which is faster for a model with many states.
+        name: The block's name while it stands alone.
+    """
+
+    def __init__(
+        self,
+        model: SampledModel,
+        period: int,
+        *,
+        disturbances: Mapping[str, float | Sequence[float]] | None = None,
+        move_limits: PerName | None = None,
+        move_penalty: PerName | None = None,
+        slopes: bool = True,
+        name: str = "ring",
+    ) -> None:
+        super().__init__(model, count("period", period), slopes, name)
+        self.process.require_economics("a periodic plan")
+        self.period, names = self.horizon, self.process.input_names
+        self._set_disturbances(disturbances)
+        self._close()
+        phases = range(self.period)
+        inputs = [self.inputs_at(phase) for phase in phases]
+        moves = self.add_moves(
+            [(inputs[phase - 1], inputs[phase]) for phase in phases if self.period > 1],
+            per_name("move_limits", move_limits, names, np.inf),
+            per_name("move_penalty", move_penalty, names, 0.0),
+        )
+        self.set_objective(
+            sum(self.cost_at(phase) for phase in phases) / self.period,
+            sum(moves) / self.period + self.add_modified_limits() + self._add_anchor(),
+        )
+        self.initialize()
+
+    def initialize(self) -> None:
+        """Start at rest, with a slight wave on the inputs."""
+        process, model = self.process, self.sampled
+        angles = 2 * np.pi * np.arange(self.period)[:, None] / self.period
+        wave = np.sin(angles + np.arange(len(process.input_names))) * process.input_ranges
+        inputs = values_of(self.previous_input) + _STARTING_WAVE * wave
+        assign(self.input, np.clip(inputs, process.input_lower, process.input_upper))
+        states = model.linearization_point()
+        assign(self.initial_state, states)
+        for stage in self.stages:
+            values = model.sample_stage.resting_at(states)
+            with suppress(SolveError):
+                values = model.advance(states, self.conditions_at(stage.ports)).variables
+            stage.load(values.tolist())
+
+    def states(self) -> Array:
+        """The states at the start of each phase, a row for each."""
+        rows = [[each.value for each in stage.ports.start.values()] for stage in self.stages]
+        return np.array(rows, dtype=float)
+
+    def orbit(self) -> pd.DataFrame:
+        """A row for each phase: its time, inputs, first states, disturbances and mean economics."""
+        process = self.process
+        costs = [process.economic_value(pyo.value(self.cost_at(at))) for at in range(self.period)]
+        columns = {
+            ("time",): np.arange(self.period) * self.sampled.sample_time,
+            process.input_names: self.plan(),
+            process.state_names: self.states(),
+            process.disturbance_names: values_of(self.disturbance),
+            (process.economics,): np.array(costs),
+        }
+        parts = [
+            pd.DataFrame(values.reshape(self.period, -1), columns=names)
+            for names, values in columns.items()
+            if names
+        ]
+        return pd.concat(parts, axis=1).rename_axis("phase")
+
+    def _set_disturbances(self, given: Any) -> None:
+        known = self.process.disturbance_names
+        for name, values in check_mapping("disturbances", given, known).items():
+            setting = f"disturbances[{name!r}]"
+            series = list(values) if np.ndim(values) else [values] * self.period
+            if len(series) != self.period:
+                raise InputError(
+                    f"{setting}: it has {len(series)} values. Pass {self.period}, one for each "
+                    "phase, or a single number."
+                )
+            for phase, value in enumerate(series):
+                self.disturbance[phase, name] = finite(setting, value)
+
+    def _close(self) -> None:
+        end, sizes = self.stages[-1].end, self.process.magnitudes
+        self.initial_state.unfix()
+        self.is_periodic = pyo.Constraint(
+            list(end), rule=lambda _, name: self.initial_state[name] == end[name]
+        )
+        for component in (self.initial_state, self.is_periodic):
+            self.scaling_factor.update((each, 1 / sizes[name]) for name, each in component.items())
+
+    def _add_anchor(self) -> Any:
+        process, scales = self.process, self.sampled.scales
+        ranges = dict(zip(process.input_names, process.input_ranges.tolist(), strict=True))
+        sizes = dict(zip(process.state_names, scales.states.tolist(), strict=True))
+        self.anchor_weight = settable()
+        self.anchor_input = settable(range(self.period), ranges, value=process.initial_inputs)
+        self.anchor_state = settable(sizes, value=process.initial_states)
+        inputs = sum(
+            ((value - self.anchor_input[phase, name]) / ranges[name]) ** 2
+            for (phase, name), value in self.input.items()
+        )
+        states = sum(
+            ((value - self.anchor_state[name]) / sizes[name]) ** 2
+            for name, value in self.initial_state.items()
+        )
+        return self.anchor_weight * scales.cost * (inputs / self.period + _STATE_ANCHOR * states)
