@@ -72,6 +72,14 @@ class Clock:
             return self._elapsed() >= 1
         return counter is not None and counter != self.counter
 
+    def skip_if_over(self) -> bool:
+        """After a write that ran into the next sample, give that one up, so it gets no second."""
+        if not self.is_over(self._read_counter() if self._read_counter else None):
+            return False
+        self.sample, self.counter = self.sample + 1, self.counter + 1
+        self.began += self.period
+        return True
+
     def _wait_for_counter(self, read: Callable[[], float], stop: Event) -> bool:
         pause = 0.0
         while not stop.wait(pause):

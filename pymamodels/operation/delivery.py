@@ -49,6 +49,8 @@ class Delivery:
                 refused = np.isin(self.guard.names, list(refusals))
                 applied = np.where(refused, now.inputs, step.target)
                 return Outcome("no" if refused.all() else "partly", applied, _refused(refusals))
+            if self.clock.skip_if_over():
+                return Outcome("yes", step.target, "It may have arrived in the next sample.")
             outcome = Outcome("yes", step.target)
         if refusals := self.tags.beat(self.clock.beats):
             message = f"{outcome.message} {_refused(refusals)}".strip()

@@ -59,7 +59,8 @@ def class_name(kind: type) -> str:
 
 def _container(value: Any, where: str) -> dict[str, Any]:
     if isinstance(value, np.ndarray) and value.dtype.kind in ARRAY_TYPES:
-        items, dtype = encode(value.ravel().tolist()), ARRAY_TYPES[value.dtype.kind]
+        flat, dtype = value.ravel().tolist(), ARRAY_TYPES[value.dtype.kind]
+        items = flat if np.isfinite(value).all() else encode(flat)
         return {"type": "array", "dtype": dtype, "shape": list(value.shape), "items": items}
     if isinstance(value, np.random.Generator):
         return {"type": "generator", "state": encode(value.bit_generator.state)}

@@ -109,6 +109,8 @@ def sole_use(folder: Path) -> Iterator[None]:
                 f"{folder}: another run is using this folder. Stop it, or choose another folder."
             ) from error
     try:
+        for leftover in folder.glob(f".*.{'[0-9a-f]' * 8}.tmp"):  # Of a killed atomic write.
+            leftover.unlink()
         yield
     finally:
         lock.release()

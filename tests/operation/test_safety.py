@@ -10,6 +10,7 @@ from pymamodels.flowsheets import cstr
 from pymamodels.operation import operate
 from pymamodels.operation.guard import Guard
 from pymamodels.operation.settings import Limits
+from pymamodels.operation.tags import Tags
 
 
 def test_by_default_nothing_at_all_is_written(dcs, scripted):
@@ -114,6 +115,19 @@ def test_what_happens_during_the_solve_stops_the_write(dcs, scripted, event, cau
     assert dcs.written() == []
     assert frame["written"][0] == "no"
     assert cause in frame["message"][0]
+
+
+def test_a_write_that_runs_into_the_next_sample_is_that_samples_only_move(
+    dcs, scripted, monkeypatch
+):
+    def slow_write(tags, inputs):
+        monkeypatch.undo()
+        dcs.tick()
+        return tags.write(inputs)
+
+    monkeypatch.setattr(Tags, "write", slow_write)
+    assert dcs.operate(scripted(), 3)["status"].tolist() == ["ok", "missed", "ok"]
+    assert dcs.written("heartbeat") == [103]
 
 
 def test_a_refused_write_is_recorded_and_stops_the_heartbeat(dcs, scripted):

@@ -107,27 +107,28 @@ def launch():
         process.wait()
 
 
-def kill_and_restart_both(launch, folder, steps, pace):
-    """Kill the controller, then the server, then both; stop the controller gently; finish."""
-    plant, run = folder / "plant", folder / "run"
+def kill_and_restart_both(launch, folder, study, pace, limits=""):
+    """Kill the controller, then the server, then both. Returns their folders."""
+    plant, run, connection = folder / "plant", folder / "run", folder / "connection.toml"
 
     def start_server(port):
-        return launch("serve", STUDY, "--out", plant, "--port", port, *pace)
+        return launch("serve", study, "--out", plant, "--port", port, *pace)
 
     def start_controller():
-        return launch("operate", STUDY, connection, "--out", run, "--write", "--steps", steps)
+        return launch("operate", study, connection, "--out", run, "--write")
 
     def advance():
         def written():
             history = run / "history.csv"
             return history.read_bytes().count(b",yes,") if history.exists() else 0
 
-        goal = written() + 4
+        goal = written() + 6
         wait_for(lambda: written() >= goal or controller.poll() is not None)
         assert controller.poll() is None
 
-    server, connection = start_server(0), plant / "plant.toml"
-    wait_for(connection.exists)
+    server = start_server(0)
+    wait_for((plant / "plant.toml").exists)
+    connection.write_text((plant / "plant.toml").read_text() + limits)
     controller, port = start_controller(), port_of(connection)
     for victims in (["controller"], ["server"], ["controller", "server"]):
         advance()
@@ -142,13 +143,26 @@ def kill_and_restart_both(launch, folder, steps, pace):
     advance()
     controller.terminate()
     assert controller.wait(60) == 0
-    assert start_controller().wait(400) == 0
-    wait_for(lambda: len(load_run(plant).frame) >= steps)
+    wait_for(lambda: len(load_run(plant).frame) >= len(load_run(run).frame))
     server.terminate()
     assert server.wait(60) == 0
     return plant, run
 
 
 @pytest.mark.slow
-def test_killing_both_processes_changes_no_move(launch, tmp_path):
-    assert_as_in_process(kill_and_restart_both(launch, tmp_path, 80, ["--lockstep"]), 80)
+def test_in_lockstep_killing_both_processes_changes_no_move(launch, tmp_path):
+    plant, run = kill_and_restart_both(launch, tmp_path, STUDY, ["--lockstep"])
+    assert_as_in_process([plant, run], len(load_run(run).frame))
+
+
+@pytest.mark.slow
+def test_on_the_clock_killing_both_processes_loses_no_row_and_breaks_no_limit(launch, tmp_path):
+    limits = "[limits.q]\nupper = 0.8\nmove = 0.02\n"
+    folders = kill_and_restart_both(launch, tmp_path, "cstr", ["--speed", 40], limits)
+    true, seen = (load_run(folder).frame for folder in folders)
+    for frame in (true, seen):
+        assert frame["time"].tolist() == [0.25 * sample for sample in range(len(frame))]
+    assert "missed" in set(seen["status"])
+    assert true["q"].max() == 0.8
+    assert true["q"].diff().abs().max() == pytest.approx(0.02, abs=1e-12)
+    assert set(true["q"]) <= {0.5, *seen["q"]}

@@ -49,6 +49,13 @@ def test_a_failed_write_keeps_the_old_content(path, monkeypatch):
     assert list(path.parent.iterdir()) == [path]
 
 
+def test_the_next_user_of_a_folder_removes_only_a_killed_writes_leftover(tmp_path):
+    for name in (".checkpoint.json.0a1b2c3d.tmp", ".notes.tmp"):
+        (tmp_path / name).touch()
+    with sole_use(tmp_path):
+        assert [path.name for path in tmp_path.glob(".*.tmp")] == [".notes.tmp"]
+
+
 def test_a_folder_has_one_user_at_a_time(tmp_path):
     with sole_use(tmp_path), pytest.raises(InputError, match="another run"), sole_use(tmp_path):
         pass
