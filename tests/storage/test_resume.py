@@ -1,42 +1,52 @@
+import math
+
 import numpy as np
 import pytest
 
 from pymamodels import load_checkpoint, save_checkpoint, simulate
 from pymamodels.flowsheets import STUDIES
-
-SCHEMES = [(name, scheme) for name, study in STUDIES.items() for scheme in study.schemes]
-QUICK = [("cstr", "safeguarded"), ("cstr", "regression-modifier")]
+from tests.storage.make_samples import SCHEMES, advance, build
 
 
 def check_resume(folder, name, scheme, breaks, after, settings=None):
     """Each break's checkpoint goes into a fresh plant and controller, which must keep in step."""
-    study = STUDIES[name]
-    pair = study.build(scheme, seed=1, settings=settings)
-    rows = []
+    first_plant, first = build(name, scheme, settings)
 
-    def on_step(row):
-        rows.append(row)
-        if len(rows) in breaks:
-            save_checkpoint(folder / f"{len(rows)}.json", pair[1], pair[0])
+    def on_step(_):
+        if first.steps_taken in breaks:
+            save_checkpoint(folder / f"{first.steps_taken}.json", first, first_plant)
 
-    whole = simulate(*pair, max(breaks) + after, reference=None, on_step=on_step).frame
-    columns = [*pair[0].process.input_names, *pair[0].process.output_names]
+    whole = simulate(first_plant, first, max(breaks) + after, reference=None, on_step=on_step).frame
+    columns = [*first.process.input_names, *first.process.output_names]
     for done in breaks:
-        plant, controller = study.build(scheme, seed=1, settings=settings)
+        plant, controller = build(name, scheme, settings)
         load_checkpoint(folder / f"{done}.json", controller, plant)
-        resumed = simulate(plant, controller, after, reference=None).frame
-        expected = whole.iloc[done : done + after]
+        resumed, expected = advance(plant, controller, after).frame, whole[done : done + after]
         assert resumed["status"].tolist() == expected["status"].tolist()
         np.testing.assert_allclose(resumed[columns], expected[columns], rtol=0, atol=1e-6)
+    return plant, controller
 
 
-@pytest.mark.parametrize(("name", "scheme"), QUICK)
-def test_a_noisy_run_resumes_with_its_random_state(tmp_path, name, scheme):
-    check_resume(tmp_path, name, scheme, breaks=(2, 45), after=30, settings={"noise": 1e-3})
+def check_outage(plant, controller):
+    """What `operate` does about missed samples must leave a controller that works."""
+    controller.time_limit = 0.0
+    for _ in range(3):
+        controller.step(dict.fromkeys(controller.process.output_names, math.nan) | plant.inputs)
+        plant.step(plant.inputs)
+    controller.steps_taken += 2
+    for _ in range(2):
+        plant.step(plant.inputs)
+    controller.time_limit = None
+    assert advance(plant, controller, 3).summary()["failed_solves"] == 0
+
+
+@pytest.mark.parametrize("scheme", ["safeguarded", "regression-modifier"])
+def test_a_noisy_run_resumes_with_its_random_state(tmp_path, scheme):
+    check_outage(*check_resume(tmp_path, "cstr", scheme, (2, 45), 30, {"noise": 1e-3}))
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize(("name", "scheme"), SCHEMES)
-def test_every_scheme_resumes_as_if_it_had_not_stopped(tmp_path, name, scheme):
-    length = min(30, STUDIES[name].steps // 20)
-    check_resume(tmp_path, name, scheme, breaks=(1, length), after=length)
+def test_every_scheme_resumes_exactly_and_outlasts_an_outage(tmp_path, name, scheme):
+    length = min(20, STUDIES[name].steps // 15) if name in STUDIES else 60
+    check_outage(*check_resume(tmp_path, name, scheme, (length,), length))

@@ -1,0 +1,68 @@
+"""Files that each release has written must open in this one."""
+
+import gzip
+import json
+import shutil
+
+import numpy as np
+import pytest
+
+from pymamodels import Controller, __version__, controllers, load_checkpoint, load_run
+from pymamodels.flowsheets import cstr
+from pymamodels.operation import operate
+from pymamodels.operation.settings import read_settings
+from pymamodels.results.files import write_runs
+from tests.operation.serving import serving
+from tests.storage.make_samples import SAMPLES, STEPS, advance, build, classes_in
+
+RELEASES = sorted(path for path in SAMPLES.iterdir() if path.is_dir())
+CHECKPOINTS = sorted(SAMPLES.glob("*/checkpoints/*.json.gz"))
+each_release = pytest.mark.parametrize("release", RELEASES, ids=lambda path: path.name)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("sample", CHECKPOINTS, ids=lambda path: f"{path.parts[-3]}-{path.stem}")
+def test_a_stored_checkpoint_gives_its_next_move(sample, tmp_path):
+    name = sample.name.removesuffix(".json.gz")
+    (tmp_path / "checkpoint.json").write_bytes(gzip.decompress(sample.read_bytes()))
+    plant, controller = build(*name.split("."))
+    load_checkpoint(tmp_path / "checkpoint.json", controller, plant)
+    assert controller.steps_taken == STEPS
+    assert advance(plant, controller, 1).summary()["failed_solves"] == 0
+    expected = json.loads(sample.with_name("next_moves.json").read_text())[name]
+    errors = np.subtract(list(plant.inputs.values()), list(expected.values()))
+    assert np.abs(errors / plant.process.input_ranges).max() < 1e-3
+
+
+@pytest.mark.slow
+def test_this_release_has_a_checkpoint_of_every_controller():
+    samples = [path for path in CHECKPOINTS if path.parts[-3] == __version__]
+    stored = classes_in("".join(gzip.decompress(path.read_bytes()).decode() for path in samples))
+    public = [getattr(controllers, name) for name in controllers.__all__]
+    kinds = [each for each in public if isinstance(each, type) and issubclass(each, Controller)]
+    assert {kind.__name__ for kind in kinds} - stored == set()
+
+
+@each_release
+def test_a_stored_run_loads_and_its_summary_keeps_every_key(release, tmp_path):
+    stored = json.loads((release / "run" / "summary.json").read_text())
+    write_runs(tmp_path, [load_run(release / "run")], {"study": "cstr"})
+    now = json.loads((tmp_path / "summary.json").read_text())
+    assert stored.keys() <= now.keys()
+    assert stored["schemes"]["safeguarded"].items() <= now["schemes"]["safeguarded"].items()
+    table = "safeguarded.csv"
+    assert (tmp_path / table).read_bytes() == (release / "run" / table).read_bytes()
+
+
+@pytest.mark.slow
+@each_release
+def test_a_stored_live_run_and_its_plant_go_on(release, tmp_path):
+    assert read_settings(release / "serve" / "plant.toml").timing.period == 15
+    shutil.copytree(release, tmp_path, dirs_exist_ok=True)
+    plant, controller = cstr.STUDY.build()
+    with serving(plant, tmp_path / "serve", lockstep=True) as connection:
+        operate(controller, connection, tmp_path / "operate", write=True, steps=5)
+    frame = load_run(tmp_path / "operate").frame
+    assert frame["q"][:3].tolist() == load_run(release / "operate").frame["q"].tolist()
+    assert frame["written"].tolist() == ["yes"] * 5
+    assert controller.steps_taken == 5
