@@ -2,6 +2,8 @@
 
 from pymamodels.flowsheets import (
     cstr,
+    idaes_cstr,
+    idaes_train,
     polymerization,
     van_de_vusse,
     williams_otto,
@@ -18,11 +20,15 @@ STUDIES = {
     "van-de-vusse-constrained": van_de_vusse.CONSTRAINED_STUDY,
     "williams-otto-rto": williams_otto_rto.STUDY,
     "polymerization": polymerization.STUDY,
+    "idaes-cstr": idaes_cstr.STUDY,
+    "idaes-train": idaes_train.STUDY,
 }
 
 __all__ = [
     "STUDIES",
     "cstr",
+    "idaes_cstr",
+    "idaes_train",
     "polymerization",
     "van_de_vusse",
     "williams_otto",

@@ -10,6 +10,7 @@ from pymamodels.loop.controller import Controller
 from pymamodels.loop.moves import Decision, FailurePolicy, Move
 from pymamodels.loop.simulation import simulate
 from pymamodels.loop.simulator import Simulator
+from pymamodels.modeling.idaes_solver import use_solver_in_idaes
 from pymamodels.modeling.process import Process
 from pymamodels.results.run import Run
 from pymamodels.stages.collocation import Collocation
@@ -50,4 +51,5 @@ __all__ = [
     "save_checkpoint",
     "save_run",
     "simulate",
+    "use_solver_in_idaes",
 ]

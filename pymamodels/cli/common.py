@@ -75,7 +75,11 @@ set_option = click.option(
     help="Change a setting: noise, plant.<parameter>, start.<input>, or one of the study's own.",
 )
 solver_option = click.option(
-    "--solver", default=DEFAULT_SOLVER, show_default=True, help="A SolverFactory name."
+    "--solver",
+    default=DEFAULT_SOLVER,
+    show_default=True,
+    metavar="NAME[,OPTION=VALUE]...",
+    help="A SolverFactory name, with any options for that solver.",
 )
 steps_option = click.option(
     "--steps", type=click.IntRange(min=1), help="Samples to run. [default: the study's]"

@@ -80,6 +80,10 @@ class Layer(ScalarBlock):
         """Give the variables starting values that owe nothing to an earlier solve."""
         raise NotImplementedError
 
+    def describe_scenario(self, stage: Stage) -> str:
+        """What sets a stage apart from others at the same time; empty if there are none."""
+        return ""
+
     def set_conditions(self, conditions: Conditions) -> None:
         """Take the parameters and offsets from `conditions`."""
         assign(self.parameter, conditions.parameters)

@@ -18,6 +18,8 @@ from pymamodels.checks import (
 )
 from pymamodels.errors import InputError, SolveError
 from pymamodels.estimation.estimator import Estimate, Estimator, Reading
+from pymamodels.layers.diagnosis import describe_excess, describe_failure
+from pymamodels.layers.layer import Layer
 from pymamodels.loop.moves import Decision, FailurePolicy, Move
 from pymamodels.loop.schedules import Schedule, Schedules
 from pymamodels.solver import BlockSolver
@@ -77,6 +79,7 @@ class Controller:
         self._spare_plan: Array = np.empty((0, len(self.inputs)))
         self._step_started = time.perf_counter()
         self._retries: list[str] = []
+        self._last_solved: Layer | None = None
 
     def step(
         self, measurements: Mapping[str, float], forecast: Mapping[str, Schedule] | None = None
@@ -89,6 +92,7 @@ class Controller:
             forecast: Coming disturbances and prices by name, with time counted from now.
         """
         self._step_started, self._retries = time.perf_counter(), []
+        self._last_solved = None
         self._told_now = self._schedules(forecast)
         reading = self._read(measurements)
         self.inputs, self.disturbances = reading.inputs, reading.disturbances
@@ -113,12 +117,15 @@ class Controller:
             layer.initialize()
         outcome = solver.solve(warm=was_warm, time_limit=self._seconds_left(layer.name))
         if not outcome.ok and was_warm and self.failure_policy.retry_cold:
-            self._retries.append(f"{layer.name} needed a cold start after: {outcome.message}")
+            reason = describe_failure(layer, outcome)
+            self._retries.append(f"{layer.name} needed a cold start after: {reason}")
             layer.initialize()
             outcome = solver.solve(warm=False, time_limit=self._seconds_left(layer.name))
         if not outcome.ok:
-            raise SolveError(f"{layer.name} could not be solved: {outcome.message}")
+            reason = describe_failure(layer, outcome)
+            raise SolveError(f"{layer.name} could not be solved: {reason}")
         layer.is_warm = True
+        self._last_solved = layer
 
     def forecast(self, steps: int) -> Array:
         """The measured disturbances, with a row for each of the coming `steps` samples."""
@@ -166,6 +173,8 @@ class Controller:
         if not np.isfinite(decision.plan).all():
             raise SolveError("The plan holds a value that is not a number.")
         self._spare_plan = decision.plan[1:][: self.failure_policy.shifted_steps]
+        if self._last_solved is not None and not decision.message:
+            decision = replace(decision, message=describe_excess(self._last_solved))
         if self._retries:
             status = "retried" if decision.status == "ok" else decision.status
             message = " ".join([decision.message, *self._retries]).strip()
