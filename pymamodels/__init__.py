@@ -19,6 +19,8 @@ from pymamodels.storage.checkpoints import load_checkpoint, save_checkpoint
 from pymamodels.storage.runs import load_run, save_run
 from pymamodels.studies.catalog import load_study
 from pymamodels.studies.study import Setup, Study
+from pymamodels.sweeps.result import Sweep
+from pymamodels.sweeps.runner import sweep
 from pymamodels.version import __version__
 
 # In a source checkout, `controllers` and `flowsheets` lie beside this package, not inside it.
@@ -43,6 +45,7 @@ __all__ = [
     "Simulator",
     "SolveError",
     "Study",
+    "Sweep",
     "__version__",
     "load_checkpoint",
     "load_run",
@@ -51,5 +54,6 @@ __all__ = [
     "save_checkpoint",
     "save_run",
     "simulate",
+    "sweep",
     "use_solver_in_idaes",
 ]

@@ -6,6 +6,7 @@ from pymamodels.cli.common import Commands
 from pymamodels.cli.operate import operate, serve
 from pymamodels.cli.replay import replay
 from pymamodels.cli.run import list_studies, run
+from pymamodels.cli.sweep import sweep
 from pymamodels.version import __version__
 
 
@@ -18,5 +19,5 @@ def main() -> None:
     """
 
 
-for command in (list_studies, run, replay, operate, serve):
+for command in (list_studies, run, sweep, replay, operate, serve):
     main.add_command(command)

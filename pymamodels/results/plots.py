@@ -39,7 +39,7 @@ def axis_label(signals: Signals, name: str) -> str:
     """A column's name with its unit, safe from Matplotlib's math markup."""
     unit = signals.units.get(name.removeprefix("settled_"))
     text = name.replace("settled_", "settled ")
-    return _literal(f"{text} [{unit}]" if unit else text)
+    return literal(f"{text} [{unit}]" if unit else text)
 
 
 def add_legend(figure: Figure) -> None:
@@ -50,7 +50,8 @@ def add_legend(figure: Figure) -> None:
     figure.legend(shown.values(), shown, loc="outside upper center", ncols=columns, frameon=False)
 
 
-def _literal(text: str) -> str:
+def literal(text: str) -> str:
+    """Text that Matplotlib will not take for math."""
     return text.replace("$", r"\$")
 
 
@@ -72,7 +73,7 @@ def _draw_panel(axes: Axes, runs: Sequence[Run], name: str) -> None:
     for number, run in enumerate(runs):
         if name in run.frame:
             frame, color = run.frame, f"C{number}"
-            label = _literal(run.name)
+            label = literal(run.name)
             axes.plot(frame["time"], frame[name], color, drawstyle=style, lw=1.2, label=label)
             failed = frame[frame["status"].isin(FALLBACKS)]
             if len(failed) and name in signals.inputs:

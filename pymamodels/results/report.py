@@ -7,6 +7,7 @@ from html import escape
 
 from matplotlib.figure import Figure
 
+from pymamodels.results.markup import html_table
 from pymamodels.version import __version__
 
 _STYLE = """
@@ -37,15 +38,6 @@ def html_report(title: str, introduction: str, sections: Mapping[str, Section]) 
         f"<h1>{escape(title)}</h1>\n<p>{escape(introduction)}</p>\n{body}\n"
         f"<footer>pymamodels {__version__}</footer>\n</body>\n</html>\n"
     )
-
-
-def html_table(rows: Sequence[Sequence[str]]) -> str:
-    """A table whose first row is its header."""
-    lines = (
-        "".join(f"<{tag}>{escape(cell)}</{tag}>" for cell in row)
-        for tag, row in zip(["th", *["td"] * (len(rows) - 1)], rows, strict=True)
-    )
-    return "<table>\n" + "".join(f"<tr>{line}</tr>\n" for line in lines) + "</table>"
 
 
 def _html(heading: str, section: Section) -> str:

@@ -1,6 +1,6 @@
 """`Study`: a plant, the schemes that compete on it, and the settings of a run."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, TypeAlias
 
@@ -112,18 +112,13 @@ class Study:
     ) -> Simulator:
         """A fresh plant alone."""
         process, given = check_process(self.plant()), dict(settings or {})
-        groups = {
-            "plant": ("parameters", process.parameter_names),
-            "start": ("start", process.input_names + process.state_names),
-        }
-        dotted = [f"{prefix}.{name}" for prefix, (_, names) in groups.items() for name in names]
-        check_names("settings", given, dict.fromkeys(["noise", *self.settings, *dotted]))
+        self._check_settings(given, process)
         own = self._own_settings(given)
         options = dict(self.simulator(own) if callable(self.simulator) else self.simulator)
         for name in (name for name in given if name not in own):
             prefix, _, member = name.partition(".")
             if member:
-                argument = groups[prefix][0]
+                argument = "parameters" if prefix == "plant" else prefix
                 options[argument] = {**options.get(argument, {}), member: finite(name, given[name])}
             else:
                 options["noise"] = given[name]
@@ -150,6 +145,15 @@ class Study:
         )
         run.name = self.scheme_names(scheme)[0]
         return run
+
+    def check_settings(self, names: Iterable[str]) -> None:
+        """Refuse a name that is no setting of this study."""
+        self._check_settings(names, check_process(self.plant()))
+
+    def _check_settings(self, names: Iterable[str], process: Process) -> None:
+        known = ["noise", *self.settings, *(f"plant.{name}" for name in process.parameter_names)]
+        known += [f"start.{name}" for name in process.input_names + process.state_names]
+        check_names("settings", names, dict.fromkeys(known))
 
     def _own_settings(self, given: Settings) -> dict[str, Any]:
         own = {name: given.get(name, default) for name, default in self.settings.items()}
