@@ -125,7 +125,9 @@ class OffsetFreeEMPC(Controller):
         self._aim = aim = self._solve_target(conditions, advice)
         self._set_weights(reading.inputs, last_aim, bool(np.ptp(forecast, axis=0).any()))
         self._aim_fhocp(conditions, advice, aim)
-        self.fhocp.set_start(self.estimate.states, reading.inputs, forecast)
+        states, held = self.estimate.states, replace(conditions, inputs=aim)
+        assign(self.fhocp.target_state, self._terminal_states(states, held, forecast))
+        self.fhocp.set_start(states, reading.inputs, forecast)
         if self.fhocp.is_warm:
             self.fhocp.shift()
         self.solve(self._fhocp_solver)
@@ -186,7 +188,18 @@ class OffsetFreeEMPC(Controller):
         assign(fhocp.slope, advice.slopes + bend)
         assign(fhocp.reference, aim)
         assign(fhocp.target_input, aim)
-        assign(fhocp.target_state, values_of(self.target.stages[0].end))
+
+    def _terminal_states(self, states: Array, held: Conditions, forecast: Array) -> Array:
+        """The target's states. A horizon too short to reach them would drive the inputs from bound
+        to bound, so it ends where the target's inputs would take the plant by then.
+        """
+        scales = self.model.scales
+        if scales.is_stable and len(forecast) < scales.settling_samples:
+            with suppress(SolveError):
+                for row in forecast:
+                    states = self.model.advance(states, replace(held, disturbances=row)).states
+                return states
+        return values_of(self.target.stages[0].end)
 
     def _set_weights(self, inputs: Array, last_aim: Array, forecast_varies: bool) -> None:
         # Economics would lead away from a target that a step limit or a probe has displaced.

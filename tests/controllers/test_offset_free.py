@@ -61,6 +61,13 @@ def test_modifiers_allow_for_the_gradient_that_state_disturbances_add():
     assert simulate(plant, controller, 120).frame["q"].iloc[-1] == pytest.approx(1.043, abs=1e-3)
 
 
+def test_a_short_horizon_does_not_drive_the_inputs_from_bound_to_bound():
+    controller = OffsetFreeEMPC(lag(), 0.05, horizon=5, modifiers=None)
+    inputs = simulate(Simulator(lag(), 0.05), controller, 20).frame["u"]
+    assert inputs.max() < 0.6
+    assert inputs.iloc[-1] == pytest.approx(0.5, abs=0.02)
+
+
 def discrete(gain):
     m = pyo.ConcreteModel()
     m.k = pyo.RangeSet(0, 1)
