@@ -2,6 +2,7 @@
 
 from pymamodels.controllers.fhocp import FHOCP
 from pymamodels.controllers.offset_free import OffsetFreeEMPC
+from pymamodels.controllers.periodic import OptimalOrbit, OrbitTracker, PeriodicMA, Ring
 from pymamodels.controllers.rto.modified_problem import ModifiedProblem
 from pymamodels.controllers.rto.modifier_adaptation import ModifierAdaptation
 from pymamodels.controllers.rto.two_layer import TwoLayerRTO
@@ -25,6 +26,10 @@ __all__ = [
     "ModifiedProblem",
     "ModifierAdaptation",
     "OffsetFreeEMPC",
+    "OptimalOrbit",
+    "OrbitTracker",
+    "PeriodicMA",
+    "Ring",
     "ScenarioNMPC",
     "ScenarioTree",
     "Scenarios",

@@ -2,6 +2,7 @@
 
 from pymamodels.flowsheets import (
     cstr,
+    four_tanks,
     idaes_cstr,
     idaes_train,
     polymerization,
@@ -19,6 +20,7 @@ STUDIES = {
     "van-de-vusse": van_de_vusse.STUDY,
     "van-de-vusse-constrained": van_de_vusse.CONSTRAINED_STUDY,
     "williams-otto-rto": williams_otto_rto.STUDY,
+    "four-tanks": four_tanks.STUDY,
     "polymerization": polymerization.STUDY,
     "idaes-cstr": idaes_cstr.STUDY,
     "idaes-train": idaes_train.STUDY,
@@ -29,6 +31,7 @@ __all__ = [
     "cstr",
     "idaes_cstr",
     "idaes_train",
+    "four_tanks",
     "polymerization",
     "van_de_vusse",
     "williams_otto",
