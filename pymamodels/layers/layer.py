@@ -56,7 +56,7 @@ class Layer(ScalarBlock):
     `upper_limit` and `limit_weight`, each indexed by name.
     """
 
-    remembered: tuple[str, ...] = ("is_warm",)
+    remembered: tuple[str, ...] = ("is_warm", "multipliers")
 
     def __init__(self, model: SampledModel, name: str) -> None:
         instance("model", model, SampledModel, "SampledModel(process, sample_time)")
@@ -65,6 +65,7 @@ class Layer(ScalarBlock):
         self.process = process = model.process
         self.stages: list[Stage] = []
         self.is_warm = False
+        self.multipliers: Array = np.empty(0)  # For `BlockSolver`'s warm starts.
         self.scaling_factor = pyo.Suffix(direction=pyo.Suffix.EXPORT)
         self.parameter = settable(process.parameter_names, value=process.parameter_values)
         self.state_offset = settable(process.state_names)
