@@ -29,9 +29,9 @@ STUDIES = {
 __all__ = [
     "STUDIES",
     "cstr",
+    "four_tanks",
     "idaes_cstr",
     "idaes_train",
-    "four_tanks",
     "polymerization",
     "van_de_vusse",
     "williams_otto",
