@@ -22,6 +22,9 @@ from pymamodels.stages.collocation import Collocation
 from pymamodels.stages.sampled import DEFAULT_SOLVER, SampledModel
 from pymamodels.stages.stage import Named
 
+# Many limits of a tree change between active and inactive from one step to the next.
+_WARM_BARRIER = 1e-5
+
 
 class ScenarioNMPC(Controller):
     """Multi-stage NMPC and its relatives: Lucia (2014). With one scenario it is plain NMPC.
@@ -101,7 +104,7 @@ class ScenarioNMPC(Controller):
             forecast=forecast,
             failure_policy=failure_policy,
         )
-        self._solver = BlockSolver(self.tree, solver)
+        self._solver = BlockSolver(self.tree, solver, warm_options={"mu_init": _WARM_BARRIER})
         if barrier is not None and self._solver.is_ipopt:
             _fix_barrier(self._solver, barrier / model.scales.cost)
 
