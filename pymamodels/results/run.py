@@ -96,8 +96,7 @@ class Run:
             columns: The columns of `frame` to plot instead.
         """
         # Importing pyplot is slow, and most runs are never plotted.
-        from matplotlib import pyplot
-
+        from pymamodels.results.figures import new_figure
         from pymamodels.results.plots import draw_runs
 
-        return draw_runs(pyplot.figure(), [self, *others], columns)
+        return draw_runs(new_figure(), [self, *others], columns)

@@ -53,7 +53,11 @@ def draw_figures(figure: Figure, groups: Groups, against: str) -> Figure:
         for number, (color, scheme) in enumerate(schemes):
             own = frame["scheme"] == scheme
             # Side by side, so that one scheme's bar does not hide another's.
-            shift = 0 if against == "scheme" else 0.6 * ((number + 0.5) / len(schemes) - 0.5)
+            shift = (
+                0
+                if against == "scheme"
+                else min(0.1, 0.7 / len(schemes)) * (number - (len(schemes) - 1) / 2)
+            )
             grouped = frame.loc[own, name].astype(float).groupby(slots[own] + shift)
             median, low, high = (grouped.quantile(at) for at in QUANTILES.values())
             axes.vlines(median.index, low, high, color, lw=6, alpha=0.3)

@@ -56,6 +56,21 @@ class Sweep:
     def _repr_html_(self) -> str:
         return html_card(f"{self.name}: {describe_counts(self)}", median_table(groups_of(self)))
 
+    @property
+    def traces(self) -> pd.DataFrame:
+        """The runs that succeeded in one long table, for plots of your own.
+
+        After the case it has `time`, the economics, the inputs, the quantities that came near
+        their limits, and their optimal values. A run is thinned to at most 1,000 rows.
+        """
+        cases = self.frame[self._keys].to_dict("records")
+        parts = [
+            pd.DataFrame(case | outcome.traces.to_dict("series"))
+            for case, outcome in zip(cases, self._outcomes, strict=True)
+            if not outcome.reason
+        ]
+        return pd.concat(parts, ignore_index=True) if parts else pd.DataFrame(columns=self._keys)
+
     def summary(self, by: str | Sequence[str] | None = None) -> pd.DataFrame:
         """Each figure's `median`, and its 10th and 90th percentiles as `low` and `high`.
 
@@ -77,16 +92,15 @@ class Sweep:
                 a setting of the grid plots the figures by which the runs are judged.
         """
         # Importing pyplot is slow, and most sweeps are never plotted.
-        from matplotlib import pyplot
-
+        from pymamodels.results.figures import new_figure
         from pymamodels.sweeps.plots import draw_figures, draw_trajectories
 
         check_names("against", [against], ["time", *self._keys])
         groups = groups_of(self)
         groups.require_a_success()
         if against == "time":
-            return draw_trajectories(pyplot.figure(), groups)
-        return draw_figures(pyplot.figure(), groups, against)
+            return draw_trajectories(new_figure(), groups)
+        return draw_figures(new_figure(), groups, against)
 
 
 def groups_of(sweep: Sweep) -> Groups:

@@ -49,6 +49,7 @@ def test_plots_show_the_median_the_band_the_limit_and_the_optimum(here, study):
     assert (band.min(), band.max()) == pytest.approx((0.28, 0.76))
     assert {line.get_label() for line in state.lines} == {"hold", "plant optimum", "limit"}
     assert state.get_xlabel() == "time [min]"
+    assert result.traces.groupby("level")["u"].max().to_dict() == {0.2: 0.2, 0.6: 0.6, 0.8: 0.8}
     profits = result.plot("level").axes[0].lines[0].get_ydata()
     assert profits == pytest.approx([0.16, 0.24, 0.16])
 
