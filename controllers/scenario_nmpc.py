@@ -7,7 +7,7 @@ import numpy as np
 
 from pymamodels.checks import PerName, by_name, not_negative, positive
 from pymamodels.controllers.scenario_tree import Criterion, Policy, ScenarioChoice, ScenarioTree
-from pymamodels.controllers.tree_limits import TerminalLimits, predicted_excess
+from pymamodels.controllers.tree_limits import TerminalLimits, terminal_excess
 from pymamodels.errors import InputError
 from pymamodels.estimation.default import estimator_or_default
 from pymamodels.estimation.estimator import Estimate, Estimator, Reading
@@ -118,7 +118,7 @@ class ScenarioNMPC(Controller):
         # The last solution is not shifted: the tree branches at the same steps every time, so
         # its active limits stay where they were.
         self.solve(self._solver)
-        return Decision(tree.plan(), "ok", predicted_excess(tree))
+        return Decision(tree.plan(), "ok", terminal_excess(tree))
 
     def _correct_setpoints(self, reading: Reading, estimate: Estimate) -> None:
         """The bias term of Lucia (2014), section 4."""

@@ -9,7 +9,6 @@ import pyomo.environ as pyo
 from pymamodels.checks import check_mapping, check_names, number
 from pymamodels.errors import InputError
 from pymamodels.layers.layer import settable
-from pymamodels.layers.scenarios import Node
 from pymamodels.layers.tree import Tree
 from pymamodels.stages.stage import Stage
 
@@ -17,7 +16,7 @@ TerminalLimits = Mapping[str, tuple[float | None, float | None]]
 
 # In units of the process's scales, as for the other limits.
 _TERMINAL_WEIGHT = 1e3
-_NEGLIGIBLE = 1e-5
+_NEGLIGIBLE = 1e-4
 
 
 def signals_of(stage: Stage) -> dict[str, Any]:
@@ -79,27 +78,18 @@ def add_terminal_limits(tree: Tree, limits: TerminalLimits | None) -> Any:
     return tree.terminal_weight * sum(slacks)
 
 
-def predicted_excess(tree: Tree) -> str:
-    """A sentence on the soft limit that the solved tree breaks most; empty if all hold."""
-    sizes = dict(zip(tree.process.limits, tree.sampled.scales.limited.tolist(), strict=True))
+def terminal_excess(tree: Tree) -> str:
+    """A sentence on the terminal limit that the solved tree breaks most; empty if all hold."""
     worst, found = _NEGLIGIBLE, ""
-    for node, stage in tree.stage_at.items():
-        for name, slack in stage.block.slack.items():
-            if (share := (slack.value or 0.0) / sizes[name]) > worst:
-                worst, found = share, _excess(tree, node, f"{name} breaks its limit", slack.value)
-    sizes = signal_sizes(tree)
-    for node in tree.leaves if len(tree.terminal_limit) else ():
-        for (name, _), slack in tree.stage[node].terminal_slack.items():
-            if (share := slack.value or 0.0) > worst:
-                what = f"{name} breaks its terminal limit"
-                worst, found = share, _excess(tree, node, what, share * sizes[name])
+    for stage in (tree.stage_at[leaf] for leaf in tree.leaves if len(tree.terminal_limit)):
+        for (name, _), slack in stage.block.terminal_slack.items():
+            if slack.value > worst:
+                worst, scenario = slack.value, tree.describe_scenario(stage)
+                found = (
+                    f"In the prediction, {name} breaks its terminal limit by "
+                    f"{worst * signal_sizes(tree)[name]:.3g}{scenario and f', with {scenario}'}."
+                )
     return found
-
-
-def _excess(tree: Tree, node: Node, what: str, size: float) -> str:
-    branch = tree.describe_branch(tree.scenarios.branch(node))
-    where = f", with {branch}" if branch else ""
-    return f"In the prediction, {what} by {size:.3g} after sample {node[0] + 1}{where}."
 
 
 def _sides(name: str, pair: Any) -> tuple[float, float]:

@@ -89,6 +89,11 @@ class Tree(Layer):
         names = self.scenarios.names
         return ", ".join(f"{name} = {self.realization[branch, name].value:g}" for name in names)
 
+    def describe_scenario(self, stage: Stage) -> str:
+        path = self.scenarios.path(stage.block.index())[: self.scenarios.robust_horizon]
+        branches = (self.describe_branch(self.scenarios.branch(node)) for node in path)
+        return ", then ".join(filter(None, branches))
+
     def set_probabilities(self, probabilities: ArrayLike) -> None:
         """Give the branches new probabilities, which are scaled to sum to 1."""
         assign(self.probability, self.scenarios.normalized(probabilities))

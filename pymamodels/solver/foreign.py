@@ -25,7 +25,13 @@ _NLP_SOLVERS = (
 
 
 def find_solver(solver: Any) -> Any:
-    """The solver object for a `SolverFactory` name or an object. Raises `InputError`."""
+    """The solver object for a `SolverFactory` name or an object. Raises `InputError`.
+
+    Options may follow a name: "ipopt,tol=1e-6,max_iter=50".
+    """
+    if isinstance(solver, str) and "," in solver:
+        name, *options = (part.strip() for part in solver.split(","))
+        return _with_options(find_solver(name), options)
     if not isinstance(solver, str):
         if isinstance(solver, type) or not callable(getattr(solver, "solve", None)):
             raise InputError(f"solver: got {solver!r}. Pass a SolverFactory name or a solver.")
@@ -39,6 +45,19 @@ def find_solver(solver: Any) -> Any:
             f"solver: {given!r} is not available. Install it, or use one of: {', '.join(names)}."
         )
     return found
+
+
+def _with_options(solver: Any, options: list[str]) -> Any:
+    target = solver.config.solver_options if _is_new(solver) else solver.options
+    for option in options:
+        name, _, text = (part.strip() for part in option.partition("="))
+        if not name or not text:
+            raise InputError(f"solver: {option!r} is no option. Write NAME,OPTION=VALUE,...")
+        target[name] = text
+        for kind in (float, int):
+            with suppress(ValueError):
+                target[name] = kind(text)
+    return solver
 
 
 def _by_name(name: str) -> Any:

@@ -95,6 +95,13 @@ def test_the_solvers_own_options_hold_and_stay(solver):
     assert dict(options) == before
 
 
+@pytest.mark.parametrize("name", ["ipopt_casadi", "pounce"])
+def test_options_may_follow_a_name(name):
+    assert not BlockSolver(hock_schittkowski(71), f"{name},tol=1e-6,max_iter=1").solve().ok
+    with pytest.raises(InputError, match="'tol' is no option"):
+        BlockSolver(hock_schittkowski(71), f"{name},tol")
+
+
 def test_warm_options_and_time_limit():
     solver = BlockSolver(hock_schittkowski(71), warm_options={"max_iter": 1})
     assert "iteration limit" in solver.solve().message
