@@ -64,11 +64,10 @@ class Replay:
 
     def plot(self) -> "Figure":
         """Plot each output with its predictions, and each input with the advice."""
-        from matplotlib import pyplot
-
         from pymamodels.logs.plots import draw_replay
+        from pymamodels.results.figures import new_figure
 
-        return draw_replay(pyplot.figure(), self.frame, self.signals)
+        return draw_replay(new_figure(), self.frame, self.signals)
 
     def save(self, folder: FilePath, title: str = "Replay") -> None:
         """Write `replay.csv`, `report.html`, and `replay.run.json` for `load_run`."""
