@@ -60,8 +60,8 @@ def check_choice(jobs: int | None, scheduler: str | None, executor: Executor | N
         raise InputError(f"{listing(given)}: each says where the runs take place. Pass only one.")
     if jobs is not None:
         count("jobs", jobs)
-    if scheduler is not None:
-        instance("scheduler", scheduler, str, "an address, such as client.scheduler.address")
+    if scheduler is not None and not (isinstance(scheduler, str) and scheduler.strip()):
+        raise InputError(f"scheduler: got {scheduler!r}. Pass an address, tcp://HOST:PORT.")
     if executor is not None:
         instance("executor", executor, Executor, "an Executor, such as client.get_executor()")
 
@@ -76,7 +76,7 @@ def open_executor(
     elif scheduler is not None:
         with _connect(scheduler) as client:
             if not client.nthreads():
-                warnings.warn(f"{scheduler} has no workers yet. The sweep waits.", stacklevel=5)
+                warnings.warn(f"{scheduler} has no workers yet. The sweep waits.", stacklevel=4)
             yield client.get_executor(pure=False)
     else:
         from loky import cpu_count

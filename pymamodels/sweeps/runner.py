@@ -22,6 +22,8 @@ from pymamodels.sweeps.progress import showing_progress
 from pymamodels.sweeps.result import Sweep
 from pymamodels.sweeps.worker import Plan, run_case
 
+_DIED = Outcome("The run's process died: it crashed, was killed or ran out of memory.")
+
 
 def sweep(
     study: str | Study,
@@ -97,29 +99,35 @@ def _shared(plan: Plan, settings: Settings, solver: Any) -> dict[str, Any]:
 def _work_off(
     workers: Executor, plan: Plan, ledger: Ledger, advance: Callable[[Case, Outcome], None]
 ) -> None:
-    futures: dict[Future[Outcome], int] = {}
-    try:
-        for place in ledger.missing():
+    def attempt(places: list[int], is_last: bool) -> None:
+        futures: dict[Future[Outcome], int] = {}
+        try:
             with _blaming_workers():
-                futures[workers.submit(run_case, plan, ledger.cases[place])] = place
-        for future in as_completed(futures):
-            place, outcome = futures[future], _outcome(future)
-            ledger.record(place, outcome)
-            advance(ledger.cases[place], outcome)
+                for place in places:
+                    futures[workers.submit(run_case, plan, ledger.cases[place])] = place
+            for future in as_completed(futures):
+                if (outcome := _outcome(future)) is not _DIED or is_last:
+                    ledger.record(futures[future], outcome)
+                    advance(ledger.cases[futures[future]], outcome)
+        finally:
+            for future in futures:
+                future.cancel()
+
+    try:
+        attempt(ledger.missing(), is_last=False)
+        # Another run may have used up the memory, or taken down a worker that they shared.
+        for place in ledger.missing():
+            attempt([place], is_last=True)
     except KeyboardInterrupt:
         held = f"{len(ledger.outcomes)} of {len(ledger.cases)} runs"
         again = "" if ledger.folder is None else " Run it again to continue."
         warnings.warn(f"Interrupted: the sweep holds {held}.{again}", stacklevel=3)
-    finally:
-        for future in futures:
-            future.cancel()
 
 
 def _outcome(future: Future[Outcome]) -> Outcome:
     with _blaming_workers():
-        if (error := future.exception()) is not None and has_killed_its_process(error):
-            return Outcome("The run's process died: it crashed, was killed or ran out of memory.")
-        return future.result()
+        error = future.exception()
+        return _DIED if error is not None and has_killed_its_process(error) else future.result()
 
 
 @contextmanager

@@ -85,6 +85,7 @@ def test_a_failed_run_is_a_row_with_its_reason(here, study, tmp_path):
         ({"steps": 2.5}, "steps: got 2.5"),
         ({"jobs": 0}, "jobs: got 0"),
         ({"jobs": 2, "scheduler": "tcp://127.0.0.1:1"}, "Pass only one"),
+        ({"scheduler": 8786}, "Pass an address"),
         ({"executor": 4}, "Pass an Executor"),
         ({"solver": "no_such_solver"}, "no_such_solver"),
     ],

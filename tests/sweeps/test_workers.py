@@ -78,9 +78,22 @@ def test_a_worker_needs_no_copy_of_the_users_files(study, project):
 
 
 def test_a_run_that_kills_its_process_takes_no_other_with_it(study):
-    frame = sweep(study, grid={"trouble": ["none", "crash", "after"]}, jobs=1).frame
-    assert frame["status"].tolist() == ["ok", "failed", "ok"]
-    assert "process died" in frame["reason"][1]
+    frame = sweep(study, grid={"trouble": ["crash", "after"]}, jobs=1).frame
+    assert frame["status"].tolist() == ["failed", "ok"]
+    assert "process died" in frame["reason"][0]
+
+
+@pytest.mark.slow
+def test_a_run_is_not_blamed_for_a_dask_worker_that_another_took_down(study):
+    distributed = pytest.importorskip("distributed")
+    options = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1}
+    with (
+        distributed.LocalCluster(1, scheduler_kwargs={"allowed_failures": 0}, **options) as cluster,
+        cluster.get_client() as client,
+    ):
+        grid = {"trouble": ["crash", "after"]}
+        frame = sweep(study, grid=grid, executor=client.get_executor()).frame
+    assert frame["status"].tolist() == ["failed", "ok"]
 
 
 def test_a_closed_executor_is_an_error_and_not_a_failed_run(study):
