@@ -34,22 +34,28 @@ def signal_sizes(tree: Tree) -> dict[str, float]:
 def add_path_limits(tree: Tree, hard: Collection[str]) -> Any:
     """Limit every node, however unlikely it is. Returns the penalty of the soft limits."""
     check_names("hard_limits", hard, tree.process.limits)
-    lowers, uppers = dict(tree.lower_limit.items()), dict(tree.upper_limit.items())
+    sides = dict(tree.lower_limit.items()), dict(tree.upper_limit.items())
+    pairs = {name: [side.get(name) for side in sides] for name in hard}
+    # A bound costs the solver next to nothing.
+    states = tree.process.state_names
+    bounds = {name: _state_bounds(tree, name, pairs.pop(name)) for name in states if name in pairs}
     penalties = []
     for stage in tree.stages:
         soft = {name: each for name, each in stage.limited.items() if name not in hard}
         penalties.append(tree.add_soft_limits(stage.block, soft))
-        rows = {}
-        for name in hard:
-            lower, upper = lowers.get(name), uppers.get(name)
-            if name in stage.end:
-                # A bound costs the solver next to nothing.
-                stage.end[name].bounds = lower, upper
-            else:
-                rows[name] = lower, stage.limited[name], upper
-        if rows:
+        for name, pair in bounds.items():
+            stage.end[name].bounds = pair
+        if rows := {name: (low, stage.limited[name], high) for name, (low, high) in pairs.items()}:
             stage.block.within_limits = pyo.Constraint(list(rows), rule=rows)
     return sum(penalties)
+
+
+def _state_bounds(tree: Tree, name: str, limits: list[Any]) -> tuple[Any, ...]:
+    """The limit on a measured state holds for its corrected output."""
+    equations = tree.process.equations
+    outputs = [each for each, node in equations.outputs.items() if node == equations.states[name]]
+    offset = tree.output_offset[outputs[0]] if outputs else 0
+    return tuple(None if limit is None else limit - offset for limit in limits)
 
 
 def add_terminal_limits(tree: Tree, limits: TerminalLimits | None) -> Any:

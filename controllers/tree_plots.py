@@ -24,7 +24,7 @@ def draw_fan(figure: Figure, tree: "ScenarioTree", columns: Sequence[str] | None
     check_names("columns", names, frame.columns.drop(["scenario", "time"]))
     across = 1 if len(names) <= 3 else 2
     down = math.ceil(len(names) / across)
-    figure.set_size_inches(7 if across == 1 else 11, 1.2 + 1.9 * down)
+    figure.set_size_inches(7 if across == 1 else 12.5, 1.2 + 1.9 * down)
     figure.set_layout_engine("constrained")
     for place, name in enumerate(names):
         axes = figure.add_subplot(down, across, place + 1)

@@ -1,5 +1,6 @@
 """`BlockSolver`: the one door through which every layer is solved."""
 
+import math
 import time
 from collections.abc import Mapping
 from typing import Any
@@ -105,11 +106,12 @@ class BlockSolver:
     def _solve_in_process(self, warm: bool, time_limit: float | None) -> SolveOutcome:
         started, config = time.perf_counter(), self.solver.config
         survey, kept = Survey(self.block), getattr(self.block, "multipliers", None)
-        keeps = isinstance(kept, np.ndarray)
-        given = kept if keeps and np.size(kept) else None
+        given = kept if isinstance(kept, np.ndarray) and len(kept) else None
         has_multipliers = given is not None or (warm and self._pass_on_multipliers())
         options = _IN_PROCESS | self._ipopt_options(warm, has_multipliers)
-        limits = [limit for limit in (time_limit, config.time_limit) if limit is not None]
+        limits = [
+            _rounded_down(limit) for limit in (time_limit, config.time_limit) if limit is not None
+        ]
         solution, _ = self.solver.run(
             self.block, survey, options, min(limits, default=None), config.tee, given
         )
@@ -117,7 +119,7 @@ class BlockSolver:
         if ok:
             solution.iterate.load_values()
             solution.iterate.load_suffixes(survey.suffixes)
-            if keeps:
+            if isinstance(kept, np.ndarray):
                 self.block.multipliers = solution.iterate.multipliers
         seconds = time.perf_counter() - started
         return SolveOutcome(ok, solution.message, solution.iterations, seconds, solution.violations)
@@ -138,3 +140,8 @@ class BlockSolver:
             suffixes[f"ipopt_z{side}_in"].clear()
             suffixes[f"ipopt_z{side}_in"].update(suffixes[f"ipopt_z{side}_out"])
         return len(suffixes["dual"]) > 0
+
+
+def _rounded_down(seconds: float) -> float:
+    """Each new time limit sets IPOPT up again, so limits within 5% of each other become one."""
+    return float(1.05 ** math.floor(math.log(seconds, 1.05))) if 0 < seconds < math.inf else seconds

@@ -1,6 +1,7 @@
 """`SolverFactory("ipopt_casadi")`, for both of Pyomo's solver APIs."""
 
 import datetime
+import math
 import time
 from collections.abc import Mapping, Sequence
 from contextlib import redirect_stdout
@@ -108,7 +109,7 @@ class IpoptCasadi(SolverBase):
     ) -> tuple[Solution, str]:
         """Solve without Pyomo's configuration and results objects. Returns the log too."""
         translation = self._translations.setdefault(block, Translation())
-        if time_limit is not None:
+        if time_limit is not None and time_limit < math.inf:
             options = {**options, "max_wall_time": max(time_limit, _SHORTEST_TIME)}
         if not streams:
             return translation.solve(survey, {**options, "print_level": 0}, multipliers), ""

@@ -50,6 +50,7 @@ class Survey:
         blocks = list(block.values()) if block.is_indexed() else [block]
         for each in blocks:
             blocks += self._visit(each)
+        self._objectives = list({id(each): each for each in self._objectives}.values())
         if len(self._objectives) > 1:
             names = " and ".join(objective.name for objective in self._objectives[:2])
             raise UnsupportedModelError(f"{names} are both active. Deactivate all but one.")

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 from pyomo.contrib.solver.common.results import TerminationCondition
+from pyomo.dae import DerivativeVar
 
 from pymamodels.checks import Array
 from pymamodels.errors import InputError
@@ -16,7 +17,7 @@ from pymamodels.solver.program import Program
 from pymamodels.solver.recording import Recording
 from pymamodels.solver.scaling import Scaling, scaling_suffixes
 from pymamodels.solver.solution import SOLVED, Iterate, Solution, ending
-from pymamodels.solver.survey import Survey, identical
+from pymamodels.solver.survey import Survey, UnsupportedModelError, identical
 
 _MOST_OPTION_SETS = 3
 
@@ -99,8 +100,9 @@ class _Problem:
         if not (is_same and scaling.equals(self._program.scaling)):
             self._fixed = None
             free = recording.variable_places[~np.array(fixed, dtype=bool)]
-            self._program = Program(recording, free, scaling)
-            self._bounds = Bounds([recording.leaves[place] for place in free])
+            variables = [recording.leaves[place] for place in free]
+            _refuse_derivatives(variables)
+            self._program, self._bounds = Program(recording, free, scaling), Bounds(variables)
             self._solvers.clear()
         self._fixed, self._scaling_sources = fixed, sources
 
@@ -187,6 +189,14 @@ class _Problem:
         is_feasible = bool((sizes * scaling.constraints <= FEASIBLE).all())
         message = explain(reason, violations)
         return Solution(termination, message, iterations, iterate, violations, is_feasible)
+
+
+def _refuse_derivatives(variables: Sequence[Any]) -> None:
+    for variable in (each for each in variables if each.ctype is DerivativeVar):
+        raise UnsupportedModelError(
+            f"{variable.name} is a derivative that no equation ties to its state. Discretize the "
+            "model first, for example with TransformationFactory('dae.collocation')."
+        )
 
 
 def _exported(survey: Survey, name: str, members: Sequence[Any]) -> Array:

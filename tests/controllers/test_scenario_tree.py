@@ -114,6 +114,30 @@ def test_limits_hold_at_the_last_step_of_an_improbable_scenario(hard):
     assert max(ends(tree)) == pytest.approx(2, abs=1e-5)
 
 
+@pytest.mark.parametrize("hard", [(), ["x"]])
+def test_limits_hold_for_the_corrected_output(hard):
+    tree = solved(None, 1, walk(2, True), terminal_cost=lambda e: -e["x"], hard_limits=hard)
+    tree.output_offset["x"] = 0.25
+    assert BlockSolver(tree).solve().ok
+    assert ends(tree) == pytest.approx([1.75], abs=1e-5)
+
+
+def test_a_steady_model_with_a_hard_limit_on_an_expression_and_a_price():
+    m = pyo.ConcreteModel()
+    m.k = pyo.Param(initialize=1.0, mutable=True)
+    m.price = pyo.Param(initialize=1.0, mutable=True)
+    m.u, m.y = pyo.Var(bounds=(0, 9), initialize=1.0), pyo.Var(initialize=1.0)
+    m.gain = pyo.Constraint(expr=m.y == m.k * m.u)
+    m.duty = pyo.Constraint(expr=m.y + m.u <= 6)
+    m.profit = pyo.Expression(expr=m.price * m.y)
+    process = Process(m, [m.u], [m.y], profit=m.profit, disturbances=[m.price])
+    controller = ScenarioNMPC(
+        process, horizon=2, scenarios={"k": [1, 2]}, hard_limits=process.limits, move_penalty=0
+    )
+    assert controller.step({"y": 1.0}, forecast={"price": [1, -1]}).inputs["u"] == pytest.approx(2)
+    assert controller.tree.plan()[1] == pytest.approx([0], abs=1e-5)
+
+
 def test_terminal_limits_hold_at_every_leaf():
     tree = solved({"w": [-1.0, 0.0, 1.0]}, terminal_limits={"x": (2, 2.1)})
     assert ends(tree) == pytest.approx([2, 2, 2], abs=1e-5)

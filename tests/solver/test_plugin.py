@@ -9,6 +9,7 @@ import pytest
 from pyomo.contrib.solver.common.factory import SolverFactory
 from pyomo.contrib.solver.common.results import TerminationCondition
 from pyomo.contrib.solver.common.util import NoOptimalSolutionError
+from pyomo.dae import ContinuousSet, DerivativeVar
 from pyomo.gdp import Disjunction
 
 from pymamodels.errors import InputError
@@ -170,6 +171,21 @@ def test_a_step_out_of_the_domain_is_cut_back(options):
     m.c = pyo.Constraint(expr=pyo.log(m.x) - m.level == 0)
     IpoptCasadi().solve(m, solver_options=options)
     assert m.x.value == pytest.approx(0.049787068)
+
+
+def test_a_dynamic_model_must_be_discretized():
+    m = pyo.ConcreteModel()
+    m.t = ContinuousSet(bounds=(0, 1))
+    m.x = pyo.Var(m.t, initialize=1.0)
+    m.dx = DerivativeVar(m.x)
+    m.decay = pyo.Constraint(m.t, rule=lambda m, t: m.dx[t] == -m.x[t])
+    m.x[0].fix()
+    solver = IpoptCasadi()
+    with pytest.raises(InputError, match=r"dx\[0\] is a derivative.*Discretize"):
+        solver.solve(m)
+    pyo.TransformationFactory("dae.collocation").apply_to(m, nfe=5, ncp=3)
+    solver.solve(m, time_limit=float("inf"))
+    assert m.x[1].value == pytest.approx(0.36787944)
 
 
 def test_a_sub_block_and_a_repeated_constraint():
