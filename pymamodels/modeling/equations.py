@@ -1,6 +1,8 @@
 """The equations of a process at one point in time, from which every stage is stamped."""
 
-from dataclasses import dataclass
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, replace
+from typing import Self
 
 from pymamodels.modeling.graph import Graph
 from pymamodels.modeling.timeline import Kind
@@ -32,6 +34,29 @@ class Equations:
 
     def has_rate(self, node: int) -> bool:
         return not self.graph.symbols(node).isdisjoint(self.rates.values())
+
+    def substituted(self, replacements: Mapping[int, int]) -> Self:
+        """The same, with these nodes replaced in every expression."""
+
+        def rewrite(nodes: dict[str, int]) -> dict[str, int]:
+            return {name: self.graph.substitute(node, replacements) for name, node in nodes.items()}
+
+        return replace(
+            self,
+            residuals=rewrite(self.residuals),
+            outputs=rewrite(self.outputs),
+            limited=rewrite(self.limited),
+            cost=self.graph.substitute(self.cost, replacements),
+        )
+
+    def demoted(self, states: Collection[str]) -> Self:
+        """The same, with these states as algebraic variables."""
+        return replace(
+            self,
+            states={name: node for name, node in self.states.items() if name not in states},
+            rates={name: node for name, node in self.rates.items() if name not in states},
+            algebraics=self.algebraics | {name: self.states[name] for name in states},
+        )
 
     def unmeasured_in(self, node: int) -> list[str]:
         """The states and algebraic variables in `node` that no output correction reaches."""

@@ -12,13 +12,15 @@ from pymamodels.modeling.corrections import in_terms_of_outputs
 from pymamodels.modeling.equations import Equations
 from pymamodels.modeling.families import Families, Family
 from pymamodels.modeling.graph import is_changeable
-from pymamodels.modeling.limits import UNBOUNDED, merge_limits
-from pymamodels.modeling.reader import Reader, Relation
+from pymamodels.modeling.limits import UNBOUNDED, check_bounds, merge_limits
+from pymamodels.modeling.reader import Reader
 from pymamodels.modeling.reduction import with_independent_states
 from pymamodels.modeling.roles import Members, entries, members_of, resolve
+from pymamodels.modeling.statements import Relation
 from pymamodels.modeling.structure import degrees_of_freedom, find_mismatch, structural_error
 from pymamodels.modeling.symbols import Symbols
 from pymamodels.modeling.timeline import find_timeline
+from pymamodels.modeling.transitions import with_sample_states, without_false_states
 
 
 @dataclass(frozen=True)
@@ -159,7 +161,7 @@ class Extraction:
             if family.name not in self.symbols.seen:
                 raise InputError(
                     f"inputs: {name} appears in no equation, output or economics. Remove it from "
-                    "inputs=, or activate the constraints that use it."
+                    f"inputs=, or activate the constraints that use it.{self._time_hint()}"
                 )
             if family.last.is_variable_type() and not family.last.is_continuous():
                 raise InputError(f"inputs: {name} is an integer variable. Relax its domain.")
@@ -184,6 +186,8 @@ class Extraction:
 
     def _find_limits(self, given: Any, inequalities: dict[str, Relation]) -> dict[str, int]:
         """Fill `limits` and `input_bounds`, and return the node of each limited quantity."""
+        for family in (self.inputs | self.states | self.algebraics).values():
+            check_bounds(family, self.symbols, self.disturbances | self.inputs)
         measured = set(self.outputs.values())
         bounds = {
             self.symbols.value(family.name): family.bounds
@@ -239,10 +243,29 @@ class Extraction:
             )
 
     def _make_square(self, equations: Equations) -> Equations:
-        if degrees_of_freedom(equations) >= 0:
+        if equations.kind == "discrete":
+            equations = without_false_states(equations)
+        elif degrees_of_freedom(equations) >= 0:
             guesses = self.symbols.guesses(*equations.residuals.values())
             equations = with_independent_states(equations, guesses)
         if any(find_mismatch(equations)):
-            partly = [name for name, each in self.algebraics.items() if each.is_fixed_at_start]
-            raise structural_error(equations, partly)
+            raise structural_error(equations, self._hint(degrees_of_freedom(equations)))
+        if equations.kind == "discrete":
+            equations = with_sample_states(equations)
         return equations if equations.states else replace(equations, kind="steady")
+
+    def _hint(self, freedom: int) -> str:
+        """The usual slips behind a wrong count of degrees of freedom."""
+        started = [name for name, each in self.algebraics.items() if each.is_fixed_at_start]
+        if freedom > 0 and started:
+            return f" Fixed at the first time point only: {listing(started)}."
+        states = dict.fromkeys(self.families.state_of_derivative.values())
+        held = [name for name in states if name in self.symbols.seen and self.symbols.is_set(name)]
+        if freedom < 0 and held:
+            return f" Fixed at every time, although it has a derivative: {listing(held)}."
+        return self._time_hint()
+
+    def _time_hint(self) -> str:
+        is_indexed = any(each.last.parent_component().is_indexed() for each in self.inputs.values())
+        is_possible = is_indexed and self.timeline.time is None
+        return " If an index is time, pass its set as time=." if is_possible else ""

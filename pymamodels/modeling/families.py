@@ -69,6 +69,15 @@ class Family:
         return (-math.inf if lower is None else lower, math.inf if upper is None else upper)
 
     @property
+    def bounds_change_with_time(self) -> bool:
+        """Bounds that were set before discretizing reach the two ends alone, which is no change."""
+        first, last = self.first, self.last
+        inner = {m.bounds for m in self.members.values() if m is not first and m is not last}
+        return not inner <= {last.bounds} and not (
+            first.bounds == last.bounds and all(_holds(pair, self.bounds) for pair in inner)
+        )
+
+    @property
     def guess(self) -> float:
         """The value, or else a point inside the bounds where most functions are defined."""
         for value in (self.value, _value(self.last)):
@@ -130,6 +139,10 @@ class Families(dict[str, Family]):
             f"{state.local_name}_{time.local_name}_cont_eq",
         )
         self.discretization_equations |= {id(block.component(name)) for name in added}
+
+
+def _holds(wide: tuple[float | None, float | None], narrow: tuple[float, float]) -> bool:
+    return (wide[0] is None or wide[0] <= narrow[0]) and (wide[1] is None or wide[1] >= narrow[1])
 
 
 def _is_given(member: Any) -> bool:

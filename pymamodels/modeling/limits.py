@@ -6,7 +6,9 @@ from typing import Any
 
 from pymamodels.checks import check_mapping, number
 from pymamodels.errors import InputError
-from pymamodels.modeling.reader import Relation
+from pymamodels.modeling.families import Family
+from pymamodels.modeling.statements import Relation
+from pymamodels.modeling.symbols import Symbols
 
 Bounds = tuple[float, float]
 UNBOUNDED: Bounds = (-math.inf, math.inf)
@@ -41,6 +43,25 @@ def merge_limits(
                 "bounds and the inequalities on it."
             )
     return {name_of[node]: (node, pair) for node, pair in merged.items() if pair != UNBOUNDED}
+
+
+def check_bounds(family: Family, symbols: Symbols, changing: Mapping[str, Family]) -> None:
+    """Refuse bounds that differ in time, or that follow one of the `changing` quantities."""
+    if not family.last.is_variable_type():
+        return
+    if family.bounds_change_with_time:
+        raise InputError(
+            f"model: the bounds of {family.name} change with time, which would be wrong in a "
+            "receding horizon. Write an inequality with a Param that is under disturbances=."
+        )
+    sides = [side for side in (family.last.lower, family.last.upper) if side is not None]
+    used = {name for side in sides for _, name in symbols.keys(symbols.node(side))}
+    for name, other in changing.items():
+        if other.name in used:
+            raise InputError(
+                f"model: a bound of {family.name} follows {name}, but bounds are read only once. "
+                "Write it as an inequality Constraint."
+            )
 
 
 def _override(name: str, pair: Any, bounds: Bounds) -> Bounds:

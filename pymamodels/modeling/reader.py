@@ -1,38 +1,24 @@
 """Read a model's constraints and expressions as relations that hold at any time."""
 
-import math
 from collections.abc import Hashable, Iterable
-from typing import Any, NamedTuple
+from typing import Any
 
-import numpy as np
 import pyomo.environ as pyo
 
 from pymamodels.errors import InputError
+from pymamodels.modeling.block_rules import computes_with_time
 from pymamodels.modeling.connections import arc_equations
 from pymamodels.modeling.rules import Rules
+from pymamodels.modeling.statements import (
+    Relation,
+    Statement,
+    mixes_times,
+    read_statement,
+    say_the_same,
+)
 from pymamodels.modeling.symbols import Symbols
 
 _UNREADABLE = ("Complementarity", "Disjunction", "LogicalConstraint", "SOSConstraint")
-
-
-class Relation(NamedTuple):
-    """lower <= node <= upper. An equation has both at zero."""
-
-    node: int
-    lower: float = 0.0
-    upper: float = 0.0
-
-    @property
-    def is_equation(self) -> bool:
-        return self.lower == self.upper
-
-
-class _Statement(NamedTuple):
-    """One member of a constraint. It has two relations if its two bounds can change."""
-
-    relations: tuple[Relation, ...]
-    steps: tuple[int, ...]
-    source: Any
 
 
 class Reader:
@@ -63,7 +49,7 @@ class Reader:
         nodes = set()
         for member in members:
             if len(set().union(*self.symbols.steps(member).values())) > 1:
-                raise _mixes_times(name)
+                raise mixes_times(name)
             nodes.add(self.symbols.node(member))
         if len(nodes) > 1:
             raise _depends_on_time(name)
@@ -79,14 +65,23 @@ class Reader:
             if not component.mutable and component.is_indexed():
                 self._check_hidden(component, list(component.index_set()))
 
+        for block in self.timeline.model.component_objects(pyo.Block, active=True):
+            position = self.timeline.position(block) if block.is_indexed() else None
+            if (
+                position is not None
+                and self.timeline.kind == "continuous"
+                and computes_with_time(block, position)
+            ):
+                raise _depends_on_time(self.timeline.locate_component(block)[0])
+
     def _check_hidden(self, component: Any, indices: list[Any]) -> None:
         stem = self.timeline.locate_component(component)[0]
         for suffix, index in {self.timeline.split(component, i)[0]: i for i in indices}.items():
             if self._rules.verdict(component, index) == "varies":
                 raise _depends_on_time(stem + suffix)
 
-    def _gather(self, model: Any) -> dict[str, dict[Hashable, _Statement]]:
-        found: dict[str, dict[Hashable, _Statement]] = {}
+    def _gather(self, model: Any) -> dict[str, dict[Hashable, Statement]]:
+        found: dict[str, dict[Hashable, Statement]] = {}
         for component in model.component_objects(pyo.Constraint, active=True):
             if id(component) in self.families.discretization_equations:
                 continue
@@ -96,36 +91,48 @@ class Reader:
                 name, point = self.timeline.locate(member)
                 lower, body, upper = member.to_bounded_expression()
                 sides = (upper, upper) if member.equality else (lower, upper)
-                found.setdefault(name, {})[point] = self._statement(name, body, sides, member)
+                found.setdefault(name, {})[point] = read_statement(
+                    self.symbols, name, body, sides, member
+                )
         for name, point, gap in arc_equations(model, self.timeline):
-            found.setdefault(name, {})[point] = self._statement(name, gap, (0, 0), None)
+            found.setdefault(name, {})[point] = read_statement(
+                self.symbols, name, gap, (0, 0), None
+            )
         return found
 
-    def _read_family(self, name: str, members: list[_Statement]) -> None:
+    def _read_family(self, name: str, members: list[Statement]) -> None:
         last, verdict = members[-1].source, "unknown"
         if last is not None:
             verdict = self._rules.verdict(last.parent_component(), last.index())
         first = members[0]
         if self._has_span and first.steps == (0,) and self._is_initial(members, verdict):
             self._keep_initial(name, members.pop(0))
-        if verdict == "varies" or not all(self._same(each, members[-1]) for each in members):
+        if verdict == "varies" or not all(
+            say_the_same(self.symbols, each, members[-1]) for each in members
+        ):
             raise _depends_on_time(name)
-        if members and verdict != "constant" and self._is_occasional(members, verdict):
+        if members and self._is_occasional(members, verdict):
             raise _holds_at_times(name)
         if members:
             self._keep(name, members)
 
-    def _is_initial(self, members: list[_Statement], verdict: str) -> bool:
+    def _is_initial(self, members: list[Statement], verdict: str) -> bool:
         if len(members) == 1 and self.timeline.kind == "continuous":
             return verdict != "constant"
-        if len(members) > 1 and self._same(members[0], members[-1]):
+        if len(members) > 1 and say_the_same(self.symbols, members[0], members[-1]):
             return False
-        relation = members[0].relations[0]
-        keys = self.symbols.keys(relation.node)
-        free = [family for _, family in keys if not self.families[family].is_given]
-        return relation.is_equation and len(free) == 1
+        return members[0].relations[0].is_equation and self._free_in(members[0]) == 1
 
-    def _is_occasional(self, members: list[_Statement], verdict: str) -> bool:
+    def _keys(self, statement: Statement) -> set[tuple[str, str]]:
+        return {key for each in statement.relations for key in self.symbols.keys(each.node)}
+
+    def _free_in(self, statement: Statement) -> int:
+        return sum(not self.families[family].is_given for _, family in self._keys(statement))
+
+    def _has_rate(self, statement: Statement) -> bool:
+        return any(kind == "rate" for kind, _ in self._keys(statement))
+
+    def _is_occasional(self, members: list[Statement], verdict: str) -> bool:
         """Whether a constraint holds over a part of the span only."""
         steps = {step for each in members for step in each.steps}
         count = len(self.timeline.points)
@@ -135,24 +142,28 @@ class Reader:
         has_ends = self.timeline.kind == "continuous" and {0, count - 1} <= steps
         return not has_ends and not steps >= set(range(1, count - 1))
 
-    def _read_singles(self, statements: dict[str, _Statement]) -> None:
+    def _read_singles(self, statements: dict[str, Statement]) -> None:
         """Read constraints without a time index, such as a ConstraintList filled in a loop."""
-        twins: dict[tuple[Relation, ...], dict[str, _Statement]] = {}
+        twins: dict[tuple[Relation, ...], dict[str, Statement]] = {}
         for name, statement in statements.items():
             twins.setdefault(statement.relations, {})[name] = statement
+        balances = {_list_of(each) for each in statements.values() if self._has_rate(each)}
         for relations, named in twins.items():
             name, members = next(iter(named)), list(named.values())
             steps = {step for each in members for step in each.steps}
             if self._has_span and steps == {0}:
+                if self._has_rate(members[0]) and self._free_in(members[0]) > 1:
+                    raise _depends_on_time(name)
                 self._keep_initial(name, members[0])
                 continue
-            has_rate = any(k == "rate" for r in relations for k, _ in self.symbols.keys(r.node))
-            is_lone = self._has_span and len(steps) == 1 and not has_rate
+            # A loop that skips the first of two points leaves one member of each equation.
+            is_looped = _list_of(members[0]) in balances and all(r.is_equation for r in relations)
+            is_lone = self._has_span and len(steps) == 1 and not is_looped
             if relations and (is_lone or self._is_occasional(members, "unknown")):
                 raise _holds_at_times(name)
             self._keep(name, members)
 
-    def _keep(self, name: str, members: list[_Statement]) -> None:
+    def _keep(self, name: str, members: list[Statement]) -> None:
         relations, source = members[-1].relations, members[-1].source
         names = [name] if len(relations) == 1 else [f"{name}.lower", f"{name}.upper"]
         self.relations |= zip(names, relations, strict=False)
@@ -161,69 +172,13 @@ class Reader:
             if factor is not None:
                 self.scaling_factors[name] = factor
 
-    def _keep_initial(self, name: str, statement: _Statement) -> None:
+    def _keep_initial(self, name: str, statement: Statement) -> None:
         if statement.relations and statement.relations[0].is_equation:
             self.initial_conditions[name] = statement.relations[0].node
 
-    def _same(self, one: _Statement, other: _Statement) -> bool:
-        """Whether both say the same. IDAES may have scaled an equation at some points only."""
-        if one.relations == other.relations:
-            return True
-        relations = (*one.relations, *other.relations)
-        if len(relations) != 2 or not all(each.is_equation for each in relations):
-            return False
-        guesses = self.symbols.guesses(*(each.node for each in relations))
-        generator, ratios = np.random.default_rng(0), []
-        for _ in range(4):
-            point = {k: (v or 1.0) * generator.uniform(0.5, 1.5) for k, v in guesses.items()}
-            above, below = (self.graph.evaluate(each.node, point) for each in relations)
-            ratios.append(above / below if below else math.nan)
-        return bool(ratios[0] and np.allclose(ratios, ratios[0], rtol=1e-12, atol=0))
 
-    def _statement(self, name: str, body: Any, sides: tuple[Any, Any], source: Any) -> _Statement:
-        places = self.symbols.steps(body, *(side for side in sides if side is not None))
-        steps = tuple(sorted(set().union(*places.values())))
-        is_transition = self.timeline.kind == "discrete" and steps[1:] == tuple(
-            step + 1 for step in steps[:1]
-        )
-        later = self.timeline.points[steps[1]] if is_transition and steps[1:] else None
-        relations = self._relations(body, sides, later)
-        repeated = [f for f, at in places.items() if len(at) > 1 and f in self.symbols.held]
-        if repeated and len(places) == 1 and self._holds_inputs(relations):
-            return _Statement((), (), source)
-        if repeated and (is_transition or len(places) == 1):
-            raise InputError(
-                f"model: {name} uses {repeated[0]} at two time points. To limit or penalize "
-                "moves, pass move_limits= or move_penalty= to the controller; for a delay, add a "
-                "state that holds the earlier value."
-            )
-        if len(steps) > 1 and not is_transition:
-            raise _mixes_times(name)
-        return _Statement(relations, steps, source)
-
-    def _holds_inputs(self, relations: tuple[Relation, ...]) -> bool:
-        """Whether an equation only keeps an input constant, as every stage does anyway."""
-        node = relations[0].node
-        value = self.graph.evaluate(node, dict.fromkeys(self.graph.symbols(node), 0.7))
-        return relations[0].is_equation and abs(value) < 1e-5
-
-    def _relations(
-        self, body: Any, sides: tuple[Any, Any], later: Hashable
-    ) -> tuple[Relation, ...]:
-        graph, node = self.graph, self.symbols.node(body, later)
-        lower, upper = (None if side is None else self.symbols.node(side, later) for side in sides)
-        if lower is not None and lower == upper:
-            return (Relation(graph.difference(node, lower)),)
-        if any(side is not None and graph.symbols(side) for side in (lower, upper)):
-            halves = (lower, 0.0, math.inf), (upper, -math.inf, 0.0)
-            return tuple(
-                Relation(graph.difference(node, side), low, high)
-                for side, low, high in halves
-                if side is not None
-            )
-        low = -math.inf if lower is None else graph.evaluate(lower, {})
-        high = math.inf if upper is None else graph.evaluate(upper, {})
-        return (Relation(node, low, high),)
+def _list_of(statement: Statement) -> int:
+    return 0 if statement.source is None else id(statement.source.parent_component())
 
 
 def _refuse_unreadable(model: Any) -> None:
@@ -234,14 +189,6 @@ def _refuse_unreadable(model: Any) -> None:
                     f"model: {member.name} is a {kind.__name__}, which a continuous process "
                     "cannot hold. Rewrite it with smooth constraints, or deactivate it."
                 )
-
-
-def _mixes_times(name: str) -> InputError:
-    return InputError(
-        f"model: {name} links different time points, as an Integral or a rule that uses the "
-        "previous point does. Write it with a DerivativeVar; or, for a discrete-time model, link "
-        "neighbouring points of an ordered Set in a Constraint and pass that set as time=."
-    )
 
 
 def _depends_on_time(name: str) -> InputError:

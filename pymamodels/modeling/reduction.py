@@ -29,8 +29,6 @@ def with_independent_states(equations: Equations, values: Mapping[int, float]) -
     _, crowded, pinned = find_mismatch(equations)
     if not crowded or names_in(equations, crowded, equations.rates):
         return equations
-    if equations.kind == "discrete":
-        return _without_false_states(equations)
     # A state that is tied to an input would have to jump with it.
     if names_in(equations, crowded, equations.inputs | equations.disturbances):
         return equations
@@ -84,32 +82,9 @@ def _choose(
     return [names[column] for column in sorted(columns) if column >= len(algebraics)]
 
 
-def _demote(equations: Equations, states: list[str]) -> Equations:
-    return replace(
-        equations,
-        states={name: node for name, node in equations.states.items() if name not in states},
-        rates={name: node for name, node in equations.rates.items() if name not in states},
-        algebraics=equations.algebraics | {name: equations.states[name] for name in states},
-    )
-
-
-def _substitute(equations: Equations, replacements: Mapping[int, int]) -> Equations:
-    def rewrite(nodes: dict[str, int]) -> dict[str, int]:
-        return {name: graph.substitute(node, replacements) for name, node in nodes.items()}
-
-    graph = equations.graph
-    return replace(
-        equations,
-        residuals=rewrite(equations.residuals),
-        outputs=rewrite(equations.outputs),
-        limited=rewrite(equations.limited),
-        cost=graph.substitute(equations.cost, replacements),
-    )
-
-
 def _hold_constant(equations: Equations, states: list[str]) -> Equations:
     zeros = {equations.rates[name]: equations.graph.zero for name in states}
-    return _demote(_substitute(equations, zeros), states)
+    return equations.substituted(zeros).demoted(states)
 
 
 def _differentiate(
@@ -120,30 +95,7 @@ def _differentiate(
     seeds = {variables[name]: rate for name, rate in rates.items()}
     added = {f"d({row})/dt": derivative(graph, equations.residuals[row], seeds) for row in rows}
     dummies = {f"d({name})/dt": rates[name] for name in [*dependent, *algebraics]}
-    reduced = _demote(equations, dependent)
+    reduced = equations.demoted(dependent)
     return replace(
         reduced, algebraics=reduced.algebraics | dummies, residuals=reduced.residuals | added
     )
-
-
-def _without_false_states(equations: Equations) -> Equations:
-    """In x[k] == x[k-1] + r[k], r looks like a state. Write its next value by its own equation."""
-    graph, constants = equations.graph, set(equations.parameters.values())
-    transitions = [name for name, node in equations.residuals.items() if equations.has_rate(node)]
-    true = names_in(equations, transitions, equations.states)
-    false = [name for name in equations.states if name not in true]
-    following = {equations.states[name]: equations.rates[name] for name in true}
-    known = {*constants, *equations.inputs.values(), *equations.disturbances.values()}
-    pending = [node for name, node in equations.residuals.items() if name not in transitions]
-    for _ in range(len(pending)):
-        for residual in pending:
-            unknown = graph.symbols(residual) - known - following.keys()
-            if len(unknown) != 1:
-                continue
-            symbol = unknown.pop()
-            formula = graph.solve_for(residual, symbol, constants)
-            if formula is not None:
-                following[symbol] = graph.substitute(formula, following)
-    false = [name for name in false if equations.states[name] in following]
-    formulas = {equations.rates[name]: following[equations.states[name]] for name in false}
-    return _demote(_substitute(equations, formulas), false)

@@ -102,7 +102,7 @@ class Start:
         if not self.is_steady:
             for name, node in states.items():
                 is_missing = node in self._lacking or not math.isfinite(self.values[node])
-                if is_missing and plain[name] in chosen.values():
+                if is_missing and name in self.found.states and plain[name] in chosen.values():
                     raise InputError(
                         f"states: {name} has no initial value. Set it with initialize=, or pass "
                         'start="steady".'

@@ -120,15 +120,13 @@ def _largest(names: list[str], weights: Array) -> str:
     )
 
 
-def structural_error(equations: Equations, fixed_at_start: Collection[str]) -> InputError:
+def structural_error(equations: Equations, hint: str) -> InputError:
     """Say why equations that have a `Mismatch` cannot be solved."""
     loose, crowded, pinned = find_mismatch(equations)
     freedom = degrees_of_freedom(equations)
     if freedom > 0:
         # The rate that was added for a tied variable stands for that variable.
         loose = list(dict.fromkeys(re.sub(r"^d\((.*)\)/dt$", r"\1", name) for name in loose))
-        partly = [name for name in loose if name in fixed_at_start]
-        hint = f" Fixed at the first time point only: {listing(partly)}." if partly else ""
         return InputError(
             f"model: with its inputs set, it still has {freedom} degree(s) of freedom, among: "
             f"{listing(loose)}.{hint} Fix a variable at every time, list it under inputs= or "
@@ -139,8 +137,8 @@ def structural_error(equations: Equations, fixed_at_start: Collection[str]) -> I
     if freedom < 0:
         return InputError(
             f"model: with its inputs set, it has {freedom} degree(s) of freedom: too many "
-            f"equations among {listing(crowded)}, which hold {involved}. Deactivate one, unfix a "
-            "variable, or remove from inputs= a variable that the equations determine."
+            f"equations among {listing(crowded)}, which hold {involved}.{hint} Deactivate one, "
+            "unfix a variable, or remove from inputs= a variable that the equations determine."
         )
     if names_in(equations, crowded, equations.states) and not names_in(
         equations, crowded, equations.rates

@@ -6,6 +6,7 @@ from typing import Any, Literal
 
 import pyomo.environ as pyo
 from pyomo.core.base.component import ComponentData
+from pyomo.core.base.set import SetDifference
 from pyomo.dae import ContinuousSet
 
 from pymamodels.checks import listing
@@ -74,9 +75,11 @@ class Timeline:
 
     def position(self, component: Any) -> int | None:
         """Where time stands in the indices of `component`, or None."""
-        subsets = list(component.index_set().subsets())
+        subsets = list(component.index_set().subsets(expand_all_set_operators=False))
         for place, subset in enumerate(subsets):
-            if any(subset is each for each in self.sets):
+            # `m.t - [0]` is time too.
+            whole = subset._sets[0] if isinstance(subset, SetDifference) else subset
+            if any(whole is each for each in self.sets):
                 before = [other.dimen for other in subsets[:place]]
                 if all(isinstance(width, int) for width in before):
                     return int(sum(before))
@@ -141,7 +144,7 @@ def _sets_of_samples(timeline: Timeline, inputs: Sequence[Any]) -> list[Any]:
         subset
         for member in inputs
         if member.is_component_type() and timeline.locate(member)[1] is None
-        for subset in member.parent_component().index_set().subsets()
+        for subset in member.parent_component().index_set().subsets(expand_all_set_operators=False)
         if list(subset) in (points, points[1:], points[:-1])
     ]
 

@@ -92,6 +92,20 @@ def test_a_constraint_list_filled_in_a_loop():
     assert after_step(process_of(m))["x"] == approx(LAG_AFTER_STEP)
 
 
+def test_a_constraint_list_that_skips_the_first_point():
+    m = lag(None)
+    m.z, m.equations = pyo.Var(m.t), pyo.ConstraintList()
+    m.equations.add(m.dx[1] == m.u[1] - m.z[1])
+    m.equations.add(m.z[1] == m.x[1])
+    assert after_step(process_of(m))["x"] == approx(LAG_AFTER_STEP)
+
+
+def test_a_constraint_on_time_without_its_first_point():
+    m = lag(None)
+    m.balance = pyo.Constraint(m.t - [0], rule=BALANCES["explicit"])
+    assert after_step(process_of(m))["x"] == approx(LAG_AFTER_STEP)
+
+
 def test_rules_made_in_a_loop_are_not_taken_for_time_dependent():
     m = lag(lambda m, t: m.dx[t] == m.u[t] - m.x[t])
     for factor in (1, 2):
@@ -141,7 +155,7 @@ def test_blocks_and_parameters_indexed_by_time():
 
     @m.Block(m.t)
     def valve(block, t):
-        block.flow = pyo.Var()
+        block.flow = pyo.Var(initialize=1 + t)
         block.law = pyo.Constraint(expr=block.flow == m.loss[t] * m.x[t])
 
     m.balance = pyo.Constraint(
@@ -309,6 +323,17 @@ def test_discrete_time_models(write, points):
     assert [plant.step({"u": u})["x"] for u in (3, 1)] == approx([4, 3])
     model = SampledModel(process)
     assert model.steady(model.nominal).states == approx([2])
+
+
+def test_a_variable_that_belongs_to_a_whole_sample():
+    m = sampled_lag()
+    m.mean = pyo.Var(m.k)
+    m.middle = pyo.Constraint(range(4), rule=lambda m, k: 2 * m.mean[k] == m.x[k] + m.x[k + 1])
+    m.step = pyo.Constraint(range(4), rule=lambda m, k: m.x[k + 1] == m.x[k] + m.u[k] - m.mean[k])
+    process = process_of(m, outputs=[m.x, m.mean], cost=m.mean, time=m.k)
+    plant = Simulator(process)
+    assert plant.observe({"u": 3.5}).cost == approx(2.5)
+    assert plant.step({"u": 3.5}) == approx({"x": 3, "mean": 2.5})
 
 
 def test_a_steady_state_model_with_its_objective():

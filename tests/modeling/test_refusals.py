@@ -65,6 +65,61 @@ def test_time_hidden_in_another_component(make):
         process_of(m)
 
 
+def test_time_in_the_rule_of_a_block():
+    m = lag(None)
+
+    @m.Block(m.t)
+    def weather(block, t):
+        block.loss = pyo.Expression(expr=math.cos(2 * math.pi * t) * m.x[t])
+
+    m.balance = pyo.Constraint(m.t, rule=lambda m, t: m.dx[t] == m.u[t] - m.weather[t].loss)
+    with refused("weather depends on time explicitly"):
+        process_of(m)
+
+
+def test_time_in_a_loop_or_on_a_part_of_the_time_set():
+    def balance(m, t):
+        return m.dx[t] == (1 + t) / 2 * m.u[t] - m.x[t]
+
+    m = lag(None)
+    m.part = pyo.Constraint(m.t - [0], rule=balance)
+    with refused("part depends on time explicitly"):
+        process_of(m)
+    m.part.deactivate()
+    m.looped = pyo.ConstraintList(rule=[balance(m, t) for t in m.t])
+    with refused("looped[1] depends on time explicitly"):
+        process_of(m)
+
+
+@pytest.mark.parametrize("point", [0.5, 1])
+def test_a_bound_at_one_time(point):
+    m = lag()
+    pyo.TransformationFactory("dae.finite_difference").apply_to(m, nfe=2)
+    m.x[point].setub(3)
+    with refused("the bounds of x change with time"):
+        process_of(m)
+
+
+def test_a_bound_that_follows_a_disturbance():
+    m = lag()
+    m.supply = pyo.Param(initialize=3, mutable=True)
+    m.u.setub(m.supply)
+    with refused("a bound of u follows supply...inequality"):
+        process_of(m, disturbances=[m.supply])
+
+
+def test_a_constant_that_is_nan():
+    with refused("balance holds a constant that is NaN"):
+        process_of(lag(lambda m, t: m.dx[t] == math.nan * m.u[t]))
+
+
+def test_a_discrete_time_model_without_its_time():
+    m = sampled_lag()
+    m.step = pyo.Constraint(range(4), rule=lambda m, k: m.x[k + 1] == m.x[k] + m.u[k])
+    with refused("If an index is time, pass its set as time=."):
+        process_of(m)
+
+
 def test_a_parameter_with_a_profile():
     m = lag(None)
     m.inflow = pyo.Param(m.t, initialize={0: 1, 1: 2}, mutable=True)
@@ -166,6 +221,7 @@ EDITS = {
     "states: x has no initial value": lambda m: m.x[0].set_value(None),
     "parameters: k has no initial value": lambda m: m.k.set_value(None),
     "x is fixed at the last time point only": lambda m: m.x[1].fix(1),
+    "Fixed at every time, although it has a derivative: x.": lambda m: m.x.fix(),
     "1 degree(s) of freedom, among: k": lambda m: m.k.unfix(),
     "k is an integer variable": lambda m: (m.k.unfix(), _binary(m.k)),
     "inputs: u is an integer variable": lambda m: _binary(m.u),
@@ -263,6 +319,7 @@ def test_a_set_that_may_be_a_length():
     [
         (lambda m, k: m.x[k] == m.x[k - 2] + m.u[k], "step[2] links different time points"),
         (lambda m, k: m.x[k] == m.x[k - 1] + m.u[k] - m.u[k - 1], "uses u at two...a delay"),
+        (lambda m, k: m.x[k] - m.x[k - 1] <= m.u[k], "the inequality step[2] links two"),
         (lambda m, k: m.x[k] == k * m.x[k - 1] + m.u[k], "step[2] holds at some time points"),
     ],
 )
