@@ -8,7 +8,7 @@ from typing import Any, Literal, Self
 import numpy as np
 import pyomo.environ as pyo
 
-from pymamodels.checks import Array
+from pymamodels.checks import Array, listing
 from pymamodels.errors import SolveError
 from pymamodels.modeling.process import Process
 from pymamodels.stages.collocation import Collocation
@@ -51,9 +51,9 @@ class Response:
         self._stage, self.variables, self.knowns = stage, variables, knowns
         results = stage.system.results(variables, knowns)
         if not np.isfinite(results).all():
-            raise SolveError(
-                f"{stage.block.name} gives an output, a limit or a cost that is not a number."
-            )
+            pairs = zip(stage.result_names, results, strict=True)
+            names = listing(dict.fromkeys(name for name, value in pairs if not np.isfinite(value)))
+            raise SolveError(f"In {stage.block.name}, {names} is not a number.")
         self.states: Array = results[stage.rows["states"]]
         self.algebraics: Array = results[stage.rows["algebraics"]]
         self.outputs: Array = results[stage.rows["outputs"]]
@@ -92,6 +92,8 @@ class NumericStage:
             "limited": stage.limited,
             "cost": {"cost": stage.cost},
         }
+        self.result_names = [name for group in results.values() for name in group]
+        self.result_names[-1] = process.economics or "cost"
         self.rows, self.columns = _slices(results), _slices(known)
         self.system = SquareSystem(
             self.block,
