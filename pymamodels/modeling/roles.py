@@ -9,7 +9,7 @@ from pyomo.core.base.component import Component, ComponentData
 from pyomo.core.base.indexed_component_slice import IndexedComponent_slice
 from pyomo.core.expr.numvalue import NumericValue
 from pyomo.dae import Integral
-from pyomo.network import Port
+from pyomo.network.port import Port, PortData
 
 from pymamodels.errors import InputError
 from pymamodels.modeling.timeline import Timeline
@@ -30,19 +30,20 @@ def entries(role: str, given: Any) -> Entries:
     else:
         is_many = isinstance(given, list | tuple | Iterator | ValuesView | ComponentSet)
         pairs = [(None, item) for item in (given if is_many else [given])]
-    return [entry for label, item in pairs for entry in _components(role, label, item)]
+    return [(label, _component(role, item)) for label, item in pairs]
 
 
 def members_of(items: Entries) -> list[Any]:
     """Every member of every item."""
-    groups = (item.values() if item.is_indexed() else [item] for _, item in items)
+    parts = (part for _, item in items for part in _in_port(item).values() or [item])
+    groups = (part.values() if part.is_indexed() else [part] for part in parts)
     return [member for group in groups for member in group if isinstance(member, ComponentData)]
 
 
 def resolve(role: str, items: Entries, timeline: Timeline) -> Members:
     """Name each family in a role: by its label in a dict, and else as the model does."""
     resolved: Members = {}
-    for label, item in items:
+    for label, item in _with_ports_opened(items, timeline):
         for name, members in _name_families(role, label, item, timeline).items():
             if name in resolved:
                 raise InputError(f"{role}: {name} is listed twice. List each one once.")
@@ -54,7 +55,22 @@ def resolve(role: str, items: Entries, timeline: Timeline) -> Members:
     return resolved
 
 
-def _components(role: str, label: str | None, item: Any) -> Entries:
+def _in_port(item: Any) -> dict[str, Any]:
+    return dict(item.vars) if isinstance(item, PortData) else {}
+
+
+def _with_ports_opened(items: Entries, timeline: Timeline) -> Entries:
+    opened: Entries = []
+    for label, item in items:
+        if members := _in_port(item):
+            stem = label or timeline.locate(item)[0]
+            opened += [(f"{stem}.{name}", member) for name, member in members.items()]
+        else:
+            opened.append((label, item))
+    return opened
+
+
+def _component(role: str, item: Any) -> Any:
     if isinstance(item, IndexedComponent_slice):
         item = pyo.Reference(item)
     if not isinstance(item, Component | ComponentData | NumericValue):
@@ -63,14 +79,12 @@ def _components(role: str, label: str | None, item: Any) -> Entries:
             "model.flow, a Reference or a slice."
         )
     kind = getattr(item, "ctype", None) if item.is_component_type() else None
-    if kind is Port and not item.is_indexed():
-        return [(label and f"{label}.{name}", each) for name, each in item.vars.items()]
     if kind is Integral and not item.parent_component().is_indexed():
         raise InputError(
             f"{role}: {item.name} is an Integral, a total over the model's whole span. Pass its "
             "integrand, an Expression indexed by time; it is integrated over each horizon."
         )
-    return [(label, item)]
+    return item
 
 
 def _name_families(role: str, label: str | None, item: Any, timeline: Timeline) -> Members:

@@ -46,6 +46,8 @@ class Start:
             self.values[node] = float(np.clip(self.values[node], *found.input_bounds[name]))
         self.is_steady = choice == "steady" or (choice is None and self._asks_for_rest(conditions))
         self.sizes = {symbol: abs(value) for symbol, value in self.values.items()}
+        if self._is_flowsheet:
+            self._survey_flowsheet(fills_holdups=choice is None)
         self._solve({} if self.is_steady else conditions)
 
     def _conditions(self) -> dict[str, int]:
@@ -92,7 +94,7 @@ class Start:
             return False
         if set(self._rates) <= set(conditions.values()):
             return True
-        untouched = all(family.value == _DEFAULT_HOLDUP for family in self.found.states.values())
+        untouched = all(map(self._is_untouched, self.equations.states))
         return self._is_flowsheet and untouched and not conditions
 
     def _solve(self, conditions: dict[str, int]) -> None:
@@ -115,25 +117,30 @@ class Start:
                     f"model: its initial conditions ({listing(conditions)}) could not be met. "
                     f"{error} Correct them, or give the variables better values."
                 ) from None
-        elif self._is_flowsheet:
-            self._survey_flowsheet(plain)
         elif self.equations.algebraics and (states or self._lacking):
             with suppress(SolveError):
                 self.values = self._solution(plain)
         self._note_sizes(self.values)
 
-    def _survey_flowsheet(self, plain: dict[str, int]) -> None:
-        """IDAES's default values say nothing of sizes, so the steady state is asked too."""
-        with suppress(SolveError):
+    def _survey_flowsheet(self, fills_holdups: bool) -> None:
+        """IDAES's default values say nothing, so sizes and guesses come from the steady state."""
+        try:
             rest = self._at_rest()
-            if self._rates and self.equations.states.keys() != self.found.states.keys():
-                check_rank(self.equations, rest)
-            self._note_sizes(rest)
-            if self.is_steady:
-                self.values = rest
-                return
-        with suppress(SolveError):
-            self.values = self._solution(plain)
+        except SolveError:
+            return
+        if self._rates and self.equations.states.keys() != self.found.states.keys():
+            check_rank(self.equations, rest)
+        self._note_sizes(rest)
+        kept = {
+            node: self.values[node]
+            for name, node in self.equations.states.items()
+            if not self.is_steady and not (fills_holdups and self._is_untouched(name))
+        }
+        self.values = rest | kept
+
+    def _is_untouched(self, state: str) -> bool:
+        family = self.found.states.get(state)
+        return family is not None and family.value == _DEFAULT_HOLDUP and not family.first.fixed
 
     def _at_rest(self) -> dict[int, float]:
         graph = self.graph

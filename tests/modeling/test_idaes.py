@@ -14,7 +14,8 @@ from idaes.models.control.controller import ControllerType, PIDController
 from idaes.models.properties.examples import saponification_reactions, saponification_thermo
 from idaes.models.properties.modular_properties import GenericParameterBlock
 from idaes.models.properties.modular_properties.examples.BT_ideal import configuration
-from idaes.models.unit_models import CSTR, PFR, Heater
+from idaes.models.unit_models import CSTR, PFR, Heater, Mixer, MomentumMixingType, Separator
+from pyomo.network import Arc
 from pytest import approx
 
 from pymamodels import (
@@ -28,7 +29,7 @@ from pymamodels import (
 from pymamodels.controllers import ModifierAdaptation, OffsetFreeEMPC, ScenarioNMPC
 from pymamodels.estimation import MovingHorizonEstimator
 from pymamodels.flowsheets import idaes_cstr, idaes_train
-from pymamodels.flowsheets.saponification import fix_feed
+from pymamodels.flowsheets.saponification import add_reactor, fix_feed, new_flowsheet
 from pymamodels.rto import FiniteDifferences
 from pymamodels.solver import IpoptCasadi
 
@@ -90,6 +91,38 @@ def test_a_start_given_as_concentrations_and_a_temperature():
     plant = Simulator(reactor_process(m), 0.5)
     assert plant.states[HOLDUP.format("NaOH")] == approx(10 * 1.5e-3)
     assert plant.measure() == approx({"ethanol": 10})
+
+
+def test_a_level_that_is_free_to_move():
+    m = idaes_cstr.flowsheet()
+    reactor = m.fs.reactor
+    reactor.volume[1].unfix()
+    m.fs.weir = pyo.Constraint(
+        m.fs.time, rule=lambda _, t: reactor.outlet.flow_vol[t] == reactor.volume[t] / 1.5
+    )
+    outputs = {"volume": reactor.volume, "ethanol": reactor.outlet.conc_mol_comp[:, "Ethanol"]}
+    plant = Simulator(Process(m, {"flow": reactor.inlet.flow_vol}, outputs), 1.5)
+    assert plant.measure() == approx({"volume": 1.5e-3, "ethanol": STEADY}, rel=1e-5)
+    assert plant.step({"flow": 2e-3})["volume"] == approx(3e-3 - 1.5e-3 / np.e)
+
+
+def test_a_recycle_around_a_cstr_changes_nothing():
+    m = new_flowsheet("recycle", 1, 1)
+    fs, shared = m.fs, {"property_package": m.fs.properties, "dynamic": False}
+    fs.mixer = Mixer(
+        inlet_list=["feed", "back"], momentum_mixing_type=MomentumMixingType.none, **shared
+    )
+    fs.splitter = Separator(outlet_list=["product", "back"], **shared)
+    reactor = add_reactor(fs, "reactor", 1.5e-3)
+    fs.mixed = Arc(source=fs.mixer.outlet, destination=reactor.inlet)
+    fs.reacted = Arc(source=reactor.outlet, destination=fs.splitter.inlet)
+    fs.returned = Arc(source=fs.splitter.back, destination=fs.mixer.back)
+    fix_feed(fs.mixer.feed, 1e-3, FEED)
+    fs.mixer.outlet.pressure.fix(101325)
+    fs.splitter.split_fraction[:, "back"].fix(0.5)
+    outputs = {"ethanol": fs.splitter.product.conc_mol_comp[:, "Ethanol"]}
+    process = Process(m, {"flow": fs.mixer.feed.flow_vol}, outputs)
+    assert response(process) == approx([STEADY, *AFTER_STEP], abs=1e-3)
 
 
 def test_names_units_and_scaling_factors():
@@ -173,11 +206,11 @@ def test_the_set_point_of_a_pi_controller_as_the_input():
     assert Simulator(process, 60).step({"aim": 312}) == approx({"T": 312})
 
 
-def heater_process(properties, duty, relate_phases=False):
+def heater_process(properties, duty, relate_phases=False, valve=False):
     m = pyo.ConcreteModel()
     m.fs = fs = FlowsheetBlock(dynamic=True, time_units=pyo.units.s)
     fs.thermo = GenericParameterBlock(**properties)
-    fs.heater = heater = Heater(property_package=fs.thermo)
+    fs.heater = heater = Heater(property_package=fs.thermo, has_pressure_change=valve)
     for name, value in (("flow_mol", 1), ("temperature", 330), ("pressure", 101325)):
         heater.inlet.vars[name].fix(value)
     heater.inlet.mole_frac_comp.fix(0.5)
@@ -190,6 +223,11 @@ def heater_process(properties, duty, relate_phases=False):
             rule=lambda _, t: (
                 volume.phase_fraction[t, "Liq"] == volume.properties_out[t].phase_frac["Liq"]
             ),
+        )
+    if valve:
+        outlet = heater.outlet
+        fs.valve = pyo.Constraint(
+            fs.time, rule=lambda _, t: outlet.flow_mol[t] == (outlet.pressure[t] - 9e4) / 1e4
         )
     outputs = {"flow": heater.outlet.flow_mol, "held": sum(volume.material_holdup[0, :, :])}
     return Process(m, {"duty": heater.heat_duty}, outputs)
@@ -206,9 +244,16 @@ def test_a_liquid_that_expands_leaves_its_vessel():
     assert lost == approx(np.dot([1, 4, 1], excess) / 3, rel=1e-5)
 
 
-def test_two_phases_at_a_fixed_pressure_are_refused():
+def test_two_phases_need_a_valve():
     with pytest.raises(InputError, match="singular at its start.*nothing determines.*flow_mol"):
         heater_process(configuration, duty=1e4, relate_phases=True)
+    process = heater_process(configuration, duty=1e4, relate_phases=True, valve=True)
+    plant = Simulator(process, 0.01, collocation=Collocation())
+    held = plant.measure()["held"]
+    reading = plant.step({"duty": 1.1e4})
+    assert len(process.state_names) == 3
+    assert reading["flow"] > 1
+    assert reading["held"] < held
 
 
 @pytest.mark.parametrize(
