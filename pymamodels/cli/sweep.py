@@ -62,7 +62,7 @@ def sweep(study: str, schemes: Sequence[str], out: Path, **options: Any) -> None
     """Run schemes × settings × seeds. The same command continues an interrupted sweep."""
     result = runner.sweep(study, schemes or None, out=out, **options)
     if len(result.frame):
-        common.print_table(median_table(groups_of(result)))
+        common.print_table(median_table(groups_of(result), is_brief=True))
         click.echo(f"\n{describe_counts(result)}. Medians, with the 10th to the 90th percentile.")
         click.echo(f"Table: {out / 'sweep.csv'}\nReport: {out / 'report.html'}")
     if result.missing:

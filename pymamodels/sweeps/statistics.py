@@ -55,22 +55,34 @@ class Groups:
         return pd.DataFrame(columns)
 
 
-def median_table(groups: Groups, by: Sequence[str] = ("scheme",)) -> list[list[str]]:
-    """Rows of text below a header. A figure reads "median (low to high)"."""
-    statistics = groups.statistics(by)
-    names = [*groups.judged_by(), "failed_solves"] if groups.signals else []
-    rows = [[*by, "runs", "failed", *map(heading_of, names), "ms per step"]]
-    for key, row in statistics.iterrows():
+def median_table(
+    groups: Groups, by: Sequence[str] = ("scheme",), *, is_brief: bool = False
+) -> list[list[str]]:
+    """Rows of text below a header. A figure reads "median (low to high)".
+
+    Violations and failed solves are counted, because a band would hide the one run that had them.
+    """
+    names = [name for name in groups.judged_by() if name != "violations"]
+    if is_brief:
+        names = ["gap_percent"] if "gap_percent" in names else names[:1]
+    rows = [[*by, "runs", "failed", *map(heading_of, names)]]
+    rows[0] += ["runs beyond a limit", "failed solves", "ms per step"]
+    counted = groups.frame.reindex(columns=["violations", "failed_solves"]).fillna(0)
+    counted["violations"] = counted["violations"] > 0
+    totals = counted.groupby([groups.frame[name] for name in by], sort=False).sum().to_numpy()
+    for (key, row), total in zip(groups.statistics(by).iterrows(), totals, strict=True):
         keys = key if isinstance(key, tuple) else (key,)
-        counts = (f"{row[name, '']:.0f}" for name in ("runs", "failed"))
-        speed = 1000 * row.get(("mean_step_seconds", "median"), float("nan"))
-        figures = [_band(name, row[name]) for name in names]
-        rows.append([*map(str, keys), *counts, *figures, "" if pd.isna(speed) else f"{speed:.1f}"])
+        cells = [*map(str, keys), *(f"{row[name, '']:.0f}" for name in ("runs", "failed"))]
+        if row["failed", ""] < row["runs", ""]:
+            cells += [_band(name, row[name]) for name in names]
+            cells += [f"{number:.0f}" for number in total]
+            cells += [f"{1000 * row['mean_step_seconds', 'median']:.1f}"]
+        rows.append(cells + [""] * (len(rows[0]) - len(cells)))
     return rows
 
 
 def heading_of(name: str) -> str:
-    if name.startswith(("settled_", "mean_", "failed_")):
+    if name.startswith(("settled_", "mean_")):
         return name.replace("_", " ", 1)
     return "gap [%]" if name == "gap_percent" else name
 

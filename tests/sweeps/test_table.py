@@ -7,11 +7,14 @@ from click.testing import CliRunner
 
 from pymamodels import InputError, load_study, sweep
 from pymamodels.cli import main
+from pymamodels.sweeps.result import groups_of
+from pymamodels.sweeps.statistics import median_table
 
 
 def test_rows_come_in_a_fixed_order_and_hold_the_known_gaps(here, study):
     grid = {"plant.k": [2, 1], "level": np.array([0.5, 0.25])}
-    frame = here(study, grid=grid, seeds=[7, 3]).frame
+    result = here(study, grid=grid, seeds=[7, 3])
+    frame = result.frame
     keys = [(k, level, seed) for k in (2, 1) for level in (0.5, 0.25) for seed in (7, 3)]
     assert list(frame[["plant.k", "level", "seed"]].itertuples(index=False, name=None)) == keys
     k, u = frame["plant.k"], frame["level"]
@@ -23,6 +26,8 @@ def test_rows_come_in_a_fixed_order_and_hold_the_known_gaps(here, study):
     )
     assert frame["x_violation"][0] == pytest.approx(0.1 - np.exp(-7), abs=1e-6)
     assert frame["violations"].tolist() == [5, 5, *[0] * 6]
+    table = dict(zip(*median_table(groups_of(result)), strict=True))
+    assert (table["runs"], table["runs beyond a limit"], table["failed solves"]) == ("8", "2", "0")
 
 
 def test_a_row_is_the_run_with_that_seed(here, study):
