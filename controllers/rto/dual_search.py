@@ -1,7 +1,8 @@
-"""The next iterate of dual modifier adaptation, and what to do when there is none."""
+"""The next iterate of dual modifier adaptation: Marchetti (2017), remark 1."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pyomo.environ as pyo
@@ -12,8 +13,27 @@ from pymamodels.controllers.rto.modified_problem import ModifiedProblem
 from pymamodels.errors import SolveError
 from pymamodels.layers.layer import assign
 from pymamodels.rto.simplex import Face
+from pymamodels.solver import BlockSolver
 
-_TOLERANCE = 1e-4
+_TOLERANCE = 1e-3
+_MOST_EXCHANGES = 20
+# Each solve starts within a step of its solution, where these halve IPOPT's work.
+_OPTIONS = {"tol": 1e-6, "mu_init": 1e-3}
+_OF_IPOPT = {
+    "mu_strategy": "adaptive",
+    "barrier_tol_factor": 1e4,
+    "slack_bound_push": 0.5,
+    "bound_push": 1e-8,
+    "alpha_for_y": "bound-mult",
+    "fast_step_computation": "yes",
+    "mumps_scaling": 0,
+}
+_AFTER_EXCHANGE = {
+    "mu_init": 1e-4,
+    "warm_start_slack_bound_push": 1e-2,
+    "warm_start_slack_bound_frac": 1e-3,
+    "warm_start_mult_bound_push": 1e-6,
+}
 
 
 @dataclass(frozen=True)
@@ -29,55 +49,76 @@ class Candidate:
     objective: float
     meets_limits: bool
     relative_error: float
+    side: Array
     variables: list[float]
 
     @property
-    def meets_duality(self) -> bool:
-        return self.relative_error <= 1 + _TOLERANCE
+    def meets_both(self) -> bool:
+        return self.meets_limits and self.relative_error <= 1 + _TOLERANCE
+
+
+def quick_solver(problem: ModifiedProblem, solver: Any) -> BlockSolver:
+    """A solver that is tuned for the starting points of `best_of_both_sides`."""
+    quick = BlockSolver(problem, solver, options=_OPTIONS, warm_options=_AFTER_EXCHANGE)
+    if quick.is_ipopt:
+        quick.options |= _OF_IPOPT
+    return quick
 
 
 def best_of_both_sides(
     problem: ModifiedProblem, points: Array, box: tuple[Array, Array], solve: Callable[[], None]
 ) -> Candidate:
-    """Solve on each side, and leave the better solution in the block: Marchetti (2017), remark 1.
+    """Solve on each side of the hyperplane, and leave the better solution in the block.
 
     Args:
         problem: A problem with the duality constraint.
         points: The n + 1 scaled points, the oldest last.
         box: The lowest and highest scaled inputs that one move can reach.
-        solve: Solves `problem` from its inputs' values, or raises `SolveError`.
+        solve: Solves `problem`, or raises `SolveError`.
     """
-    process, face = problem.process, Face.through(points[:-1])
-    problem.duality.set_face(face)
+    process, duality, face = problem.process, problem.duality, Face.through(points[:-1])
     variables = list(problem.component_data_objects(pyo.Var))
     height = (points[-1] - face.center) @ face.normal
     candidates, failure = [], SolveError("The bounds on the inputs leave no room for a step.")
-    for normal in (face.normal, -face.normal):
-        if (np.where(normal > 0, box[1], box[0]) - face.center) @ normal < (
-            2 * LEAST_HEIGHT * problem.duality.step
-        ):
+    duality.set_face(face)
+    for side in (face.normal, -face.normal):
+        farthest = np.where(side > 0, box[1], box[0])
+        if (farthest - face.center) @ side < 2 * LEAST_HEIGHT * duality.step:
             continue
         # The oldest point and its mirror image meet the constraint if the present points do.
-        start = np.clip(points[-1] - height * face.normal + abs(height) * normal, *box)
-        assign(problem.duality.normal, normal)
+        start = np.clip(points[-1] - height * face.normal + abs(height) * side, *box)
+        duality.set_side(side)
         assign(problem.input, process.input_lower + start * process.input_ranges)
         try:
-            solve()
+            _solve_for_all_pairs(problem, solve)
         except SolveError as error:
             failure = error
             continue
-        values = [variable.value for variable in variables]
-        found = problem.objective(), problem.meets_limits(), 1 + problem.duality.slack.value
-        candidates.append((Candidate(problem.inputs(), *found, values), normal))
+        candidates.append(
+            Candidate(
+                problem.inputs(),
+                problem.objective(),
+                not problem.broken_limits(),
+                1 + duality.slack.value,
+                side,
+                [variable.value for variable in variables],
+            )
+        )
     if not candidates:
         raise failure
-    best, normal = min(candidates, key=lambda pair: _rank(pair[0]))
-    assign(problem.duality.normal, normal)
-    for variable, value in zip(variables, best.variables, strict=True):
-        variable.set_value(value, skip_validation=True)
+    best = min(candidates, key=lambda c: (not c.meets_limits, not c.meets_both, c.objective))
+    if best.side is not side:
+        duality.set_side(best.side)
+        for variable, value in zip(variables, best.variables, strict=True):
+            variable.set_value(value, skip_validation=True)
     return best
 
 
-def _rank(candidate: Candidate) -> tuple[bool, bool, float]:
-    meets_both = candidate.meets_limits and candidate.meets_duality
-    return not candidate.meets_limits, not meets_both, candidate.objective
+def _solve_for_all_pairs(problem: ModifiedProblem, solve: Callable[[], None]) -> None:
+    # The last solution is no guide: each iterate lies a whole step from the one before.
+    problem.is_warm = False
+    for _ in range(_MOST_EXCHANGES):
+        solve()
+        if not problem.duality.exchange_pairs():
+            return
+    raise SolveError(f"{problem.name} did not settle on its pairs of subspaces.")

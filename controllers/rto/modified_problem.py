@@ -1,16 +1,20 @@
 """`ModifiedProblem`: the steady-state optimization of modifier adaptation."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pyomo.environ as pyo
+from numpy.typing import ArrayLike
 
-from pymamodels.checks import Array, PerName, by_name, instance, per_name
+from pymamodels.checks import Array, PerName, by_name, instance, matrix, per_name
 from pymamodels.controllers.rto.duality import Duality
-from pymamodels.layers.layer import settable, values_of
+from pymamodels.errors import InputError
+from pymamodels.layers.layer import assign, settable, values_of
 from pymamodels.layers.output_modifiers import add_output_modifiers, with_output_modifiers
 from pymamodels.layers.steady import SteadyLayer
 from pymamodels.rto.accuracy import GradientAccuracy
+from pymamodels.rto.simplex import Face, thickness
 from pymamodels.stages.sampled import SampledModel
 from pymamodels.stages.stage import Ports
 
@@ -37,7 +41,10 @@ class ModifiedProblem(SteadyLayer):
 
     Args:
         model: The process. A dynamic one is taken at rest.
-        accuracy: Adds the duality constraint, as the block `duality`.
+        accuracy: Adds the duality constraint, as the block `duality`. At first it refers to the
+            initial inputs and a step in each but the last; `set_past_points` changes that.
+        most_pairs: Keeps only so many of its pairs of subspaces. Then solve again for as long as
+            `duality.exchange_pairs()` returns True.
         move_limits: The largest change of each input from `previous_input`.
         move_penalty: The cost of each input's squared change, in the units of the economics.
         name: The block's name while it stands alone.
@@ -48,6 +55,7 @@ class ModifiedProblem(SteadyLayer):
         model: SampledModel,
         *,
         accuracy: GradientAccuracy | None = None,
+        most_pairs: int | None = None,
         move_limits: PerName | None = None,
         move_penalty: PerName | None = None,
         name: str = "modified_problem",
@@ -67,7 +75,7 @@ class ModifiedProblem(SteadyLayer):
             per_name("move_penalty", move_penalty, names, 0.0),
         )
         self._add_modified_limits(away)
-        penalty = move + self._add_limits() + self._add_duality(accuracy)
+        penalty = move + self._add_limits() + self._add_duality(accuracy, most_pairs)
         self.set_objective(self.stages[0].cost + correction, penalty)
 
     def add_settings(self) -> None:
@@ -79,23 +87,13 @@ class ModifiedProblem(SteadyLayer):
     def initialize(self) -> None:
         super().initialize()
         if self.component("duality") is not None:
-            self.duality.initialize()
-        excess = self.excess()
-        for name, size in zip(self.process.limits, excess.tolist(), strict=True):
-            self.slack[name].set_value(max(size, 0.0))
+            self.duality.initialize(self.scaled_inputs())
+        assign(self.slack, np.zeros(len(self.slack)))
 
-    def excess(self) -> Array:
-        """How far each bound is beyond its backed-off limit: (45), negative where it holds."""
-        excess = dict.fromkeys(self.process.limits, -np.inf)
-        for side, sign in ((self.lower_limit, -1), (self.upper_limit, 1)):
-            for name, limit in side.items():
-                beyond = sign * (self.modified[name]() - limit.value) + self.margin[name]()
-                excess[name] = max(excess[name], beyond + self.back_off[name].value)
-        return np.array(list(excess.values()), dtype=float)
-
-    def meets_limits(self) -> bool:
-        """Whether the present values keep every bound within its backed-off limit."""
-        return bool((self.excess() <= _TOLERANCE * self.sampled.scales.limited).all())
+    def broken_limits(self) -> list[str]:
+        """The limits that the solution needs a slack for."""
+        shares = values_of(self.slack) / self.sampled.scales.limited
+        return [name for name, share in by_name(self.slack, shares).items() if share > _TOLERANCE]
 
     def violation(self, limited: Array) -> float:
         """How far these values of the limited quantities break a limit, as a share of its scale."""
@@ -111,6 +109,26 @@ class ModifiedProblem(SteadyLayer):
     def inputs(self) -> Array:
         """The present values of the inputs."""
         return values_of(self.input)
+
+    def scaled_inputs(self) -> Array:
+        """The same, with each input scaled to the interval from 0 to 1."""
+        return (self.inputs() - self.process.input_lower) / self.process.input_ranges
+
+    def set_past_points(self, points: ArrayLike, side: int) -> None:
+        """Give the duality constraint the last n points, as rows of inputs, and a side: 1 or -1."""
+        process, size = self.process, len(self.input)
+        if self.component("duality") is None:
+            raise InputError("points: this problem has no duality constraint. Pass accuracy=.")
+        if side not in (1, -1):
+            raise InputError(f"side: got {side!r}. Pass 1 or -1, and solve once for each.")
+        rows = (matrix("points", points, (size, size)) - process.input_lower) / process.input_ranges
+        if size > 1 and thickness(rows) < 1e-9:
+            raise InputError("points: they do not span a hyperplane. Move one of them.")
+        face = Face.through(rows)
+        self.duality.set_face(replace(face, normal=side * face.normal))
+        start = np.clip(rows.mean(axis=0) + side * self.duality.step * face.normal, 0, 1)
+        assign(self.input, process.input_lower + start * process.input_ranges)
+        self.initialize()
 
     def _add_modified_limits(self, away: dict[str, Any]) -> None:
         limits, limited = list(self.process.limits), self.stages[0].limited
@@ -154,12 +172,16 @@ class ModifiedProblem(SteadyLayer):
             self.scaling_factor.update((each, 1 / scales[name]) for name, each in component.items())
         return sum(self.limit_weight[name] * self.slack[name] for name in limits)
 
-    def _add_duality(self, accuracy: GradientAccuracy | None) -> Any:
+    def _add_duality(self, accuracy: GradientAccuracy | None, most_pairs: int | None) -> Any:
         if accuracy is None:
             return 0.0
         instance("accuracy", accuracy, GradientAccuracy, "GradientAccuracy(...)")
         process = self.process
         boxes = self.input.values(), process.input_lower.tolist(), process.input_ranges.tolist()
         scaled = [(value - lower) / size for value, lower, size in zip(*boxes, strict=True)]
-        self.duality = Duality(scaled, accuracy)
+        self.duality = Duality(scaled, accuracy, most_pairs)
+        start = self.scaled_inputs()
+        steps = self.duality.step * np.diag(np.where(start > 0.5, -1.0, 1.0))
+        face = Face.through(np.vstack([start, start + steps[:-1]]))
+        self.duality.set_face(replace(face, normal=steps[-1] / self.duality.step))
         return _DUALITY_WEIGHT * self.sampled.scales.cost * self.duality.slack

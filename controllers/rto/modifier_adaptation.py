@@ -16,9 +16,10 @@ from pymamodels.checks import (
     instance,
     listing,
 )
-from pymamodels.controllers.rto.dual_search import best_of_both_sides
+from pymamodels.controllers.rto.dual_search import best_of_both_sides, quick_solver
 from pymamodels.controllers.rto.modified_problem import ModifiedProblem
 from pymamodels.controllers.rto.settings import check_bounds, check_model, check_move_limits
+from pymamodels.errors import SolveError
 from pymamodels.estimation.estimator import Reading
 from pymamodels.layers.layer import assign, values_of
 from pymamodels.loop.controller import Controller
@@ -33,7 +34,7 @@ from pymamodels.stages.numeric import Response
 from pymamodels.stages.sampled import DEFAULT_SOLVER, SampledModel
 
 _PAST_POINTS = PastPoints()
-_OPTIONS = {"mu_init": 1e-3, "bound_push": 1e-4, "slack_bound_push": 1e-4}
+_PAIRS_PER_INPUT = 4  # Few pairs of subspaces are ever active, and each one slows the solver.
 _NO_ROOM = "No new point meets both the duality constraint and the limits"
 
 
@@ -102,12 +103,14 @@ class ModifierAdaptation(Controller):
         self.problem = ModifiedProblem(
             model,
             accuracy=self.gradients.accuracy if isinstance(self.gradients, PastPoints) else None,
+            most_pairs=_PAIRS_PER_INPUT * len(process.input_names),
             move_limits=move_limits,
             move_penalty=move_penalty,
         )
         assign(self.problem.back_off, self._margins.back_off)
         assign(self.problem.mismatch_curvature, self._margins.mismatch_curvature)
-        self._solver = BlockSolver(self.problem, solver, options=_OPTIONS)
+        self._solver = BlockSolver(self.problem, solver)
+        self._quick_solver = quick_solver(self.problem, solver)
 
     def decide(self, reading: Reading) -> Decision:
         process, source = self.process, self.gradients
@@ -190,8 +193,8 @@ class ModifierAdaptation(Controller):
         problem, source = self.problem, self.gradients
         if isinstance(source, PastPoints):
             points = source.scaled(source.points)
-            best = best_of_both_sides(problem, points, self._reach(), self._solve_afresh)
-            if best.meets_limits and best.meets_duality:
+            best = best_of_both_sides(problem, points, self._reach(), self._solve_one_side)
+            if best.meets_both:
                 return best.inputs, "ok", ""
             # Going back to the oldest point keeps the set of points, and so its accuracy.
             present_error = source.accuracy.error(points) / source.accuracy.error_limit
@@ -202,15 +205,14 @@ class ModifierAdaptation(Controller):
             if best.meets_limits:
                 return best.inputs, "feasibility first", f"{_NO_ROOM}, so the limits win."
         else:
-            assign(problem.input, self._present_inputs())
-            self._solve_afresh()
-            if problem.meets_limits():
+            self.solve(self._solver)
+            if not problem.broken_limits():
                 return problem.inputs(), "ok", ""
         return self._retreat()
 
     def _retreat(self) -> tuple[Array, str, str]:
         """No point is known to meet the limits, save those at which the plant has been."""
-        broken = listing(np.array(list(self.process.limits))[self.problem.excess() > 0])
+        broken = listing(self.problem.broken_limits())
         cause = f"No new point is expected to meet the limits on {broken}"
         for point in self.gradients.points if self.bounds is not None else ():
             if self._is_safe(point):
@@ -218,10 +220,13 @@ class ModifierAdaptation(Controller):
                 return point.inputs, "feasibility first", message
         return self.problem.inputs(), "infeasible", f"{cause}. This one comes closest."
 
-    def _solve_afresh(self) -> None:
-        # The last solution is no guide: each iterate lies a whole step from the one before.
-        self.problem.is_warm = False
-        self.solve(self._solver)
+    def _solve_one_side(self) -> None:
+        try:
+            self.solve(self._quick_solver)
+        except SolveError:
+            if not self.failure_policy.retry_cold:
+                raise
+            self.solve(self._solver)
 
     def _is_safe(self, point: OperatingPoint) -> bool:
         """Whether the limits held at a stored point, and one move reaches it."""

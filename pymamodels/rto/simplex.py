@@ -15,7 +15,7 @@ from numpy.typing import ArrayLike
 from pymamodels.checks import Array, matrix, not_negative
 from pymamodels.errors import InputError
 
-MOST_INPUTS = 10
+MOST_INPUTS = 16
 
 
 def check_input_count(setting: str, inputs: int) -> None:
