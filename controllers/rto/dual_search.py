@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pyomo.environ as pyo
@@ -38,19 +38,22 @@ _AFTER_EXCHANGE = {
 
 @dataclass(frozen=True)
 class Candidate:
-    """The solution on one side of the hyperplane.
-
-    Attributes:
-        relative_error: E^L / E^U, or 1 if that is less.
-        variables: The values of all the problem's variables.
-    """
+    """A solution of the modified problem. `relative_error` is E^L / E^U, or 1 if that is less."""
 
     inputs: Array
     objective: float
     meets_limits: bool
     relative_error: float
-    side: Array
-    variables: list[float]
+
+    @classmethod
+    def of(cls, problem: ModifiedProblem, relative_error: float) -> Self:
+        meets_limits = not problem.broken_limits()
+        return cls(problem.inputs(), problem.objective(), meets_limits, relative_error)
+
+    @property
+    def rank(self) -> tuple[bool, bool, float]:
+        """The limits count most, then the duality constraint, and then the economics."""
+        return not self.meets_limits, not self.meets_both, self.objective
 
     @property
     def meets_both(self) -> bool:
@@ -94,22 +97,14 @@ def best_of_both_sides(
         except SolveError as error:
             failure = error
             continue
-        candidates.append(
-            Candidate(
-                problem.inputs(),
-                problem.objective(),
-                not problem.broken_limits(),
-                1 + duality.slack.value,
-                side,
-                [variable.value for variable in variables],
-            )
-        )
+        candidate = Candidate.of(problem, 1 + duality.slack.value)
+        candidates.append((candidate, side, [variable.value for variable in variables]))
     if not candidates:
         raise failure
-    best = min(candidates, key=lambda c: (not c.meets_limits, not c.meets_both, c.objective))
-    if best.side is not side:
-        duality.set_side(best.side)
-        for variable, value in zip(variables, best.variables, strict=True):
+    best, best_side, values = min(candidates, key=lambda each: each[0].rank)
+    if best_side is not side:
+        duality.set_side(best_side)
+        for variable, value in zip(variables, values, strict=True):
             variable.set_value(value, skip_validation=True)
     return best
 

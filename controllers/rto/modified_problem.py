@@ -104,7 +104,7 @@ class ModifiedProblem(SteadyLayer):
             for side, sign in ((self.lower_limit, -1), (self.upper_limit, 1))
             for name, limit in side.items()
         )
-        return max([0.0, *excesses])
+        return max([0.0, *(excess for excess in excesses if excess > _TOLERANCE)])
 
     def inputs(self) -> Array:
         """The present values of the inputs."""

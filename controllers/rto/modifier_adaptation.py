@@ -1,6 +1,7 @@
 """`ModifierAdaptation`: real-time optimization from one steady operating point to the next."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any, Literal
 
 import numpy as np
@@ -16,10 +17,9 @@ from pymamodels.checks import (
     instance,
     listing,
 )
-from pymamodels.controllers.rto.dual_search import best_of_both_sides, quick_solver
 from pymamodels.controllers.rto.modified_problem import ModifiedProblem
+from pymamodels.controllers.rto.next_point import NextPoint
 from pymamodels.controllers.rto.settings import check_bounds, check_model, check_move_limits
-from pymamodels.errors import SolveError
 from pymamodels.estimation.estimator import Reading
 from pymamodels.layers.layer import assign, values_of
 from pymamodels.loop.controller import Controller
@@ -29,13 +29,11 @@ from pymamodels.modeling.process import Process
 from pymamodels.rto.bounds import QuadraticBounds, RobustBounds, margins_for
 from pymamodels.rto.gradients import GradientSource, OperatingPoint, PastPoints
 from pymamodels.rto.modifiers import ModifierFilter, Modifiers, limit_rows, output_rows, plant_at
-from pymamodels.solver import BlockSolver
 from pymamodels.stages.numeric import Response
 from pymamodels.stages.sampled import DEFAULT_SOLVER, SampledModel
 
 _PAST_POINTS = PastPoints()
 _PAIRS_PER_INPUT = 4  # Few pairs of subspaces are ever active, and each one slows the solver.
-_NO_ROOM = "No new point meets both the duality constraint and the limits"
 
 
 class ModifierAdaptation(Controller):
@@ -62,7 +60,7 @@ class ModifierAdaptation(Controller):
         failure_policy: What to do when a solve fails.
     """
 
-    remembered = ("problem", "gradients", "_filter", "_refused_probes")
+    remembered = ("problem", "gradients", "_filter", "_refused_probes", "_proposed")
 
     def __init__(
         self,
@@ -99,7 +97,7 @@ class ModifierAdaptation(Controller):
         check_move_limits(self.move_limits, self.gradients)
         self._margins = margins_for(process, bounds, back_off)
         self._filter = ModifierFilter(model, gain, constraint_gain)
-        self._refused_probes = 0
+        self._refused_probes, self._proposed = 0, process.initial_inputs
         self.problem = ModifiedProblem(
             model,
             accuracy=self.gradients.accuracy if isinstance(self.gradients, PastPoints) else None,
@@ -109,8 +107,7 @@ class ModifierAdaptation(Controller):
         )
         assign(self.problem.back_off, self._margins.back_off)
         assign(self.problem.mismatch_curvature, self._margins.mismatch_curvature)
-        self._solver = BlockSolver(self.problem, solver)
-        self._quick_solver = quick_solver(self.problem, solver)
+        self._next = NextPoint(self.problem, self.gradients, solver, self.solve, bounds is not None)
 
     def decide(self, reading: Reading) -> Decision:
         process, source = self.process, self.gradients
@@ -120,18 +117,15 @@ class ModifierAdaptation(Controller):
             return Decision(reading.inputs[None], "waiting", message)
         then = self.model.conditions(inputs=reading.inputs, disturbances=reading.past_disturbances)
         before, residuals = source.points, reading.outputs - self.model.steady(then).outputs
+        source.starts_over |= source.is_far(reading.inputs, self._proposed)
         source.add(OperatingPoint(reading.inputs, residuals))
         self._refused_probes = self._refused_probes + 1 if source.points is before else 0
         if probes := source.probes():
-            inputs, status, message = self._probe(probes)
+            decision = self._next.probe(probes, self._expect, self._refused_probes)
         else:
-            old = self._filter.modifiers if self._filter.has_started else None
-            new = self._filter.update(source, self.disturbances)
-            alarm = "" if old is None else self._audit(old, new)
-            self._modify_problem(new)
-            inputs, status, message = self._optimize()
-            message = f"{alarm} {message}".strip()
-        return Decision(inputs[None], status, message, self._details(inputs))
+            decision = self._iterate()
+        self._proposed = decision.plan[0]
+        return replace(decision, details=self._details())
 
     def predict(self, inputs: Mapping[str, float]) -> dict[str, float]:
         """The outputs that the plant is expected to settle at. Inputs left out stay as they are."""
@@ -148,21 +142,17 @@ class ModifierAdaptation(Controller):
         point = OperatingPoint(inputs, latest.residuals + slopes @ (inputs - latest.inputs))
         return plant_at(self.model, point, self.disturbances)
 
-    def _probe(self, probes: list[Array]) -> tuple[Array, str, str]:
-        """Step to the side on which the limits are expected to hold."""
-        risks = [self.problem.violation(self._expect(each).limited) for each in probes]
-        # Something else keeps the plant from the preferred side, such as a lower control layer.
-        turn = self._refused_probes % len(probes) if self.bounds is None else 0
-        choice = np.argsort(risks, kind="stable")[turn]
-        warning = " The model expects it to break a limit." if risks[choice] else ""
-        return probes[choice], "probing", f"A step for the gradients.{warning}"
+    def _iterate(self) -> Decision:
+        old, new = self._filter.modifiers, self._filter.update(self.gradients, self.disturbances)
+        alarm = self._audit(old, new)
+        self._modify_problem(new)
+        decision = self._next.choose()
+        return replace(decision, message=f"{alarm} {decision.message}".strip())
 
     def _audit(self, old: Modifiers, new: Modifiers) -> str:
         """Say if the latest reading disproves the last robust bounds, and so their constants."""
-        if not isinstance(self.bounds, RobustBounds):
-            return ""
         errors = values_of(self.problem.gradient_error)
-        if beyond := self._margins.exceeded(self.process, old, new, errors):
+        if errors.any() and (beyond := self._margins.exceeded(self.process, old, new, errors)):
             return (
                 f"The reading of {listing(beyond)} is beyond its robust bound: the plant has "
                 "changed, or the constants are too small."
@@ -172,7 +162,9 @@ class ModifierAdaptation(Controller):
     def _modify_problem(self, found: Modifiers) -> None:
         problem, process, source = self.problem, self.process, self.gradients
         problem.set_conditions(self.model.conditions(disturbances=self.disturbances))
-        assign(problem.previous_input, self._present_inputs())
+        assign(
+            problem.previous_input, np.clip(self.inputs, process.input_lower, process.input_upper)
+        )
         assign(problem.reference, found.reference)
         corrections = (
             [(problem.output_offset, problem.slope, output_rows(process))]
@@ -189,62 +181,7 @@ class ModifierAdaptation(Controller):
             errors = self._margins.gradient_errors(source.scaled(source.points))
             assign(problem.gradient_error, errors)
 
-    def _optimize(self) -> tuple[Array, str, str]:
-        problem, source = self.problem, self.gradients
-        if isinstance(source, PastPoints):
-            points = source.scaled(source.points)
-            best = best_of_both_sides(problem, points, self._reach(), self._solve_one_side)
-            if best.meets_both:
-                return best.inputs, "ok", ""
-            # Going back to the oldest point keeps the set of points, and so its accuracy.
-            present_error = source.accuracy.error(points) / source.accuracy.error_limit
-            is_better = best.meets_limits and best.relative_error < present_error
-            if not is_better and self._is_safe(source.points[-1]):
-                message = f"{_NO_ROOM}, so the plant returns to one that was feasible."
-                return source.points[-1].inputs, "feasibility first", message
-            if best.meets_limits:
-                return best.inputs, "feasibility first", f"{_NO_ROOM}, so the limits win."
-        else:
-            self.solve(self._solver)
-            if not problem.broken_limits():
-                return problem.inputs(), "ok", ""
-        return self._retreat()
-
-    def _retreat(self) -> tuple[Array, str, str]:
-        """No point is known to meet the limits, save those at which the plant has been."""
-        broken = listing(self.problem.broken_limits())
-        cause = f"No new point is expected to meet the limits on {broken}"
-        for point in self.gradients.points if self.bounds is not None else ():
-            if self._is_safe(point):
-                message = f"{cause}, so the plant takes one that was feasible."
-                return point.inputs, "feasibility first", message
-        return self.problem.inputs(), "infeasible", f"{cause}. This one comes closest."
-
-    def _solve_one_side(self) -> None:
-        try:
-            self.solve(self._quick_solver)
-        except SolveError:
-            if not self.failure_policy.retry_cold:
-                raise
-            self.solve(self._solver)
-
-    def _is_safe(self, point: OperatingPoint) -> bool:
-        """Whether the limits held at a stored point, and one move reaches it."""
-        (scaled,), (lowest, highest) = self.gradients.scaled([point]), self._reach()
-        is_within_reach = ((lowest - 1e-7 <= scaled) & (scaled <= highest + 1e-7)).all()
-        measured = plant_at(self.model, point, self.disturbances)
-        return bool(is_within_reach) and self.problem.violation(measured.limited) <= 1e-6
-
-    def _present_inputs(self) -> Array:
-        return np.clip(self.inputs, self.process.input_lower, self.process.input_upper)
-
-    def _reach(self) -> tuple[Array, Array]:
-        """The lowest and highest scaled inputs after one move."""
-        ranges = self.process.input_ranges
-        now, most = (self._present_inputs() - self.process.input_lower) / ranges, self.move_limits
-        return np.maximum(now - most / ranges, 0.0), np.minimum(now + most / ranges, 1.0)
-
-    def _details(self, inputs: Array) -> dict[str, float]:
+    def _details(self) -> dict[str, float]:
         problem, process = self.problem, self.process
         details: dict[str, float] = {}
         if self.bounds is not None:

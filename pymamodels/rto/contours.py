@@ -32,15 +32,16 @@ def plot_iterates(plant: Process, runs: Sequence[Run]) -> "Figure":
         runs: Runs of that plant.
     """
     # Importing Matplotlib is slow, and most runs are never plotted.
-    from matplotlib.figure import Figure
-
+    from pymamodels.results.figures import new_figure
     from pymamodels.results.plots import add_legend, axis_label
 
     _check(plant, runs)
     model = SampledModel(plant, 1.0)
     periods = _periods(plant, max((run.frame for run in runs), key=len))
     size = max(4.6 * len(periods), 7), 0.9 + 3.4 * len(runs)
-    figure = Figure(figsize=size, layout="constrained")
+    figure = new_figure()
+    figure.set_size_inches(size)
+    figure.set_layout_engine("constrained")
     panels = figure.subplots(len(runs), len(periods), sharex=True, sharey=True, squeeze=False)
     for column, (rows, disturbances) in zip(panels.T, periods, strict=True):
         surfaces = _surfaces(model, disturbances)

@@ -3,6 +3,7 @@
 import copy
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from itertools import product
 from typing import Self
 
 import numpy as np
@@ -16,6 +17,7 @@ from pymamodels.rto.simplex import check_input_count, simplex_gradient, thicknes
 from pymamodels.stages.numeric import Known, Response
 
 _DEFAULT_STEP = 0.05
+_FAR = 3.0
 _FLAT = 0.1  # Points that are thinner than this share of the step give no gradient.
 
 
@@ -43,7 +45,8 @@ def derivatives(response: Response, by: Known = "inputs") -> Array:
 class GradientSource:
     """Keeps the operating points that a gradient needs, u_k first. A controller attaches a copy."""
 
-    remembered: tuple[str, ...] = ("points",)
+    remembered: tuple[str, ...] = ("points", "starts_over")
+    starts_over = False
     step = 0.0
     is_exact = False
     process: Process
@@ -53,7 +56,7 @@ class GradientSource:
         """A copy that is ready to run on `process`."""
         attached = copy.copy(self)
         attached.process = process
-        attached.points = []
+        attached.points, attached.starts_over = [], False
         attached.start()
         return attached
 
@@ -71,6 +74,12 @@ class GradientSource:
     def gradients(self, plant: Sequence[Response]) -> Array:
         """The gradients of `quantities` at u_k, from the corrected model at each of `points`."""
         raise NotImplementedError
+
+    def is_far(self, inputs: Array, proposed: Array) -> bool:
+        """Whether the plant was taken to `inputs`, many steps from all that it was at or sent to."""
+        known = np.array([proposed, *(point.inputs for point in self.points)])
+        distances = np.linalg.norm((known - inputs) / self.process.input_ranges, axis=1)
+        return bool(distances.min() > _FAR * self.step)
 
     def scaled(self, points: Sequence[OperatingPoint]) -> Array:
         """A row for each point, with each input scaled to the interval from 0 to 1."""
@@ -119,8 +128,8 @@ class FiniteDifferences(GradientSource):
         self.step = _checked_step(step)
 
     def add(self, point: OperatingPoint) -> None:
-        if not self.points or self._is_complete():
-            self.points = [point]
+        if self.starts_over or not self.points or self._is_complete():
+            self.points, self.starts_over = [point], False
         elif self._spans([*self.points, point]):
             self.points = [*self.points, point]
 
@@ -128,14 +137,17 @@ class FiniteDifferences(GradientSource):
         if self._is_complete():
             return []
         process, scaled = self.process, self.scaled(self.points)
-        # The points may not be where they were asked for, so take the axis they cover least.
-        covered = (np.linalg.qr((scaled[1:] - scaled[0]).T).Q ** 2).sum(axis=1)
-        axis = np.eye(len(covered))[np.argmin(covered.round(6))]
-        center = np.clip(self.points[0].inputs, process.input_lower, process.input_upper)
-        both = (center + sign * self.step * axis * process.input_ranges for sign in (1, -1))
+        # The points may not be where they were asked for, so take the axes they cover least.
+        covered = (np.linalg.qr((scaled[1:] - scaled[0]).T).Q ** 2).sum(axis=1).round(6)
+        axes = np.eye(len(covered))[covered <= covered.min() + _FLAT]
+        # A step from an earlier probe serves too, and may keep a limit that one from u_k breaks.
+        options = (
+            process.input_lower + (base + sign * self.step * axis) * process.input_ranges
+            for base, axis, sign in product(scaled.clip(0, 1), axes, (1, -1))
+        )
         slack = 1e-9 * process.input_ranges
         lower, upper = process.input_lower - slack, process.input_upper + slack
-        return [each for each in both if ((lower <= each) & (each <= upper)).all()]
+        return [each for each in options if ((lower <= each) & (each <= upper)).all()]
 
     def gradients(self, plant: Sequence[Response]) -> Array:
         values = np.array([quantities(each) for each in plant])
@@ -179,7 +191,7 @@ class PastPoints(FiniteDifferences):
             )
 
     def add(self, point: OperatingPoint) -> None:
-        if not self._is_complete():
+        if self.starts_over or not self._is_complete():
             super().add(point)
             return
         old = self.points

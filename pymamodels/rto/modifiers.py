@@ -72,10 +72,6 @@ class ModifierFilter:
         self.modifiers = Modifiers(start, np.zeros(rows), np.zeros((rows, len(start))))
         self._disturbances: Array | None = None
 
-    @property
-    def has_started(self) -> bool:
-        return self._disturbances is not None
-
     def update(self, source: GradientSource, disturbances: Array) -> Modifiers:
         new = measure_modifiers(self.model, source, disturbances)
         offsets, slopes = self.modifiers.at(new.reference), self.modifiers.slopes
