@@ -49,7 +49,7 @@ class ModifierAdaptation(Controller):
             dynamic plant, which must settle within it.
         gradients: `PastPoints`, `FiniteDifferences` or `PlantGradients`.
         bounds: `RobustBounds` or `QuadraticBounds`. With None a limit holds only on convergence.
-        modifiers: What is corrected: "cost-and-constraints" or "outputs".
+        modify: What is corrected: "cost", with the constraints, or "outputs".
         back_off: The distance to keep from each limit. The default is half the noise range.
         filter_gain: K, the share of a new gradient modifier of the cost or outputs that is taken.
         constraint_filter_gain: The same for the modifiers of the constraints and for all offsets.
@@ -69,7 +69,7 @@ class ModifierAdaptation(Controller):
         *,
         gradients: GradientSource = _PAST_POINTS,
         bounds: QuadraticBounds | None = None,
-        modifiers: Literal["cost-and-constraints", "outputs"] = "cost-and-constraints",
+        modify: Literal["cost", "outputs"] = "cost",
         back_off: PerName | None = None,
         filter_gain: float = 0.7,
         constraint_filter_gain: float = 1.0,
@@ -85,10 +85,10 @@ class ModifierAdaptation(Controller):
         )
         check_model(model)
         instance("gradients", gradients, GradientSource, "PastPoints() or FiniteDifferences()")
-        check_names("modifiers", [modifiers], ["cost-and-constraints", "outputs"])
+        check_names("modify", [modify], ["cost", "outputs"])
         gain = fraction("filter_gain", filter_gain)
         constraint_gain = fraction("constraint_filter_gain", constraint_filter_gain)
-        self._corrects_outputs = modifiers == "outputs"
+        self._corrects_outputs = modify == "outputs"
         self.gradients, self.bounds = gradients.attach(process), bounds
         if bounds is not None:
             check_bounds(

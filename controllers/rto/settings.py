@@ -46,7 +46,7 @@ def check_bounds(bounds: QuadraticBounds, source: GradientSource, is_as_publishe
     if not is_as_published:
         raise InputError(
             "bounds: they hold only for constraint modifiers that are not filtered. Leave "
-            "modifiers= and constraint_filter_gain= at their defaults."
+            "modify= and constraint_filter_gain= at their defaults."
         )
     if isinstance(bounds, RobustBounds) and not source.is_exact:
         check_input_count("bounds", len(source.process.input_names))

@@ -97,9 +97,20 @@ def margins_for(
 
 
 def measured_limits(process: Process) -> list[str]:
-    """The limited quantities that follow from the outputs and the inputs."""
+    """The limited quantities that the outputs give. A limit on inputs alone is exact as it is."""
+    equations, hidden = process.equations, _hidden_limits(process)
+    outputs = set(equations.corrected_outputs.values())
+    return [
+        name
+        for name, node in equations.limited.items()
+        if name not in hidden and equations.graph.symbols(node) & outputs
+    ]
+
+
+def _hidden_limits(process: Process) -> list[str]:
     equations = process.equations
-    return [name for name, node in equations.limited.items() if not equations.unmeasured_in(node)]
+    unknowns = {*equations.states.values(), *equations.algebraics.values()}
+    return [n for n, node in equations.limited.items() if equations.graph.symbols(node) & unknowns]
 
 
 def _for_measured_limits(process: Process, setting: str, given: PerName) -> Array:
@@ -114,14 +125,13 @@ def _for_measured_limits(process: Process, setting: str, given: PerName) -> Arra
 
 
 def _warn_of_unmeasured_limits(process: Process) -> None:
-    measured = measured_limits(process)
-    if not measured:
+    if not measured_limits(process):
         raise InputError(
             "bounds: no measured quantity has a limit, so they would protect nothing. Give the "
             "process limits= on its outputs, or leave bounds= out."
         )
     # A bound at zero says that an amount is not negative, which a plant cannot break.
-    hidden = [n for n, pair in process.limits.items() if n not in measured and pair != (0, np.inf)]
+    hidden = [name for name in _hidden_limits(process) if process.limits[name] != (0, np.inf)]
     if hidden:
         warnings.warn(
             f"bounds: no output measures {listing(hidden)}, so the limits there hold for the "

@@ -55,7 +55,7 @@ def parabola(gain, *, measured=("y",), **roles):
     return Process(m, [m.u], outputs, profit=m.profit, disturbances=[m.price], **roles)
 
 
-@pytest.mark.parametrize("modifiers", ["cost-and-constraints", "outputs"])
+@pytest.mark.parametrize("modify", ["cost", "outputs"])
 @pytest.mark.parametrize(
     ("source", "steps", "tolerance"),
     [
@@ -65,13 +65,29 @@ def parabola(gain, *, measured=("y",), **roles):
     ],
     ids=["exact", "finite differences", "past points"],
 )
-def test_each_scheme_reaches_the_plants_optimum(modifiers, source, steps, tolerance):
+def test_each_scheme_reaches_the_plants_optimum(modify, source, steps, tolerance):
     plant = Simulator(reactor.plant())
-    optimizer = ModifierAdaptation(reactor.model(), gradients=source(plant), modifiers=modifiers)
+    optimizer = ModifierAdaptation(reactor.model(), gradients=source(plant), modify=modify)
     last = simulate(plant, optimizer, steps).frame.iloc[-1]
     assert last[["F_B", "T", "profit"]].tolist() == pytest.approx(
         [5.627, 88.70, 194.58], rel=tolerance
     )
+
+
+def test_a_limit_on_the_inputs_alone_needs_no_constants():
+    def process(gain):
+        m = pyo.ConcreteModel()
+        m.u = pyo.Var(["a", "b"], bounds=(0, 1), initialize=0.2)
+        m.y = pyo.Var(bounds=(None, 5), initialize=0.0)
+        m.response = pyo.Constraint(expr=m.y == gain * m.u["a"] + m.u["b"])
+        m.supply = pyo.Constraint(expr=m.u["a"] + m.u["b"] <= 0.8)
+        return Process(m, [m.u], [m.y], profit=m.y)
+
+    plant = Simulator(process(2.0))
+    optimizer = ModifierAdaptation(process(0.5), bounds=RobustBounds({"y": 0}, {"y": 0}, 0.01))
+    frame = simulate(plant, optimizer, 25).frame
+    assert frame["supply"].max() == pytest.approx(0.8, abs=1e-5)
+    assert frame["profit"].iloc[-1] > 1.45
 
 
 def test_the_filters_take_their_share_of_each_new_modifier():
@@ -235,7 +251,7 @@ def test_an_idaes_flowsheet_reaches_its_optimum(solver):
         ({"gradients": "exact"}, "gradients: got str"),
         ({"gradients": PastPoints(0.3, ACCURACY)}, "step: 0.3 does not meet .* 0.03401 to 0.168"),
         ({"gradients": PastPoints(accuracy=GradientAccuracy(1085, 3.1, 100))}, "no step meets"),
-        ({"modifiers": "output"}, "Did you mean 'outputs'"),
+        ({"modify": "output"}, "Did you mean 'outputs'"),
         ({"filter_gain": 0}, "filter_gain"),
         ({"bounds": 0.1}, "bounds: got float"),
         ({"bounds": QuadraticBounds({"X_A": 0.1})}, "none for X_G"),
@@ -243,7 +259,7 @@ def test_an_idaes_flowsheet_reaches_its_optimum(solver):
         ({"bounds": RobustBounds(0.1, -1, 0.1)}, "curvature: -1 is negative"),
         ({"bounds": BOUNDS, "back_off": 0.001}, "does not cover its measurement error"),
         ({"bounds": BOUNDS, "constraint_filter_gain": 0.5}, "not filtered"),
-        ({"bounds": BOUNDS, "modifiers": "outputs"}, "not filtered"),
+        ({"bounds": BOUNDS, "modify": "outputs"}, "not filtered"),
         ({"move_limits": {"T": 0.5}}, "below the step for the gradients"),
     ],
 )
