@@ -112,7 +112,7 @@ class ModifiedProblem(SteadyLayer):
 
     def scaled_inputs(self) -> Array:
         """The same, with each input scaled to the interval from 0 to 1."""
-        return (self.inputs() - self.process.input_lower) / self.process.input_ranges
+        return np.asarray((self.inputs() - self.process.input_lower) / self.process.input_ranges)
 
     def set_past_points(self, points: ArrayLike, side: int) -> None:
         """Give the duality constraint the last n points, as rows of inputs, and a side: 1 or -1."""

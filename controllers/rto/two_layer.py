@@ -60,7 +60,11 @@ class TwoLayerRTO(Controller):
         disturbances = by_name(process.disturbance_names, reading.disturbances)
         at_rest = self.detector.update(signals)
         upper = None if at_rest is None else self._iterate(by_name(names, at_rest), reading)
-        tracker.time_limit = self._seconds_left("the tracker")
+        try:
+            tracker.time_limit = self._seconds_left("the tracker")
+        except SolveError:
+            # It must still estimate, and has a plan of its own to fall back on.
+            tracker.time_limit = 0.0
         lower = tracker.step(by_name(names, signals) | disturbances, self._forecast_by_name())
         self.estimate = tracker.estimate
         status = "probing" if self._is_probing else "ok"

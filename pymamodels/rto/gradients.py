@@ -76,7 +76,7 @@ class GradientSource:
         raise NotImplementedError
 
     def is_far(self, inputs: Array, proposed: Array) -> bool:
-        """Whether the plant was taken to `inputs`, many steps from all that it was at or sent to."""
+        """Whether `inputs` is many steps from all that the plant was at, or was sent to."""
         known = np.array([proposed, *(point.inputs for point in self.points)])
         distances = np.linalg.norm((known - inputs) / self.process.input_ranges, axis=1)
         return bool(distances.min() > _FAR * self.step)

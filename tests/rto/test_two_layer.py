@@ -135,8 +135,10 @@ def test_two_layers_resume_from_a_checkpoint(tmp_path):
 
 def test_an_outage_gives_a_fallback():
     scheme = two_layers()
+    scheme.step({"c_A": 0.1, "c_B": 0.1})
     scheme.time_limit = 0.0
-    assert scheme.step({"c_A": None, "c_B": None}).status == "held"
+    assert scheme.step({"c_A": None, "c_B": None}).status == "shifted"
+    assert scheme.tracker.steps_taken == 2
 
 
 def test_layers_that_do_not_fit_are_refused():
