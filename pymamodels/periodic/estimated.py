@@ -13,6 +13,8 @@ from pymamodels.periodic.shapes import Shapes
 
 # In periods, or in time constants if those are longer.
 _FADING, _SHORTEST_PERIOD = 15, 10
+# An excitation this many times above the noise teaches quickly, so it fades faster.
+_LOUD, _HASTE = 20, 3
 _MOST_HARMONICS, _MOST_SLOPES = 5, 1000
 # An orbit that moves by this share of the input ranges has left the region of its slopes.
 _NEW_REGION = 0.02
@@ -30,7 +32,8 @@ class EstimatedPhaseGradients(PhaseGradients):
     Args:
         excitation: Its first standard deviation, as a share of each input's range.
         fading: The samples in which it falls by the factor e. The default is 15 periods, and
-            more for a period that is short beside the model's settling time.
+            more for a period that is short beside the model's settling time. It falls three
+            times as fast while it is far above the noise.
         harmonics: How finely the modifiers' slopes may vary over the period. 0 makes them equal
             at all phases, and half the period makes them free. The default is at most 5.
         seed: Seeds the excitation.
@@ -97,7 +100,8 @@ class EstimatedPhaseGradients(PhaseGradients):
         """White noise shows what an input does at once, and slow noise what it does in the end."""
         ranges = self.corrections.model.process.input_ranges
         self._follow(orbit / ranges)
-        self.amplitude *= self._kept
+        is_loud = self.amplitude > _LOUD * self.estimator.noise.share()
+        self.amplitude *= self._kept ** (_HASTE if is_loud else 1)
         pole = float(np.exp(-self.corrections.pace))
         fast, kick = self._generator.uniform(-(3**0.5), 3**0.5, (2, len(ranges)))
         self._slow = pole * self._slow + np.sqrt(1 - pole**2) * kick

@@ -24,6 +24,10 @@ class NoiseLevel:
         self._mean_square: Array = np.ones(len(reach))
         self._surprised = np.zeros((period, len(reach)), dtype=bool)
 
+    def share(self) -> float:
+        """The noisiest output's noise, as a share of how far it can move in one sample."""
+        return float((np.sqrt(self.variances) / self._reach).max())
+
     def without_spikes(self, phase: int, errors: Array, prediction_variances: Array) -> Array:
         """A large surprise counts as missing, unless the last sample or period had one too."""
         expected = _SURPRISE * self._deviations(prediction_variances)

@@ -1,6 +1,7 @@
 """The end of periodic runs, folded onto one period."""
 
 from collections.abc import Sequence
+from itertools import cycle
 
 import numpy as np
 import pandas as pd
@@ -20,10 +21,10 @@ def orbit_figure(runs: Sequence[Run], period: int) -> Figure:
     panels = figure.subplots(len(names), sharex=True)
     orbits = [settled_orbit(run, period) for run in runs]
     for axes, name in zip(panels, names, strict=True):
-        for run, orbit in zip(runs, orbits, strict=True):
-            axes.plot(orbit[name], "o-", ms=4, lw=1.2, label=run.name)
+        for run, orbit, marker in zip(runs, orbits, cycle("os^v"), strict=False):
+            axes.plot(orbit[name], marker=marker, ms=8, mfc="none", lw=1.2, label=run.name)
         if (optimal := f"{name}_optimal") in orbits[0]:
-            axes.plot(orbits[0][optimal], "k+--", ms=10, lw=1, label="plant optimum")
+            axes.plot(orbits[0][optimal], "k.--", ms=5, lw=1, label="plant optimum")
         axes.set_ylabel(axis_label(signals, name))
         axes.grid(alpha=0.25)
     panels[-1].set_xlabel(f"phase [samples], mean of the last {_PERIODS} periods")
