@@ -183,6 +183,7 @@ class PeriodicMA(Controller):
         inputs, states = ring.plan(), ring.states()
         anchor.follow(self.phase, inputs.copy(), states[0])
         ring.anchor_weight.set_value(anchor.weight)
+        ring.anchor_move_weight.set_value(self.modifiers.caution() if anchor.weight else 0.0)
         assign(ring.anchor_input, anchor.inputs)
         assign(ring.anchor_state, anchor.states)
         return inputs, states

@@ -30,6 +30,7 @@ class Ring(ModifiedChain):
     `<kind>_shift[phase, name]` and `<kind>_slope[phase, name, by]`. The kinds are `state`,
     `output`, `limit` and `cost`; `by` is a state at the phase's start or an input. `anchor_weight`
     is 0; above that it pulls the orbit toward `anchor_input` and `anchor_state`.
+    `anchor_move_weight` does the same for the moves between phases.
 
     Args:
         model: The process at its sample time.
@@ -134,15 +135,18 @@ class Ring(ModifiedChain):
         process, scales = self.process, self.sampled.scales
         ranges = dict(zip(process.input_names, process.input_ranges.tolist(), strict=True))
         sizes = dict(zip(process.state_names, scales.states.tolist(), strict=True))
-        self.anchor_weight = settable()
+        self.anchor_weight, self.anchor_move_weight = settable(), settable()
         self.anchor_input = settable(range(self.period), ranges, value=process.initial_inputs)
         self.anchor_state = settable(sizes, value=process.initial_states)
-        inputs = sum(
-            ((value - self.anchor_input[phase, name]) / ranges[name]) ** 2
+        away = {
+            (phase, name): (value - self.anchor_input[phase, name]) / ranges[name]
             for (phase, name), value in self.input.items()
-        )
+        }
+        inputs = sum(each**2 for each in away.values()) / self.period
+        moves = sum((away[at, name] - away[(at - 1) % self.period, name]) ** 2 for at, name in away)
         states = sum(
             ((value - self.anchor_state[name]) / sizes[name]) ** 2
             for name, value in self.initial_state.items()
         )
-        return self.anchor_weight * scales.cost * (inputs / self.period + _STATE_ANCHOR * states)
+        pull = self.anchor_weight * (inputs + _STATE_ANCHOR * states)
+        return scales.cost * (pull + self.anchor_move_weight * moves / self.period)

@@ -22,6 +22,7 @@ _NEW_REGION = 0.02
 _FORGETTING = 0.25
 # The excitation that a doubt of 1 calls for, before `excitation` caps it.
 _REVIVAL = 0.2
+_CAUTION = 10.0
 
 
 class EstimatedPhaseGradients(PhaseGradients):
@@ -108,6 +109,10 @@ class EstimatedPhaseGradients(PhaseGradients):
         signal = np.outer(pole ** np.arange(steps), self._slow)
         signal[0] += fast
         return np.asarray(self.amplitude * ranges * signal / np.sqrt(2))
+
+    def caution(self) -> float:
+        """Slopes that are still being learned can drive the orbit into a zigzag that lasts."""
+        return _CAUTION * self.amplitude
 
     def _follow(self, orbit: Array) -> None:
         if self._learned_at is None:

@@ -41,6 +41,10 @@ class PhaseGradients:
         """Take in the sample that ends now, which had `phase`."""
         return self.estimator.update(phase, reading)[0]
 
+    def caution(self) -> float:
+        """The weight against a change in the orbit's moves, in units of the process's scales."""
+        return 0.0
+
     def probe(self, orbit: Array, steps: int) -> Array:
         """What to add to the inputs in the coming `steps`, given the inputs of the whole orbit."""
         return np.zeros((steps, orbit.shape[1]))

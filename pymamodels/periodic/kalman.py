@@ -37,7 +37,7 @@ class PhaseKalmanFilter(PhaseEstimator):
         doubt: How much of its first uncertainty the latest sample has brought back, from 0 to 1.
     """
 
-    remembered = ("covariance", "noise", "doubt", "_weights", "_origin")
+    remembered = ("covariance", "noise", "doubt", "_weights", "_unproven", "_origin")
 
     def __init__(self, corrections: PhaseCorrections, shapes: Shapes | None = None) -> None:
         super().__init__(corrections)
@@ -49,6 +49,7 @@ class PhaseKalmanFilter(PhaseEstimator):
         self._offsets = slice(self._kicks.stop, self._kicks.stop + period * count)
         self._weights: Array = np.zeros((count, shapes.count if shapes else 0))
         self._weighted = slice(self._offsets.stop, self._offsets.stop + self._weights.size)
+        self._unproven = np.zeros_like(self._weights)
         self._origin: Array | None = None
         self._across_phases = _COMMON_OFFSET**2 + _PHASE_OFFSET**2 * np.eye(period)
         self.covariance = self._first_covariance()
@@ -105,7 +106,7 @@ class PhaseKalmanFilter(PhaseEstimator):
         gain = np.linalg.solve(root, observation[read] @ self.covariance[places]).T
         change = gain @ np.linalg.solve(root, errors[read])
         self.covariance -= gain @ gain.T
-        self._apply(change)
+        self._apply(phase, change)
         self._transform(self._states, places, transition)
         self.covariance[self._kicks], self.covariance[:, self._kicks] = 0.0, 0.0
         return np.asarray(prediction.states + transition @ change[places])
@@ -160,10 +161,13 @@ class PhaseKalmanFilter(PhaseEstimator):
             own = slice(offsets.start + place, offsets.stop, count)
             self.covariance[own, own] += variance * self._across_phases
 
-    def _apply(self, change: Array) -> None:
+    def _apply(self, phase: int, change: Array) -> None:
         corrections, directions = self.corrections, self._directions
         corrections.offsets += change[self._offsets].reshape(corrections.period, -1) @ directions.T
         self._weights += change[self._weighted].reshape(self._weights.shape)
+        if self._shapes is not None and phase == 0:
+            covariance = self.covariance[self._weighted, self._weighted]
+            self._unproven = self._shapes.unproven(self._weights, covariance, _SLOPE**2)
         self._set_slopes(slice(None))
 
     def _scaled(self, points: Array) -> Array:
@@ -173,7 +177,7 @@ class PhaseKalmanFilter(PhaseEstimator):
     def _set_slopes(self, phases: slice) -> None:
         if self._shapes is not None:
             points = self._scaled(self.corrections.points[phases])
-            slopes = self._shapes.slopes(self._weights, phases, points)
+            slopes = self._shapes.slopes(self._weights - self._unproven, phases, points)
             self.corrections.slopes[phases] = self._directions @ slopes / self._sizes
 
     def _transform(self, target: slice, sources: Any, matrix: Array) -> None:

@@ -22,6 +22,22 @@ class Shapes:
         kept = (first == second) | (second >= states)
         self._first, self._second = first[kept], second[kept]
         self.count = self._size * self._waves.shape[1] + len(self._first)
+        harmonic = np.tile(np.arange(self._waves.shape[1]) > 0, self._size)
+        self.depends_on_phase = np.concatenate([harmonic, np.zeros(len(self._first), dtype=bool)])
+
+    def unproven(self, weights: Array, covariance: Array, first_variance: float) -> Array:
+        """The part of `weights` whose dependence on the phase may be mere noise.
+
+        It is what they would lose if the harmonics were known to be zero, times the share of
+        Wald's statistic that chance explains. Left in, it makes a flat orbit zigzag.
+        """
+        tested = np.tile(self.depends_on_phase, len(weights))
+        own, values = covariance[np.ix_(tested, tested)], weights.ravel()[tested]
+        scores = np.linalg.solve(own + 1e-14 * first_variance * np.eye(len(own)), values)
+        freedom = max(len(own) - np.trace(own) / first_variance, 0.0)
+        chance, statistic = freedom + np.sqrt(2 * freedom), float(values @ scores)
+        share = chance / statistic if statistic > chance else 1.0
+        return np.asarray(share * covariance[:, tested] @ scores).reshape(weights.shape)
 
     def values(self, phase: int, point: Array) -> Array:
         products = _CURVATURE * point[self._first] * point[self._second]

@@ -241,6 +241,14 @@ def test_the_slopes_of_the_shapes_are_their_derivatives():
         np.testing.assert_allclose(slopes[phase], weights @ np.array(steps).T / 2, atol=1e-12)
 
 
+@pytest.mark.parametrize(("score", "dropped"), [(0.8, 1.0), (100.0, 0.0)])
+def test_a_dependence_on_the_phase_counts_only_above_the_noise(score, dropped):
+    shapes = Shapes(6, 2, states=1, inputs=1)
+    weights = np.full((1, shapes.count), score * 0.01)
+    unproven = shapes.unproven(weights, 0.01**2 * np.eye(shapes.count), first_variance=1.0)
+    np.testing.assert_allclose(unproven / weights, [dropped * shapes.depends_on_phase], atol=1e-3)
+
+
 @pytest.mark.parametrize(
     ("settings", "message"),
     [
