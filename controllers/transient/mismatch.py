@@ -8,25 +8,24 @@ import numpy as np
 from pymamodels.checks import Array
 
 # Every combination of these is one hypothesis. Lags are multiples of the model's time constant.
-_LAGS = (0.5, 1.0, 2.0, 4.0)
+_LAGS = (0.3, 0.6, 1.0, 1.6, 2.5, 4.0)
 _NOISES = (3e-4, 1.5e-3, 5e-3, 1.5e-2, 5e-2)
 _DRIFTS_PER_SETTLING_TIME = (1e-3, 1e-2, 1e-1)
-# A factor on every standard deviation, for a model that is far off. It leaves a Kalman filter's
-# gain as it is, so these hypotheses share one filter.
-_MAGNITUDES = np.array([1.0, 4.0, 16.0, 64.0])[:, None, None, None]
+# A factor on every standard deviation, for a model that is close or far off. It leaves a Kalman
+# filter's gain as it is, so these hypotheses share one filter.
+_MAGNITUDES = np.array([1, 4, 16, 64, 1 / 4, 1 / 16])[:, None, None, None]
 _LAGS_IN_SERIES = 3
 
 # Standard deviations before any data.
-_BIAS, _SLOPE, _CURVATURE, _GAIN, _DYNAMICS, _TRANSIENT = 3.0, 0.5, 1.0, 0.5, 0.3, 0.3
+_BIAS, _SLOPE, _CURVATURE, _GAIN, _DYNAMICS, _TRANSIENT = 3.0, 0.5, 1.0, 0.5, 0.35, 0.3
 # Standard deviations of how the coefficients change when the inputs cross their range.
-_CURVATURE_CHANGE, _DYNAMICS_CHANGE = 0.5, 0.1
-_SLOPE_DRIFT = 0.3
+_CURVATURE_CHANGE, _DYNAMICS_CHANGE = 1.0, 0.05
 _NEARBY = 0.05
-_TREND_DRIFT = 1.0
 
 _EVIDENCE_TIME_CONSTANTS = 40
-_LEAST_EVIDENCE = -30.0
-_JUMP = 5.0
+_LEAST_EVIDENCE, _EXCLUDED = -30.0, -700.0
+# In standard deviations. False alarms cost much, since each one discards what was learnt.
+_JUMP = 15.0
 _TAIL_DEGREES = 8
 
 # The coefficients are the quadratic's, the model output's, those of the dynamics, the change of the
@@ -74,7 +73,11 @@ class MismatchRegression:
             [1, inputs, static - 1 - inputs, 1, _LAGS_IN_SERIES * (inputs + 1), 1, 2],
         )
         filters = lags, len(noises), outputs
-        self.evidence = np.zeros(filters) - np.log(_MAGNITUDES)
+        # Small magnitudes are for clean data. Under noise they would only shrink the slopes.
+        self._excluded = np.broadcast_to(
+            (_MAGNITUDES < 1) & (noises[:, None] > _NOISES[0]), (len(_MAGNITUDES), *filters)
+        )
+        self.evidence = np.where(self._excluded, _EXCLUDED, -np.abs(np.log(_MAGNITUDES)))
         self.coefficients = np.zeros((*filters, len(prior)))
         self.covariances = np.tile(np.diag(prior**2), (*filters, 1, 1))
         self.covariances[..., _TREND, _TREND] = (drifts[:, None] / time_constant) ** 2
@@ -108,8 +111,9 @@ class MismatchRegression:
         weights /= weights.sum(axis=(0, 1, 2))
         mean = (weights * means).sum(axis=(0, 1, 2))
         scatter = _MAGNITUDES[..., None] ** 2 * variances + (means - mean) ** 2
-        variance = (weights * scatter).sum(axis=(0, 1, 2))
-        return mean[:, 0], mean[:, 1:], np.sqrt(np.maximum(variance[:, 1:], 0.0))
+        # A mean of variances would be ruled by the wildest hypothesis, however unlikely.
+        deviation = (weights * np.sqrt(np.maximum(scatter, 0.0))).sum(axis=(0, 1, 2))
+        return mean[:, 0], mean[:, 1:], deviation[:, 1:]
 
     def _terms(self, inputs: Array) -> Array:
         first, second = self._pairs
@@ -159,8 +163,8 @@ class MismatchRegression:
         travel = _CURVATURE_CHANGE**2 * curvatures.T @ curvatures
         dynamics = np.arange(self._static + 1, len(travel) + _TREND)
         travel[dynamics, dynamics] = _DYNAMICS_CHANGE**2
-        drift: Array = bias.T @ bias + _SLOPE_DRIFT**2 * slopes.T @ slopes
-        drift[_TREND, _TREND] = (_TREND_DRIFT / self.time_constant) ** 2
+        drift: Array = bias.T @ bias + slopes.T @ slopes
+        drift[_TREND, _TREND] = self.time_constant**-2
         covariances += np.linalg.norm(step) * travel + self._drift_variances * drift
         return drift
 
@@ -183,9 +187,9 @@ class MismatchRegression:
         misfit = np.log(variances * _MAGNITUDES**2) + tails
         self.evidence *= 1 - 1 / (_EVIDENCE_TIME_CONSTANTS * self.time_constant)
         self.evidence -= is_read * misfit / 2
-        self.evidence = np.maximum(
-            self.evidence - self.evidence.max(axis=(0, 1, 2)), _LEAST_EVIDENCE
-        )
+        # A hypothesis that has failed can still come back when the plant changes.
+        evidence = np.maximum(self.evidence - self.evidence.max(axis=(0, 1, 2)), _LEAST_EVIDENCE)
+        self.evidence = np.where(self._excluded, _EXCLUDED, evidence)
         if (jumped := squares > (_JUMP * magnitudes) ** 2).any():
             # The plant has changed. Unless the bias is set free, the slopes would take the blame.
             jump = drift.copy()

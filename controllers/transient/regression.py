@@ -28,7 +28,7 @@ class TransientRegression(TransientEstimator):
         excitation: The largest amplitude, as a share of each input's range. 0 switches it off.
         least_excitation: The smallest amplitude, which lets a later change of the plant show.
         time_constant: The plant's slowest, in units of time; the model's by default. The plant
-            may be about twice as fast or four times as slow as this.
+            may be three times as fast or four times as slow.
         seed: Seeds the excitation.
     """
 

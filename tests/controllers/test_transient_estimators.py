@@ -1,0 +1,153 @@
+import numpy as np
+import pytest
+
+from pymamodels import InputError, SampledModel, Simulator, simulate
+from pymamodels.controllers import TMA, SingleLayerEMPC, TransientRegression
+from pymamodels.controllers.transient.mismatch import MismatchRegression
+from pymamodels.estimation import Estimate, Reading
+from tests.builders import lag, ode, settled_share
+
+NONE = np.empty(0)
+
+
+def two_inputs():
+    return ode(
+        lambda a, b, x: {"x": 2 * a - b - x},
+        inputs={"a": (-5, 5, 0), "b": (-5, 5, 0)},
+        states={"x": 0},
+        profit=lambda a, b, x: 3 * x - a**2,
+    )
+
+
+def feed(estimator, inputs, outputs):
+    """The estimator after these samples, and its guidance at each."""
+    model = SampledModel(two_inputs(), 0.5)
+    running, guidance = estimator.attach(model, [0]), []
+    for step, (applied, output) in enumerate(zip(inputs, outputs, strict=True)):
+        estimate = Estimate(np.zeros(1), np.zeros(1), np.zeros(1), NONE, np.zeros(1))
+        reading = Reading(step, np.array([output]), applied, NONE, NONE)
+        guidance.append(running.update(reading, estimate, estimate.conditions(applied, NONE)))
+    return running, guidance
+
+
+@pytest.mark.parametrize(("time_term", "delay"), [(True, 1), (False, 1), (True, 3)])
+def test_one_update_of_tma_follows_equations_5_10_and_12(time_term, delay):
+    inputs = np.array([[0, 0], [0.1, 0.3], [0.5, -0.2], [0.4, 0.1], [1.0, 0.7]])
+    outputs = np.polyval([0.1, -0.3, 0.5, 1.0], np.arange(5))
+    start = np.array([0.4, -1.0, 0.0, 0.2, 0.0, 0.8])
+    tma = TMA(
+        step_size=0.6,
+        regularization=0.01,
+        time_term=time_term,
+        input_delay=delay,
+        initial_gradients={"x": {"a": 0.4}},
+        initial_curvatures={"x": {("a", "b"): 0.2}},
+        initial_time_coefficient=0.8,
+    )
+    running, guidance = feed(tma, inputs, outputs)
+    a, b = inputs[5 - delay] - inputs[4 - delay]
+    # The Nordsieck derivative is exact for a cubic.
+    slope = np.polyval([0.3, -0.6, 0.5], 3) if time_term else 0
+    regressor = np.array([a, b, a * a / 2, a * b, b * b / 2, slope])
+    error = outputs[4] - outputs[3] - start @ regressor
+    expected = start + 0.6 * error * regressor / (0.01 + regressor @ regressor)
+    assert guidance[:4] == [None] * 4
+    assert running.coefficients[-1] == pytest.approx(expected)
+    modifiers = guidance[4].modifiers
+    assert modifiers.output_modifier[0] == pytest.approx(expected[:2] - [2, -1])
+    assert modifiers.output_bias == pytest.approx(outputs[4] - 1.3)
+
+
+def test_tma_takes_gradients_in_the_users_own_sign():
+    tma = TMA(initial_gradients={"profit": {"a": 10}})
+    modifiers = feed(tma, np.zeros((5, 2)), np.zeros(5))[1][-1].modifiers
+    assert modifiers.cost_modifier == pytest.approx([-(10 - 6), 0])
+
+
+def test_tma_learns_the_gain_over_one_sample_and_the_regression_the_steady_one():
+    generator, pole, outputs = np.random.default_rng(0), 0.8, [0.0]
+    inputs = np.vstack([[0, 0], np.repeat(generator.uniform(-1, 1, (60, 2)), 5, axis=0)])
+    for applied in inputs[1:]:
+        outputs.append(pole * outputs[-1] + (1 - pole) * applied @ [3.0, 1.0])
+    published = feed(TMA(step_size=0.5), inputs, outputs)[1][-1].modifiers
+    ours = feed(TransientRegression(), inputs[:80], outputs[:80])[1][-1].modifiers
+    assert published.output_modifier[0] + [2, -1] == pytest.approx([0.6, 0.2], abs=0.1)
+    assert ours.output_modifier[0] + [2, -1] == pytest.approx([3, 1], rel=0.02)
+    assert ours.cost_modifier == pytest.approx([-3, -6], abs=0.2)
+
+
+@pytest.mark.parametrize("settings", [{"step_size": 2}, {"input_delay": 0}, {"regularization": 0}])
+def test_tma_refuses_settings_outside_their_range(settings):
+    with pytest.raises(InputError, match=next(iter(settings))):
+        TMA(**settings)
+
+
+def regress(errors_at_rest, samples, *, noise=0.0, pole=0.75, seed=0):
+    """Slopes and their deviations at the origin, of errors that follow their rest behind a lag."""
+    generator, regression = np.random.default_rng(seed), MismatchRegression(2, [0], 3.0)
+    error, none = errors_at_rest(np.zeros(2), 0), np.zeros(1)
+    levels = np.repeat(generator.choice([-0.05, 0.05], (samples, 2)), 4, axis=0)
+    for step, inputs in enumerate(levels[:samples]):
+        error = pole * error + (1 - pole) * errors_at_rest(inputs, step)
+        regression.update(inputs, none, error + noise * generator.normal(size=1))
+    _, slopes, deviations = regression.at_rest(np.zeros(2), none, np.zeros((1, 2)))
+    assert np.linalg.eigvalsh(regression.covariances).min() > -1e-9
+    return slopes[0], deviations[0]
+
+
+@pytest.mark.parametrize("size", [1, 50])
+@pytest.mark.parametrize("pole", [0.3, 0.75, 0.9])
+def test_the_regression_finds_steady_slopes_whatever_the_lag_and_the_size(pole, size):
+    slopes, _ = regress(lambda u, _: size * (1 + u @ [0.8, -0.3]), 100, pole=pole)
+    assert slopes / size == pytest.approx([0.8, -0.3], abs=0.06)
+
+
+@pytest.mark.parametrize("change", [lambda step: 0.5 * (step > 70), lambda step: 0.004 * step])
+def test_a_jump_or_a_ramp_in_the_plant_is_not_taken_for_a_slope(change):
+    slopes, _ = regress(lambda u, step: change(step) + u @ [0.8, -0.3], 120)
+    assert slopes == pytest.approx([0.8, -0.3], abs=0.05)
+
+
+def test_the_stated_uncertainty_covers_the_error_under_noise():
+    runs = [regress(lambda u, _: u @ [0.8, -0.3], 120, noise=0.01, seed=seed) for seed in range(8)]
+    slopes, deviations = np.array(runs).swapaxes(0, 1)
+    assert 0.3 < np.sqrt(np.mean(((slopes - [0.8, -0.3]) / deviations) ** 2)) < 1.5
+    assert np.median(deviations) < 0.15
+
+
+def test_the_excitation_shrinks_and_returns_when_the_plant_changes():
+    plant = Simulator(lag(2.0), 0.5, parameters={"k": {30.0: 1.0}})
+    frame = simulate(plant, SingleLayerEMPC(lag(0.7), 0.5), 110).frame
+    shares = frame["u_excitation"].abs() / 4
+    assert shares.max() <= 0.05 + 1e-9
+    assert shares[45:60].max() < 0.01 < shares[60:75].max()
+    assert frame["u_target"][[59, 109]].tolist() == pytest.approx([1.0, 0.5], abs=0.02)
+
+
+def lagging_plant(gain, lags, inverse=0.0):
+    names = [f"z{number}" for number in range(lags)]
+
+    def rates(u, x, **inner):
+        feeds = [u, *(inner[name] for name in names)]
+        chain = {name: feeds[at] - inner[name] for at, name in enumerate(names)}
+        return chain | {"x": (gain * (feeds[-1] - inverse * (u - feeds[-1])) - x) / 4}
+
+    return ode(
+        rates,
+        inputs={"u": (0, 2, 0.3)},
+        states={"x": 0.3 * gain} | dict.fromkeys(names, 0.3),
+        outputs=["x"],
+        profit=lambda u, x, **_: 2 * x - u**2,
+    )
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("model_gain", "lags", "inverse"),
+    [(-1, 0, 0), (0.02, 0, 0), (10, 0, 0), (0.5, 5, 0), (0.5, 1, 6)],
+    ids=["wrong sign", "tiny gain", "huge gain", "dead time", "inverse response"],
+)
+def test_the_defaults_overcome_a_grossly_wrong_model(model_gain, lags, inverse):
+    plant = Simulator(lagging_plant(1.0, lags, inverse), 1.0)
+    run = simulate(plant, SingleLayerEMPC(lagging_plant(model_gain, 0), 1.0), 150)
+    assert settled_share(run) > 0.995
