@@ -11,7 +11,7 @@ from pymamodels.errors import InputError
 from pymamodels.layers.chain import Chain
 from pymamodels.layers.layer import assign, settable
 from pymamodels.stages.sampled import SampledModel
-from pymamodels.stages.stage import Named, Ports, SampleStage, Stage
+from pymamodels.stages.stage import Named, Ports, SampleStage
 
 
 class EndpointProblem(Chain):
@@ -22,7 +22,7 @@ class EndpointProblem(Chain):
     `output_modifier` · δ (problem 32). `backoff` keeps a quantity that far inside its limits.
 
     `stage[step]` covers the control horizon. Beyond it the inputs are constant, so the blocks
-    `tail[number]` can take ever longer strides, whose lengths in samples are `strides`.
+    `tail[step]` take ever longer `strides`. Each has the index of the last sample that it covers.
 
     Args:
         model: The model at its sample time.
@@ -84,14 +84,8 @@ class EndpointProblem(Chain):
 
     def set_start(self, states: Array, previous_inputs: Array, forecast: Array) -> None:
         """Start from `states`. `forecast` has a row of disturbances for each sample."""
-        moves = self.control_horizon
-        super().set_start(states, previous_inputs, forecast[:moves])
-        assign(self.tail_disturbance, forecast[moves - 1 + np.cumsum(self.strides, dtype=int)])
-
-    def place_of(self, stage: Stage) -> tuple[int, str]:
-        """The samples from now to the start of a stage, and no scenario."""
-        lengths = [1] * self.control_horizon + self.strides
-        return sum(lengths[: self.stages.index(stage)]), ""
+        super().set_start(states, previous_inputs, forecast[: self.control_horizon])
+        assign(self.tail_disturbance, forecast[list(self.tail)])
 
     def _change(self, step: int) -> dict[str, Any]:
         inputs = self.inputs_at(step if step >= 0 else self.control_horizon)
@@ -110,17 +104,18 @@ class EndpointProblem(Chain):
 
     def _add_tail(self) -> None:
         process, model = self.process, self.sampled
-        numbers, names = range(len(self.strides)), process.disturbance_names
-        self.tail_disturbance = settable(numbers, names, value=process.initial_disturbances)
-        self.tail = pyo.Block(numbers)
-        for number, stride in enumerate(self.strides):
-            disturbances = {name: self.tail_disturbance[number, name] for name in names}
+        steps = (self.control_horizon - 1 + np.cumsum(self.strides, dtype=int)).tolist()
+        names = process.disturbance_names
+        self.tail_disturbance = settable(steps, names, value=process.initial_disturbances)
+        self.tail = pyo.Block(steps)
+        for step, stride in zip(steps, self.strides, strict=True):
+            disturbances = {name: self.tail_disturbance[step, name] for name in names}
             ports = self.ports_for(self.inputs_at(self.horizon), disturbances, self.stages[-1].end)
             offsets = {name: stride * offset for name, offset in ports.state_offsets.items()}
             ports = self._with_modifiers(replace(ports, state_offsets=offsets), self.horizon)
             duration = stride * model.sample_time
             self.add_stage(
-                SampleStage(self.tail[number], process, ports, duration, model.collocation)
+                SampleStage(self.tail[step], process, ports, duration, model.collocation)
             )
 
     def _add_limits(self, path_limits: bool) -> Any:

@@ -17,12 +17,12 @@ _MAGNITUDES = np.array([1, 4, 16, 64, 1 / 4, 1 / 16])[:, None, None, None]
 _LAGS_IN_SERIES = 3
 
 # Standard deviations before any data.
-_BIAS, _SLOPE, _CURVATURE, _GAIN, _DYNAMICS, _TRANSIENT = 3.0, 0.5, 1.0, 0.5, 0.35, 0.3
+_BIAS, _SLOPE, _CURVATURE, _GAIN, _DYNAMICS, _TRANSIENT = 3.0, 0.5, 1.0, 0.5, 0.35, 1.0
 # Standard deviations of how the coefficients change when the inputs cross their range.
 _CURVATURE_CHANGE, _DYNAMICS_CHANGE = 1.0, 0.05
 _NEARBY = 0.05
 
-_EVIDENCE_TIME_CONSTANTS = 40
+_EVIDENCE_TIME_CONSTANTS = 12
 _LEAST_EVIDENCE, _EXCLUDED = -30.0, -700.0
 # In standard deviations. False alarms cost much, since each one discards what was learnt.
 _JUMP = 15.0
@@ -100,7 +100,10 @@ class MismatchRegression:
     def at_rest(
         self, inputs: Array, model_outputs: Array, model_gradient: Array
     ) -> tuple[Array, Array, Array]:
-        """The steady-state errors at `inputs`, their gradient, and its standard deviation."""
+        """The steady-state errors at `inputs`, their gradient, and the deviations of both.
+
+        The standard deviations have a column for the errors, and then one for each input.
+        """
         size = self._static + 1
         rows = np.zeros((len(model_outputs), 1 + self.inputs, size))
         rows[:, :, :-1] = np.vstack([self._terms(inputs), self._slopes(inputs)])
@@ -113,7 +116,7 @@ class MismatchRegression:
         scatter = _MAGNITUDES[..., None] ** 2 * variances + (means - mean) ** 2
         # A mean of variances would be ruled by the wildest hypothesis, however unlikely.
         deviation = (weights * np.sqrt(np.maximum(scatter, 0.0))).sum(axis=(0, 1, 2))
-        return mean[:, 0], mean[:, 1:], deviation[:, 1:]
+        return mean[:, 0], mean[:, 1:], deviation
 
     def _terms(self, inputs: Array) -> Array:
         first, second = self._pairs

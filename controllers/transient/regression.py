@@ -1,5 +1,6 @@
 """`TransientRegression`: steady-state modifiers from a plant that never comes to rest."""
 
+import math
 from dataclasses import replace
 
 import numpy as np
@@ -13,8 +14,11 @@ from pymamodels.estimation.estimator import Estimate, Reading
 from pymamodels.stages.numeric import Conditions, Response, Result
 from pymamodels.stages.sampled import SampledModel
 
+_SMALLEST, _LARGEST = 0.002, 0.04
 # How much an uncertain gradient of a limit counts, beside one of the cost.
 _LIMIT_SHARE = 0.3
+# The uncertainty of the steady cost, as a share of its scale, at which the first move is made.
+_KNOWN_WELL = 0.1
 
 
 class TransientRegression(TransientEstimator):
@@ -32,13 +36,21 @@ class TransientRegression(TransientEstimator):
         seed: Seeds the excitation.
     """
 
-    remembered = ("regression", "waves", "_states", "_origin", "_past_outputs", "_next_step")
+    remembered = (
+        "regression",
+        "waves",
+        "_states",
+        "_origin",
+        "_past_outputs",
+        "_next_step",
+        "_samples_to_watch",
+    )
 
     def __init__(
         self,
         *,
-        excitation: PerName = 0.05,
-        least_excitation: PerName = 0.002,
+        excitation: PerName = _LARGEST,
+        least_excitation: PerName = _SMALLEST,
         time_constant: float | None = None,
         seed: int = 0,
     ) -> None:
@@ -63,17 +75,17 @@ class TransientRegression(TransientEstimator):
         delays = [self.delays[place] for place in self._outputs]
         self.regression = MismatchRegression(len(self._driver_scales), delays, samples)
         names = process.input_names
-        largest = per_name("excitation", self.excitation, names, 0.05)
+        largest = per_name("excitation", self.excitation, names, _LARGEST)
         if (largest > 0.5).any():
             raise InputError("excitation: it is a share of an input's range. Pass at most 0.5.")
-        smallest = per_name("least_excitation", self.least_excitation, names, 0.002)
+        smallest = per_name("least_excitation", self.least_excitation, names, _SMALLEST)
         self.waves = Excitation(smallest, largest, samples, self.seed)
         self._states: Array = process.initial_states
         self._origin: tuple[Array, Array] | None = None
         self._past_outputs: list[Array] = []
-        self._next_step = 0
+        self._next_step, self._samples_to_watch = 0, math.ceil(4 * samples)
 
-    def update(self, reading: Reading, estimate: Estimate, anchor: Conditions) -> Guidance:
+    def update(self, reading: Reading, estimate: Estimate, anchor: Conditions) -> Guidance | None:
         self._learn(reading)
         outputs, gradient, deviations = self._plant_at_rest(anchor)
         rest, learnt = self.model.steady(anchor), self._outputs
@@ -84,6 +96,13 @@ class TransientRegression(TransientEstimator):
         bias[learnt] = outputs - rest.outputs[learnt]
         modifier[learnt] = gradient - rest.derivative("outputs", "inputs")[learnt]
         plant = self.model.steady(replace(anchor, output_offsets=anchor.output_offsets + bias))
+
+        uncertainty = np.sqrt(self._importance(plant) ** 2 @ deviations**2)
+        if self._samples_to_watch and uncertainty[0] > _KNOWN_WELL:
+            # A plant that is not at rest yet would be judged by where it merely starts.
+            self._samples_to_watch -= 1
+            return None
+        self._samples_to_watch = 0
 
         def slopes(of: Result) -> Array:
             return (
@@ -100,7 +119,7 @@ class TransientRegression(TransientEstimator):
         ranges = self.process.input_ranges
         amplitudes = ranges * self.waves.amplitudes(
             slopes("cost")[0] * ranges / self.model.scales.cost,
-            np.sqrt(self._importance(plant) ** 2 @ deviations**2),
+            uncertainty[1:],
         )
         backoff = np.abs(slopes("limited")) @ amplitudes
         return Guidance(modifiers, amplitudes * self.waves.next_signs(), backoff)
@@ -153,7 +172,7 @@ class TransientRegression(TransientEstimator):
             )
 
     def _plant_at_rest(self, anchor: Conditions) -> tuple[Array, Array, Array]:
-        """The plant's steady outputs, their gradient, and its scaled standard deviation."""
+        """The plant's steady outputs, their gradient, and the scaled deviations of both."""
         assert self._origin is not None
         conditions = self._twin.conditions(inputs=anchor.inputs, disturbances=anchor.disturbances)
         rest, inputs = self._twin.steady(conditions), len(anchor.inputs)
@@ -169,7 +188,7 @@ class TransientRegression(TransientEstimator):
         return (
             outputs + errors * self._output_scales,
             (gradient + slopes * units)[:, :inputs],
-            deviations[:, :inputs],
+            deviations[:, : 1 + inputs],
         )
 
     def _importance(self, plant: Response) -> Array:

@@ -23,6 +23,7 @@ from pymamodels.estimation.disturbances import Augmentation, DisturbanceChoice
 from pymamodels.estimation.estimator import Estimate, Estimator, Reading
 from pymamodels.estimation.unknowns import BoundsByName, Unknowns, read_bounds
 from pymamodels.estimation.window import EstimationWindow
+from pymamodels.layers.diagnosis import describe_failure
 from pymamodels.layers.layer import assign
 from pymamodels.solver import BlockSolver
 from pymamodels.stages.numeric import Conditions
@@ -273,7 +274,7 @@ class MovingHorizonEstimator(Estimator):
         assign(window.weight, is_read / self.unknowns.measurement_noise)
         assign(window.prior, self.prior)
         assign(window.prior_factor, self.prior_factor)
-        window.set_newest(self.newest)
+        window.bound_states(self.newest)
 
     def _solve(self, time_limit: float | None) -> None:
         window = self.window
@@ -289,4 +290,4 @@ class MovingHorizonEstimator(Estimator):
             # The next arrival cost is linearized here, and the shifted solution is the nearer one.
             for variable, value in guess:
                 variable.set_value(value, skip_validation=True)
-        raise SolveError(f"{window.name} could not be solved: {outcome.message}")
+        raise SolveError(f"{window.name} could not be solved: {describe_failure(window, outcome)}")

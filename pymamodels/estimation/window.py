@@ -38,7 +38,6 @@ class EstimationWindow(Layer):
         super().__init__(unknowns.model, "estimation_window")
         process, nodes = self.process, range(horizon + 1)
         self.unknowns, self.horizon, self.bounds = unknowns, horizon, bounds
-        self.newest = horizon
         self.input = settable(nodes, process.input_names, value=process.initial_inputs)
         self.disturbance = settable(
             nodes, process.disturbance_names, value=process.initial_disturbances
@@ -67,13 +66,8 @@ class EstimationWindow(Layer):
         """The states, disturbances and estimated parameters at a node."""
         return np.array([variable.value for variable in self.rows[node]], dtype=float)
 
-    def place_of(self, stage: Stage) -> tuple[int, str]:
-        """The samples from now to the start of a stage, and no scenario."""
-        return self.stages.index(stage) - self.newest, ""
-
-    def set_newest(self, newest: int) -> None:
-        """Make node `newest` the present. Later ones are idle, so their states get no bounds."""
-        self.newest = newest
+    def bound_states(self, newest: int) -> None:
+        """Bound the states up to node `newest`. Later ones are idle, and must not pull back."""
         for (node, name), variable in self.state.items():
             if name in self.bounds:
                 variable.bounds = self.bounds[name] if node <= newest else _OPEN

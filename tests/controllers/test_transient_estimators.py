@@ -5,6 +5,7 @@ from pymamodels import InputError, SampledModel, Simulator, simulate
 from pymamodels.controllers import TMA, SingleLayerEMPC, TransientRegression
 from pymamodels.controllers.transient.mismatch import MismatchRegression
 from pymamodels.estimation import Estimate, Reading
+from pymamodels.flowsheets import cstr
 from tests.builders import lag, ode, settled_share
 
 NONE = np.empty(0)
@@ -92,7 +93,7 @@ def regress(errors_at_rest, samples, *, noise=0.0, pole=0.75, seed=0):
         regression.update(inputs, none, error + noise * generator.normal(size=1))
     _, slopes, deviations = regression.at_rest(np.zeros(2), none, np.zeros((1, 2)))
     assert np.linalg.eigvalsh(regression.covariances).min() > -1e-9
-    return slopes[0], deviations[0]
+    return slopes[0], deviations[0, 1:]
 
 
 @pytest.mark.parametrize("size", [1, 50])
@@ -119,9 +120,17 @@ def test_the_excitation_shrinks_and_returns_when_the_plant_changes():
     plant = Simulator(lag(2.0), 0.5, parameters={"k": {30.0: 1.0}})
     frame = simulate(plant, SingleLayerEMPC(lag(0.7), 0.5), 110).frame
     shares = frame["u_excitation"].abs() / 4
-    assert shares.max() <= 0.05 + 1e-9
+    assert shares.max() <= 0.04 + 1e-9
     assert shares[45:60].max() < 0.01 < shares[60:75].max()
     assert frame["u_target"][[59, 109]].tolist() == pytest.approx([1.0, 0.5], abs=0.02)
+
+
+def test_a_plant_that_starts_away_from_rest_is_watched_before_it_is_judged():
+    run = simulate(Simulator(cstr.plant(), 0.25), SingleLayerEMPC(cstr.model(), 0.25), 45)
+    waiting = run.frame[run.frame["status"] == "waiting"]
+    assert waiting.index.tolist() == list(range(len(waiting)))
+    assert set(waiting["q"]) == {0.5}
+    assert settled_share(run) > 0.98
 
 
 def lagging_plant(gain, lags, inverse=0.0):

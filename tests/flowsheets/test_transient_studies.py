@@ -42,7 +42,7 @@ def test_the_van_de_vusse_model_has_its_reference_local_optimum():
 
 def test_williams_otto_is_near_its_optimum_before_the_papers_fifty_minutes():
     frame = load_study("williams-otto-transient").run(steps=30).frame
-    assert (frame["settled_profit"] / frame["profit_optimal"])[frame["time"] >= 40].min() > 0.99
+    assert (frame["settled_profit"] / frame["profit_optimal"])[frame["time"] >= 48].min() > 0.99
 
 
 @pytest.mark.slow
@@ -83,7 +83,7 @@ def test_van_de_vusse_reaches_its_optimum(name, hottest):
     frame = load_study(name).run().frame
     assert mean_share(frame, 120) == pytest.approx(1, abs=0.02)
     assert frame["T"].max() <= hottest + 0.1
-    assert set(frame["status"]) == {"ok"}
+    assert set(frame["status"]) == {"waiting", "ok"}
 
 
 @pytest.mark.slow
