@@ -1,5 +1,6 @@
 """Run one side of a comparison in a process of its own, so that its memory is its own."""
 
+import atexit
 import multiprocessing
 import resource
 import sys
@@ -19,7 +20,9 @@ class Worker:
     def __init__(self):
         context = multiprocessing.get_context("spawn")
         self._pipe, other_end = context.Pipe()
-        context.Process(target=_serve, args=(other_end,), daemon=True).start()
+        self._process = context.Process(target=_serve, args=(other_end,), daemon=True)
+        self._process.start()
+        atexit.register(self._stop)
         other_end.close()
         self._pipe.recv()
         self.wall, self.cpu, self.megabytes = [], [], 0.0
@@ -31,6 +34,10 @@ class Worker:
         self.wall.append(wall)
         self.cpu.append(cpu)
         return result
+
+    def _stop(self):
+        self._pipe.close()
+        self._process.join(timeout=10)
 
 
 def _serve(pipe):

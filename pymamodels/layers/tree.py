@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pyomo.environ as pyo
 from numpy.typing import ArrayLike
+from pyomo.common.gc_manager import PauseGC
 
 from pymamodels.checks import Array
 from pymamodels.errors import SolveError
@@ -58,8 +59,10 @@ class Tree(Layer):
         self.add_inputs("input", dict.fromkeys(map(self.decision, nodes)))
         self.stage = pyo.Block(nodes)
         self.stage_at: dict[Node, Stage] = {}
-        for node in nodes:
-            self._grow(node)
+        # The collector would search the growing tree again and again, and find nothing.
+        with PauseGC():
+            for node in nodes:
+                self._grow(node)
 
     def decision(self, node: Node) -> Node:
         """The index in `input` of the inputs that lead to `node`."""

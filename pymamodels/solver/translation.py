@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
+from pyomo.common.gc_manager import PauseGC
 from pyomo.contrib.solver.common.results import TerminationCondition
 from pyomo.dae import DerivativeVar
 
@@ -40,7 +41,8 @@ class Translation:
         A warm start takes an earlier iterate's `multipliers`, or else those in the suffixes.
         """
         if self._problem is None or not self._problem.fits(survey):
-            self._problem = _Problem(survey)
+            with PauseGC():
+                self._problem = _Problem(survey)
         return self._problem.solve(survey, ipopt_options(options), multipliers)
 
 
