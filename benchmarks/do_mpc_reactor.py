@@ -24,6 +24,8 @@ class DoMpcController:
         self.mpc = mpc = do_mpc.controller.MPC(self._model())
         mpc.settings.n_horizon, mpc.settings.n_robust = case.HORIZON, 1
         mpc.settings.t_step = case.SAMPLE_TIME
+        # Without it do-mpc frees the last step from the limits, which is another problem.
+        mpc.settings.use_terminal_bounds = True
         mpc.settings.supress_ipopt_output()
         mpc.settings.nlpsol_opts.update({f"ipopt.{k}": v for k, v in ipopt_options.items()})
         mpc.set_objective(mterm=-mpc.model.x["m_P"], lterm=-mpc.model.x["m_P"])

@@ -6,7 +6,7 @@ import numpy as np
 
 from pymamodels import Simulator
 from pymamodels.cli.common import print_table
-from pymamodels.controllers.periodic import PeriodicMA
+from pymamodels.controllers import PeriodicMA
 from pymamodels.flowsheets import four_tanks
 from pymamodels.periodic import EstimatedPhaseGradients, ExactPhaseGradients
 

@@ -1,21 +1,22 @@
 """Controllers, and the Pyomo blocks that they solve."""
 
-from pymamodels.controllers.fhocp import FHOCP
-from pymamodels.controllers.offset_free import OffsetFreeEMPC
-from pymamodels.controllers.periodic import OptimalOrbit, OrbitTracker, PeriodicMA, Ring
+from pymamodels.controllers.offset_free.controller import OffsetFreeEMPC
+from pymamodels.controllers.offset_free.fhocp import FHOCP
+from pymamodels.controllers.offset_free.target import Target
+from pymamodels.controllers.periodic.controller import PeriodicMA
+from pymamodels.controllers.periodic.optimal_orbit import OptimalOrbit
+from pymamodels.controllers.periodic.ring import Ring
+from pymamodels.controllers.periodic.tracker import OrbitTracker
+from pymamodels.controllers.robust.controller import ScenarioNMPC
+from pymamodels.controllers.robust.tree import ScenarioTree
 from pymamodels.controllers.rto.modified_problem import ModifiedProblem
 from pymamodels.controllers.rto.modifier_adaptation import ModifierAdaptation
 from pymamodels.controllers.rto.two_layer import TwoLayerRTO
-from pymamodels.controllers.scenario_nmpc import ScenarioNMPC
-from pymamodels.controllers.scenario_tree import ScenarioTree
-from pymamodels.controllers.target import Target
-from pymamodels.controllers.tracking_mpc import TrackingMPC
-from pymamodels.controllers.transient import (
-    TMA,
-    EndpointProblem,
-    SingleLayerEMPC,
-    TransientRegression,
-)
+from pymamodels.controllers.tracking.controller import TrackingMPC
+from pymamodels.controllers.transient.controller import SingleLayerEMPC
+from pymamodels.controllers.transient.endpoint import EndpointProblem
+from pymamodels.controllers.transient.regression import TransientRegression
+from pymamodels.controllers.transient.tma import TMA
 from pymamodels.layers.scenarios import Scenarios
 from pymamodels.results.variability import variability
 

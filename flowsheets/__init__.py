@@ -36,4 +36,5 @@ __all__ = [
     "van_de_vusse",
     "williams_otto",
     "williams_otto_rto",
+    "williams_otto_transient",
 ]

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import pyomo.environ as pyo
 from pyomo.dae import ContinuousSet, DerivativeVar
 
-from pymamodels.controllers.periodic import OptimalOrbit, PeriodicMA
+from pymamodels.controllers import OptimalOrbit, PeriodicMA
 from pymamodels.modeling.process import Process
 from pymamodels.periodic import EstimatedPhaseGradients, ExactPhaseGradients
 from pymamodels.periodic.gradients import PhaseGradients

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 
-from pymamodels.controllers.offset_free import OffsetFreeEMPC
+from pymamodels.controllers import OffsetFreeEMPC
 from pymamodels.estimation import FixedGainObserver
 from pymamodels.loop.controller import Controller
 from pymamodels.modeling.process import Process

@@ -5,7 +5,7 @@ from functools import partial
 from typing import TYPE_CHECKING, Any
 
 from pymamodels.checks import not_negative
-from pymamodels.controllers.scenario_nmpc import ScenarioNMPC
+from pymamodels.controllers import ScenarioNMPC
 from pymamodels.flowsheets import polymerization_reactor as case
 from pymamodels.modeling.process import Process
 from pymamodels.results.run import Run
@@ -80,7 +80,7 @@ def _is_finished(states: Mapping[str, float]) -> bool:
 def _figures(runs: Sequence[Run]) -> dict[str, "Figure"]:
     from matplotlib.figure import Figure
 
-    from pymamodels.controllers.tree_plots import draw_fan
+    from pymamodels.controllers.robust.plots import draw_fan
     from pymamodels.results.plots import draw_runs
 
     columns = ["T_R", "T_adiab", "m_P", *case.INPUTS]

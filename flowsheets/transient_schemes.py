@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Literal
 
 from pymamodels.checks import PerName
-from pymamodels.controllers.transient import TMA, SingleLayerEMPC, TransientRegression
+from pymamodels.controllers import TMA, SingleLayerEMPC, TransientRegression
 from pymamodels.controllers.transient.modifiers import TransientEstimator
 from pymamodels.loop.controller import Controller
 from pymamodels.modeling.process import Process

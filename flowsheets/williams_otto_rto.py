@@ -94,7 +94,7 @@ def _dual(bounds: Callable[[float], QuadraticBounds | None], setup: Setup) -> Mo
     accuracy = GradientAccuracy(1085.0, 3.1, settings["error_limit"])
     return ModifierAdaptation(
         model(),
-        gradients=PastPoints(settings["step"], accuracy),
+        modifiers=PastPoints(settings["step"], accuracy),
         bounds=bounds(6 * settings["noise"]),
         back_off=3 * settings["noise"],
         filter_gain=settings["filter_gain"],

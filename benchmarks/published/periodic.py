@@ -5,7 +5,7 @@ import numpy as np
 from benchmarks.priced_plants import PLANTS
 from pymamodels import Collocation, Simulator
 from pymamodels.cli.common import print_table
-from pymamodels.controllers.periodic import OptimalOrbit, PeriodicMA
+from pymamodels.controllers import OptimalOrbit, PeriodicMA
 from pymamodels.flowsheets import four_tanks
 from pymamodels.periodic import EstimatedPhaseGradients, ExactPhaseGradients
 

@@ -47,7 +47,8 @@ class ModifierAdaptation(Controller):
         process: The model. A dynamic one is taken at rest.
         sample_time: The time between operating points. It matters only to `simulate` with a
             dynamic plant, which must settle within it.
-        gradients: `PastPoints`, `FiniteDifferences` or `PlantGradients`.
+        modifiers: Where the plant's gradients come from: `PastPoints`, `FiniteDifferences` or
+            `PlantGradients`.
         bounds: `RobustBounds` or `QuadraticBounds`. With None a limit holds only on convergence.
         modify: What is corrected: "cost", with the constraints, or "outputs".
         back_off: The distance to keep from each limit. The default is half the noise range.
@@ -60,14 +61,14 @@ class ModifierAdaptation(Controller):
         failure_policy: What to do when a solve fails.
     """
 
-    remembered = ("problem", "gradients", "_filter", "_refused_probes", "_proposed")
+    remembered = ("problem", "modifiers", "_filter", "_refused_probes", "_proposed")
 
     def __init__(
         self,
         process: Process,
         sample_time: float = 1.0,
         *,
-        gradients: GradientSource = _PAST_POINTS,
+        modifiers: GradientSource = _PAST_POINTS,
         bounds: QuadraticBounds | None = None,
         modify: Literal["cost", "outputs"] = "cost",
         back_off: PerName | None = None,
@@ -84,33 +85,33 @@ class ModifierAdaptation(Controller):
             model, move_limits=move_limits, forecast=forecast, failure_policy=failure_policy
         )
         check_model(model)
-        instance("gradients", gradients, GradientSource, "PastPoints() or FiniteDifferences()")
+        instance("modifiers", modifiers, GradientSource, "PastPoints() or FiniteDifferences()")
         check_names("modify", [modify], ["cost", "outputs"])
         gain = fraction("filter_gain", filter_gain)
         constraint_gain = fraction("constraint_filter_gain", constraint_filter_gain)
         self._corrects_outputs = modify == "outputs"
-        self.gradients, self.bounds = gradients.attach(process), bounds
+        self.modifiers, self.bounds = modifiers.attach(process), bounds
         if bounds is not None:
             check_bounds(
-                bounds, self.gradients, not self._corrects_outputs and constraint_gain == 1
+                bounds, self.modifiers, not self._corrects_outputs and constraint_gain == 1
             )
-        check_move_limits(self.move_limits, self.gradients)
+        check_move_limits(self.move_limits, self.modifiers)
         self._margins = margins_for(process, bounds, back_off)
         self._filter = ModifierFilter(model, gain, constraint_gain)
         self._refused_probes, self._proposed = 0, process.initial_inputs
         self.problem = ModifiedProblem(
             model,
-            accuracy=self.gradients.accuracy if isinstance(self.gradients, PastPoints) else None,
+            accuracy=self.modifiers.accuracy if isinstance(self.modifiers, PastPoints) else None,
             most_pairs=_PAIRS_PER_INPUT * len(process.input_names),
             move_limits=move_limits,
             move_penalty=move_penalty,
         )
         assign(self.problem.back_off, self._margins.back_off)
         assign(self.problem.mismatch_curvature, self._margins.mismatch_curvature)
-        self._next = NextPoint(self.problem, self.gradients, solver, self.solve, bounds is not None)
+        self._next = NextPoint(self.problem, self.modifiers, solver, self.solve, bounds is not None)
 
     def decide(self, reading: Reading) -> Decision:
-        process, source = self.process, self.gradients
+        process, source = self.process, self.modifiers
         if np.isnan(reading.outputs).any():
             absent = np.array(process.output_names)[np.isnan(reading.outputs)]
             message = f"There is no reading of {listing(absent)}, so the inputs stay."
@@ -135,15 +136,15 @@ class ModifierAdaptation(Controller):
         return by_name(self.process.output_names, self._expect(values).outputs)
 
     def _expect(self, inputs: Array) -> Response:
-        if not self.gradients.points:
+        if not self.modifiers.points:
             return self.model.steady(self.model.conditions(inputs=inputs))
-        latest = self.gradients.points[0]
+        latest = self.modifiers.points[0]
         slopes = self._filter.modifiers.slopes[output_rows(self.process)]
         point = OperatingPoint(inputs, latest.residuals + slopes @ (inputs - latest.inputs))
         return plant_at(self.model, point, self.disturbances)
 
     def _iterate(self) -> Decision:
-        old, new = self._filter.modifiers, self._filter.update(self.gradients, self.disturbances)
+        old, new = self._filter.modifiers, self._filter.update(self.modifiers, self.disturbances)
         alarm = self._audit(old, new)
         self._modify_problem(new)
         decision = self._next.choose()
@@ -160,7 +161,7 @@ class ModifierAdaptation(Controller):
         return ""
 
     def _modify_problem(self, found: Modifiers) -> None:
-        problem, process, source = self.problem, self.process, self.gradients
+        problem, process, source = self.problem, self.process, self.modifiers
         problem.set_conditions(self.model.conditions(disturbances=self.disturbances))
         assign(
             problem.previous_input, np.clip(self.inputs, process.input_lower, process.input_upper)

@@ -60,5 +60,5 @@ def check_move_limits(move_limits: Array, source: GradientSource) -> None:
         if step > limit * (1 + 1e-9):
             raise InputError(
                 f"move_limits: {limit:g} on {name} is below the step for the gradients, "
-                f"{step:g}. Raise it, or give gradients= a smaller step."
+                f"{step:g}. Raise it, or give modifiers= a smaller step."
             )

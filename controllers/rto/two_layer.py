@@ -6,7 +6,7 @@ import numpy as np
 
 from pymamodels.checks import by_name, check_names, instance
 from pymamodels.controllers.rto.modifier_adaptation import ModifierAdaptation
-from pymamodels.controllers.tracking_mpc import TrackingMPC
+from pymamodels.controllers.tracking.controller import TrackingMPC
 from pymamodels.errors import InputError, SolveError
 from pymamodels.estimation.estimator import Reading
 from pymamodels.loop.controller import Controller
@@ -27,7 +27,7 @@ class TwoLayerRTO(Controller):
     Args:
         optimizer: The upper layer.
         tracker: The lower layer. It must measure all the optimizer's outputs and disturbances.
-        controlled: The outputs and inputs that get set points, at least one for each input. The
+        controlled: The outputs and inputs that get setpoints, at least one for each input. The
             default is the inputs, so that the plant comes to rest where the optimizer asked.
         detector: It triggers each iteration.
         forecast: Schedules of measured disturbances and prices that are known ahead.
@@ -79,7 +79,7 @@ class TwoLayerRTO(Controller):
         )
 
     def _iterate(self, means: dict[str, float], reading: Reading) -> Move:
-        """One step of the optimizer. If it has no answer, the set points stay."""
+        """One step of the optimizer. If it has no answer, the setpoints stay."""
         optimizer, upper = self.optimizer, self.optimizer.process
         known = self.process.disturbance_names
         then, now = by_name(known, reading.past_disturbances), by_name(known, reading.disturbances)
@@ -91,10 +91,10 @@ class TwoLayerRTO(Controller):
         if move.status == "held":
             return move
         try:
-            set_points = move.inputs | optimizer.predict(move.inputs)
+            setpoints = move.inputs | optimizer.predict(move.inputs)
         except SolveError as error:
             return Move(move.inputs, "held", str(error))
-        self.tracker.track({name: set_points[name] for name in self.controlled})
+        self.tracker.track({name: setpoints[name] for name in self.controlled})
         self._is_probing = move.status == "probing"
         return move
 
@@ -123,7 +123,7 @@ def _controlled(given: Sequence[str] | None, optimizer: ModifierAdaptation) -> t
     check_names("controlled", names, process.output_names + process.input_names)
     if len(names) < len(process.input_names):
         raise InputError(
-            f"controlled: {len(names)} set points cannot decide {len(process.input_names)} inputs. "
+            f"controlled: {len(names)} setpoints cannot decide {len(process.input_names)} inputs. "
             "Add outputs or inputs."
         )
     return names

@@ -57,11 +57,11 @@ class SingleLayerEMPC(Controller):
 
     Attributes:
         problem: The Pyomo block, an `EndpointProblem`.
-        modifiers: The filtered modifiers.
+        filtered: The modifiers after their filter.
         excitation: The part of the latest move that was added to learn about the plant.
     """
 
-    remembered = ("problem", "modifier_estimator", "modifiers", "excitation")
+    remembered = ("problem", "modifiers", "filtered", "excitation")
 
     def __init__(
         self,
@@ -109,11 +109,11 @@ class SingleLayerEMPC(Controller):
             path_limits=path_limits,
         )
         self._solver = BlockSolver(self.problem, solver)
-        self.modifier_estimator = None if modifiers is None else self._attach(modifiers)
+        self.modifiers = None if modifiers is None else self._attach(modifiers)
         if filter_gain is None:
             filter_gain = 1.0 if modifiers is None else modifiers.usual_filter_gain
         self.filter_gain = fraction("filter_gain", filter_gain)
-        self.modifiers = Modifiers.zero(process)
+        self.filtered = Modifiers.zero(process)
         self.excitation: Array = np.zeros(len(process.input_names))
 
     def decide(self, reading: Reading) -> Decision:
@@ -123,8 +123,8 @@ class SingleLayerEMPC(Controller):
         anchor = np.clip(reading.inputs - self.excitation, process.input_lower, process.input_upper)
         conditions = estimate.conditions(anchor, reading.disturbances)
         excitation = np.zeros(len(anchor))
-        if self.modifier_estimator is not None:
-            guidance = self.modifier_estimator.update(reading, estimate, conditions)
+        if self.modifiers is not None:
+            guidance = self.modifiers.update(reading, estimate, conditions)
             if guidance is None:
                 return Decision(reading.inputs[None], "waiting", "Collecting the first samples.")
             self._follow(guidance)
@@ -153,16 +153,16 @@ class SingleLayerEMPC(Controller):
         return modifiers.attach(self.model, delays)
 
     def _follow(self, guidance: Guidance) -> None:
-        self.modifiers = self.modifiers.towards(guidance.modifiers, self.filter_gain)
+        self.filtered = self.filtered.towards(guidance.modifiers, self.filter_gain)
         for name in _PARAMETERS[self.modify]:
-            assign(self.problem.component(name), getattr(self.modifiers, name))
+            assign(self.problem.component(name), getattr(self.filtered, name))
         assign(self.problem.backoff, guidance.backoff)
 
     def _details(self, plan: Array) -> dict[str, float]:
         columns = {"target": plan[-1]}
-        if self.modifier_estimator is not None:
+        if self.modifiers is not None:
             columns["excitation"] = self.excitation
-            columns["cost_modifier"] = self.modifiers.cost_modifier
+            columns["cost_modifier"] = self.filtered.cost_modifier
         return {
             f"{name}_{suffix}": value
             for suffix, values in columns.items()

@@ -12,7 +12,7 @@ from pymamodels.stages.sampled import SampledModel
 NEEDS_STABILITY = (
     "the model is unstable or integrating, so its inputs alone do not decide where it settles, and "
     "no steady-state gradients can be learned. Put the stabilizing controller into the model, with "
-    "its set point as the input"
+    "its setpoint as the input"
 )
 
 

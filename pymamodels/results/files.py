@@ -1,4 +1,4 @@
-"""Write a study's runs into a folder: a CSV and a saved run each, `summary.json` and `report.html`."""
+"""A study's folder: a CSV and a saved run for each scheme, `summary.json` and `report.html`."""
 
 import json
 from collections.abc import Mapping, Sequence

@@ -23,7 +23,7 @@ class SteadyStateDetector:
     Args:
         window: In samples. The default is half the model's settling time, and at least 10.
         tolerance: As a share of each input's range, and of how far each output moves over them.
-        wait: The samples after new set points that are ignored. The default is half the model's
+        wait: The samples after new setpoints that are ignored. The default is half the model's
             settling time. Make it longer than any dead time.
     """
 

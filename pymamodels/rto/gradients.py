@@ -180,7 +180,7 @@ class PastPoints(FiniteDifferences):
 
     def start(self) -> None:
         inputs, (step, accuracy) = len(self.process.input_names), self._given
-        check_input_count("gradients", inputs)
+        check_input_count("modifiers", inputs)
         self.accuracy = accuracy or GradientAccuracy.for_step(step or _DEFAULT_STEP, inputs)
         shortest, longest = self.accuracy.step_range(inputs)
         self.step = step or min(self.accuracy.best_step(inputs), 0.5)

@@ -24,7 +24,7 @@ def check_input_count(setting: str, inputs: int) -> None:
         raise InputError(
             f"{setting}: {inputs} inputs give {2**inputs - 1} pairs of subspaces to bound the "
             f"gradient error with, and the limit is {MOST_INPUTS} inputs. Fix some inputs, or use "
-            "gradients=FiniteDifferences() without RobustBounds."
+            "modifiers=FiniteDifferences() without RobustBounds."
         )
 
 

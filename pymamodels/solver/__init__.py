@@ -1,9 +1,8 @@
 """In-process IPOPT, and one way to call any Pyomo solver."""
 
 from pymamodels.solver.block_solver import BlockSolver
-from pymamodels.solver.compiled import CompiledExpressions
 from pymamodels.solver.diagnosis import Violation
 from pymamodels.solver.outcome import SolveOutcome
 from pymamodels.solver.plugin import IpoptCasadi
 
-__all__ = ["BlockSolver", "CompiledExpressions", "IpoptCasadi", "SolveOutcome", "Violation"]
+__all__ = ["BlockSolver", "IpoptCasadi", "SolveOutcome", "Violation"]

@@ -11,7 +11,8 @@ from scipy.sparse.linalg import splu
 
 from pymamodels.checks import Array
 from pymamodels.errors import SolveError
-from pymamodels.solver import BlockSolver, CompiledExpressions
+from pymamodels.solver import BlockSolver
+from pymamodels.solver.compiled import CompiledExpressions
 
 _LARGEST_DENSE = 120
 _TOLERANCE = 1e-10

@@ -126,8 +126,8 @@ def test_a_controller_goes_on_with_its_blocks_in_a_users_model(solver):
 CONTROLLERS = {
     "offset-free": lambda **s: OffsetFreeEMPC(cstr.model(), 0.5, horizon=4, **s),
     "single layer": lambda **s: SingleLayerEMPC(cstr.model(), 0.5, horizon=4, **s),
-    "tracking": lambda **s: TrackingMPC(cstr.model(), 0.5, 4, set_points={"c_A": 0.5}, **s),
-    "rto": lambda **s: ModifierAdaptation(cstr.model(), 0.5, gradients=FiniteDifferences(), **s),
+    "tracking": lambda **s: TrackingMPC(cstr.model(), 0.5, 4, setpoints={"c_A": 0.5}, **s),
+    "rto": lambda **s: ModifierAdaptation(cstr.model(), 0.5, modifiers=FiniteDifferences(), **s),
     "periodic": lambda **s: PeriodicMA(cstr.model(), 0.5, period=3, **s),
     "tree": lambda **s: ScenarioNMPC(cstr.model(), 0.5, 3, scenarios={"k_1": [0.5, 1]}, **s),
 }

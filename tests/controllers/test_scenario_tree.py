@@ -6,8 +6,7 @@ import pytest
 from scipy.optimize import minimize
 
 from pymamodels import FailurePolicy, Process, Simulator, simulate
-from pymamodels.controllers.scenario_nmpc import ScenarioNMPC
-from pymamodels.controllers.scenario_tree import ScenarioTree
+from pymamodels.controllers import ScenarioNMPC, ScenarioTree
 from pymamodels.errors import InputError
 from pymamodels.flowsheets import cstr
 from pymamodels.layers.scenarios import Scenarios

@@ -190,7 +190,7 @@ def test_a_plug_flow_reactor_of_one_element_is_the_cstr():
     assert response(process) == approx([STEADY, *AFTER_STEP], abs=1e-3)
 
 
-def test_the_set_point_of_a_pi_controller_as_the_input():
+def test_the_setpoint_of_a_pi_controller_as_the_input():
     m = idaes_cstr.flowsheet()
     reactor = m.fs.reactor
     reactor.heat_duty.unfix()
@@ -328,7 +328,7 @@ def test_a_scenario_tree_keeps_the_limit_that_a_nominal_controller_breaks():
 
 
 def test_steady_state_rto_reaches_the_optimum(real, wrong):
-    controller = ModifierAdaptation(wrong, 30, gradients=FiniteDifferences())
+    controller = ModifierAdaptation(wrong, 30, modifiers=FiniteDifferences())
     run = simulate(Simulator(real, 30), controller, 30)
     assert run.frame["settled_profit"].tail(3).max() > 0.99 * run.frame["profit_optimal"].iloc[-1]
 

@@ -6,7 +6,7 @@ from pyomo.dae import ContinuousSet, DerivativeVar
 from scipy.optimize import minimize
 
 from pymamodels import Collocation, Process, Simulator, simulate
-from pymamodels.controllers.periodic import OptimalOrbit, PeriodicMA
+from pymamodels.controllers import OptimalOrbit, PeriodicMA
 from tests.builders import ode
 
 PERIOD = 6

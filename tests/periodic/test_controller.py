@@ -3,7 +3,7 @@ import pyomo.environ as pyo
 import pytest
 
 from pymamodels import FailurePolicy, InputError, Process, Simulator, simulate
-from pymamodels.controllers.periodic import OptimalOrbit, PeriodicMA
+from pymamodels.controllers import OptimalOrbit, PeriodicMA
 from pymamodels.flowsheets import four_tanks, williams_otto
 from pymamodels.periodic import EstimatedPhaseGradients, ExactPhaseGradients
 from pymamodels.periodic.shapes import Shapes

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from pymamodels import Simulator, simulate
-from pymamodels.controllers.periodic import PeriodicMA
+from pymamodels.controllers import PeriodicMA
 from pymamodels.flowsheets import four_tanks
 from pymamodels.periodic import ExactPhaseGradients
 from pymamodels.periodic.plots import settled_orbit

@@ -3,8 +3,7 @@ import pyomo.environ as pyo
 import pytest
 
 from pymamodels import InputError, Process, SampledModel, Simulator
-from pymamodels.controllers import Target
-from pymamodels.controllers.periodic import OptimalOrbit, Ring
+from pymamodels.controllers import OptimalOrbit, Ring, Target
 from pymamodels.flowsheets import cstr, four_tanks, williams_otto
 from tests.periodic.plants import ORBIT, PERIOD, PRICES, heater, priced, tower
 

@@ -61,7 +61,7 @@ def test_the_same_plants_break_their_limits_without_the_bounds():
 def test_with_exact_gradients_the_quadratic_bounds_reach_the_optimum_from_inside():
     case = QuadraticCase(3, 1)
     plant, bounds = case.plant(noise_range=0), QuadraticBounds(case.bounds().mismatch_curvature)
-    optimizer = ModifierAdaptation(case.model(), gradients=PlantGradients(plant), bounds=bounds)
+    optimizer = ModifierAdaptation(case.model(), modifiers=PlantGradients(plant), bounds=bounds)
     summary = simulate(plant, optimizer, 25).summary()
     assert summary["violations"] == 0
     assert summary["gap_percent"] == pytest.approx(0, abs=0.01)
@@ -70,7 +70,7 @@ def test_with_exact_gradients_the_quadratic_bounds_reach_the_optimum_from_inside
 def test_finite_differences_take_robust_bounds_too():
     case = QuadraticCase(2, 1)
     optimizer = ModifierAdaptation(
-        case.model(), gradients=FiniteDifferences(0.05), bounds=case.bounds()
+        case.model(), modifiers=FiniteDifferences(0.05), bounds=case.bounds()
     )
     summary = simulate(case.plant(), optimizer, 30).summary()
     assert summary["violations"] == 0
@@ -84,7 +84,7 @@ def test_every_iterate_meets_the_duality_constraint_over_all_pairs(inputs):
     frame = simulate(plant, optimizer, inputs + 14, reference=None).frame
     assert set(frame["status"][inputs:]) <= {"ok", "feasibility first"}
     points = case.away(frame[list(plant.inputs)].to_numpy()[inputs:])
-    accuracy = optimizer.gradients.accuracy
+    accuracy = optimizer.modifiers.accuracy
     errors = [accuracy.error(points[at : at + inputs + 1]) for at in range(len(points) - inputs)]
     assert max(errors) == pytest.approx(accuracy.error_limit, rel=1e-3)
 
@@ -109,7 +109,7 @@ def test_too_many_inputs_are_refused_with_the_way_out():
     with pytest.raises(ValueError, match="17 inputs .* limit is 16 .*FiniteDifferences"):
         ModifierAdaptation(model)
     with pytest.raises(ValueError, match="bounds: 17 inputs"):
-        ModifierAdaptation(model, gradients=FiniteDifferences(), bounds=case.bounds())
-    optimizer = ModifierAdaptation(model, gradients=FiniteDifferences())
+        ModifierAdaptation(model, modifiers=FiniteDifferences(), bounds=case.bounds())
+    optimizer = ModifierAdaptation(model, modifiers=FiniteDifferences())
     frame = simulate(Simulator(case.process(case.true)), optimizer, 18, reference=None).frame
     assert frame["status"].tolist() == ["probing"] * 17 + ["ok"]

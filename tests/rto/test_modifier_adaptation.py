@@ -32,7 +32,7 @@ BOUNDS = RobustBounds({"X_A": 0.0132, "X_G": 0.2349}, {"X_A": 0.2326, "X_G": 0.3
 
 def robust(**settings):
     gradients = PastPoints(0.075, ACCURACY)
-    return ModifierAdaptation(reactor.model(), gradients=gradients, bounds=BOUNDS, **settings)
+    return ModifierAdaptation(reactor.model(), modifiers=gradients, bounds=BOUNDS, **settings)
 
 
 def noisy_plant(**settings):
@@ -67,7 +67,7 @@ def parabola(gain, *, measured=("y",), **roles):
 )
 def test_each_scheme_reaches_the_plants_optimum(modify, source, steps, tolerance):
     plant = Simulator(reactor.plant())
-    optimizer = ModifierAdaptation(reactor.model(), gradients=source(plant), modify=modify)
+    optimizer = ModifierAdaptation(reactor.model(), modifiers=source(plant), modify=modify)
     last = simulate(plant, optimizer, steps).frame.iloc[-1]
     assert last[["F_B", "T", "profit"]].tolist() == pytest.approx(
         [5.627, 88.70, 194.58], rel=tolerance
@@ -94,7 +94,7 @@ def test_the_filters_take_their_share_of_each_new_modifier():
     plant = Simulator(parabola(3.0, limits={"y": (None, 10)}))
     optimizer = ModifierAdaptation(
         parabola(1.0, limits={"y": (None, 10)}),
-        gradients=PlantGradients(plant),
+        modifiers=PlantGradients(plant),
         filter_gain=0.5,
         constraint_filter_gain=0.25,
     )
@@ -123,7 +123,7 @@ def test_a_price_change_gives_the_modifiers_of_a_run_that_always_had_those_price
 
 def test_the_filter_follows_a_price_change_at_once():
     plant = Simulator(parabola(3.0), disturbances={"price": {41: 0.5}})
-    optimizer = ModifierAdaptation(parabola(1.0), gradients=FiniteDifferences(), filter_gain=0.5)
+    optimizer = ModifierAdaptation(parabola(1.0), modifiers=FiniteDifferences(), filter_gain=0.5)
     frame = simulate(plant, optimizer, 42).frame
     # Forward differences stop half a step short of the optimum.
     assert frame["u"][[39, 41]].tolist() == pytest.approx([3.0 - 0.04, 1.5 - 0.04], abs=1e-4)
@@ -248,9 +248,9 @@ def test_an_idaes_flowsheet_reaches_its_optimum(solver):
 @pytest.mark.parametrize(
     ("settings", "message"),
     [
-        ({"gradients": "exact"}, "gradients: got str"),
-        ({"gradients": PastPoints(0.3, ACCURACY)}, "step: 0.3 does not meet .* 0.03401 to 0.168"),
-        ({"gradients": PastPoints(accuracy=GradientAccuracy(1085, 3.1, 100))}, "no step meets"),
+        ({"modifiers": "exact"}, "modifiers: got str"),
+        ({"modifiers": PastPoints(0.3, ACCURACY)}, "step: 0.3 does not meet .* 0.03401 to 0.168"),
+        ({"modifiers": PastPoints(accuracy=GradientAccuracy(1085, 3.1, 100))}, "no step meets"),
         ({"modify": "output"}, "Did you mean 'outputs'"),
         ({"filter_gain": 0}, "filter_gain"),
         ({"bounds": 0.1}, "bounds: got float"),

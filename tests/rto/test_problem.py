@@ -56,7 +56,7 @@ def test_bad_past_points_are_refused():
 
 def test_no_point_of_a_grid_beats_the_iterates():
     plant, optimizer = load_study("williams-otto-rto").build()
-    problem, source, model = optimizer.problem, optimizer.gradients, optimizer.model
+    problem, source, model = optimizer.problem, optimizer.modifiers, optimizer.model
     simulate(plant, optimizer, 2)
     grid = np.mgrid[-0.2:0.2:41j, -0.2:0.2:41j].reshape(2, -1).T + 1e-4 * np.array([1, np.pi])
     gains = []

@@ -18,31 +18,44 @@ from tests.builders import lag, ode
 
 
 def test_tracking_has_no_offset_although_the_gain_is_wrong():
-    tracker = TrackingMPC(lag(1.0), 0.5, set_points={"x": {0: 1.0, 20: -0.6}}, move_limits=0.2)
+    tracker = TrackingMPC(lag(1.0), 0.5, setpoints={"x": {0: 1.0, 20: -0.6}}, move_limits=0.2)
     frame = simulate(Simulator(lag(1.5), 0.5), tracker, 80).frame
     assert frame["x"][[39, 79]].tolist() == pytest.approx([1.0, -0.6], abs=1e-3)
     assert frame["u"].diff().abs().max() == pytest.approx(0.2)
 
 
-def test_a_limit_goes_before_a_set_point():
+def test_a_limit_goes_before_a_setpoint():
     limits = {"x": (None, 0.5)}
     tracker = TrackingMPC(lag(1.0, limits=limits), 0.5)
     tracker.track({"u": 1.5})
     last = simulate(Simulator(lag(1.25, limits=limits), 0.5), tracker, 40).frame.iloc[-1]
-    assert last[["x", "u", "u_set_point"]].tolist() == pytest.approx([0.5, 0.4, 1.5], abs=1e-3)
+    assert last[["x", "u", "u_setpoint"]].tolist() == pytest.approx([0.5, 0.4, 1.5], abs=1e-3)
+
+
+@pytest.mark.parametrize("size", [1e-3, 1.0, 100.0])
+def test_penalties_rank_setpoints_that_cannot_both_be_met(size):
+    tracker = TrackingMPC(
+        lag(1.0),
+        0.5,
+        setpoints={"x": 1.0, "u": 0.0},
+        tracking_penalty={"x": 3 * size, "u": size},
+        move_penalty=size,
+    )
+    last = simulate(Simulator(lag(1.0), 0.5), tracker, 40).frame.iloc[-1]
+    assert last["x"] == pytest.approx(0.75, abs=1e-3)
 
 
 def test_an_unstable_process_without_economics_is_tracked():
     def process(gain):
         return ode(lambda u, x: {"x": x / 2 + gain * u}, inputs={"u": (-3, 3, 0)}, states={"x": 0})
 
-    tracker = TrackingMPC(process(1.0), 0.25, set_points={"x": 1.0})
+    tracker = TrackingMPC(process(1.0), 0.25, setpoints={"x": 1.0})
     frame = simulate(Simulator(process(1.2), 0.25), tracker, 80).frame
     assert frame["x"].iloc[-1] == pytest.approx(1.0, abs=2e-3)
 
 
-def test_an_input_that_no_set_point_decides_stays():
-    tracker = TrackingMPC(williams_otto.model(), 2.0, set_points={"T": 90.0})
+def test_an_input_that_no_setpoint_decides_stays():
+    tracker = TrackingMPC(williams_otto.model(), 2.0, setpoints={"T": 90.0})
     frame = simulate(Simulator(williams_otto.plant(), 2.0), tracker, 40, reference=None).frame
     assert frame[["F_B", "T"]].iloc[-1].tolist() == pytest.approx([250, 90], abs=0.05)
 
@@ -97,8 +110,8 @@ def test_two_layers_reach_the_optimum_with_one_iteration_for_each_rest(controlle
     assert len(triggered) >= 6
     held = frame["q"].shift()[triggered.index]
     assert triggered["c_A"].to_numpy() == pytest.approx(held / (1 + held), abs=2e-3)
-    set_points = frame[f"{(controlled or ['q'])[0]}_set_point"].dropna()
-    assert set(set_points.index[set_points.diff().abs() > 0]) <= set(triggered.index)
+    setpoints = frame[f"{(controlled or ['q'])[0]}_setpoint"].dropna()
+    assert set(setpoints.index[setpoints.diff().abs() > 0]) <= set(triggered.index)
 
 
 def test_a_price_that_changes_between_iterations_is_followed():
@@ -111,7 +124,7 @@ def test_a_price_that_changes_between_iterations_is_followed():
             profit=lambda u, x, price: price * x - u**2,
         )
 
-    optimizer = ModifierAdaptation(process(1.0), gradients=FiniteDifferences(), filter_gain=1.0)
+    optimizer = ModifierAdaptation(process(1.0), modifiers=FiniteDifferences(), filter_gain=1.0)
     scheme = TwoLayerRTO(optimizer, TrackingMPC(process(1.0), 1.0))
     plant = Simulator(process(1.5), 1.0, disturbances={"price": {60: 2.0}})
     frame = simulate(plant, scheme, 120).frame
@@ -150,5 +163,5 @@ def test_layers_that_do_not_fit_are_refused():
         TwoLayerRTO(optimizer, tracker, controlled=["c_P"])
     with pytest.raises(InputError, match="optimizer: got TrackingMPC"):
         TwoLayerRTO(tracker, optimizer)
-    with pytest.raises(InputError, match="set_points: 'c_X' is unknown"):
+    with pytest.raises(InputError, match="setpoints: 'c_X' is unknown"):
         tracker.track({"c_X": 1.0})

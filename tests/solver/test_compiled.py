@@ -6,7 +6,7 @@ import pytest
 from pyomo.core.expr.calculus.derivatives import differentiate
 from pyomo.core.expr.numeric_expr import MaxExpression, MinExpression
 
-from pymamodels.solver import CompiledExpressions
+from pymamodels.solver.compiled import CompiledExpressions
 
 UNARY = [
     lambda a: -a,

@@ -26,9 +26,8 @@ def interrupt(time):
 
 schemes = {"mine": lambda setup: OffsetFreeEMPC(lag(), setup.sample_time)}
 failing = Study(plant=runaway, schemes=schemes, sample_time=0.25, steps=20, reference=None)
-interrupted = Study(
-    plant=lag, schemes=schemes, sample_time=0.5, steps=50, simulator={"parameters": {"k": interrupt}}
-)
+interrupted = Study(plant=lag, schemes=schemes, sample_time=0.5, steps=50,
+    simulator={"parameters": {"k": interrupt}})
 """
 
 

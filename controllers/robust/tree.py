@@ -9,14 +9,14 @@ import pandas as pd
 import pyomo.environ as pyo
 
 from pymamodels.checks import PerName, check_mapping, check_names, finite, per_name
-from pymamodels.controllers.tree_limits import (
+from pymamodels.controllers.robust.limits import (
     TerminalLimits,
     add_path_limits,
     add_terminal_limits,
     signal_sizes,
     signals_of,
 )
-from pymamodels.controllers.tree_policies import add_affine_policy
+from pymamodels.controllers.robust.policies import add_affine_policy
 from pymamodels.errors import InputError
 from pymamodels.layers.layer import assign, settable, values_of
 from pymamodels.layers.scenarios import Node, Scenarios
@@ -145,7 +145,7 @@ class ScenarioTree(Tree):
         # Importing pyplot is slow, and most trees are never plotted.
         from matplotlib import pyplot
 
-        from pymamodels.controllers.tree_plots import draw_fan
+        from pymamodels.controllers.robust.plots import draw_fan
 
         return draw_fan(pyplot.figure(), self, columns)
 

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from pymamodels.checks import PerName, by_name, not_negative, positive
-from pymamodels.controllers.scenario_tree import Criterion, Policy, ScenarioChoice, ScenarioTree
-from pymamodels.controllers.tree_limits import TerminalLimits, terminal_excess
+from pymamodels.controllers.robust.limits import TerminalLimits, terminal_excess
+from pymamodels.controllers.robust.tree import Criterion, Policy, ScenarioChoice, ScenarioTree
 from pymamodels.errors import InputError
 from pymamodels.estimation.default import estimator_or_default
 from pymamodels.estimation.estimator import Estimate, Estimator, Reading

@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 
 from pymamodels.checks import Array, PerName, by_name, instance, listing
-from pymamodels.controllers.fhocp import FHOCP
-from pymamodels.controllers.target import Target
+from pymamodels.controllers.offset_free.fhocp import FHOCP
+from pymamodels.controllers.offset_free.target import Target
 from pymamodels.errors import SolveError
 from pymamodels.estimation.default import estimator_or_default
 from pymamodels.estimation.estimator import Estimator, Reading

@@ -11,14 +11,13 @@ from pymamodels.layers.steady import SteadyLayer
 from pymamodels.stages.sampled import SampledModel
 from pymamodels.stages.stage import Named
 
-# It only settles the inputs that no set point decides, and vanishes once the target stays.
+# It only settles the inputs that no setpoint decides, and vanishes once the target stays.
 _STAYING_WEIGHT = 3e-3
 _INPUT_WEIGHT = 0.1
-_MOVE_WEIGHT = 1.0
 
 
 def tracked_names(model: SampledModel) -> tuple[str, ...]:
-    """What can have a set point: the outputs and then the inputs."""
+    """What can have a setpoint: the outputs and then the inputs."""
     return model.process.output_names + model.process.input_names
 
 
@@ -29,23 +28,23 @@ def unit_weights(model: SampledModel) -> Array:
 
 
 class TrackingTarget(SteadyLayer):
-    """The steady state within the limits that is nearest to the set points.
+    """The steady state within the limits that is nearest to the setpoints.
 
-    `set_point[name]` and `weight[name]` cover the outputs and inputs; a weight of zero leaves one
+    `setpoint[name]` and `weight[name]` cover the outputs and inputs; a weight of zero leaves one
     free. Inputs that nothing else decides stay at `previous_target[name]`.
     """
 
     def __init__(self, model: SampledModel, name: str = "tracking_target") -> None:
         super().__init__(model, name)
         process, stage = self.process, self.stages[0]
-        self.set_point = settable(tracked_names(model))
+        self.setpoint = settable(tracked_names(model))
         self.weight = settable(tracked_names(model))
         self.previous_target = settable(process.input_names, value=process.initial_inputs)
         inputs = dict(self.input.items())
         weights = _STAYING_WEIGHT * unit_weights(model)[-len(inputs) :]
         staying = dict(zip(inputs, weights.tolist(), strict=True))
         self.set_objective(
-            _distance({**stage.outputs, **inputs}, self.set_point, self.weight),
+            _distance({**stage.outputs, **inputs}, self.setpoint, self.weight),
             _distance(inputs, self.previous_target, staying)
             + self.add_soft_limits(self, stage.limited),
         )
@@ -63,8 +62,8 @@ class TrackingProblem(Chain):
         horizon: int,
         *,
         control_horizon: int | None = None,
-        weights: PerName | None = None,
-        move_weights: PerName | None = None,
+        tracking_penalty: PerName | None = None,
+        move_penalty: PerName | None = None,
         move_limits: PerName | None = None,
         name: str = "tracking_problem",
     ) -> None:
@@ -73,16 +72,18 @@ class TrackingProblem(Chain):
         inputs, scales = process.input_names, model.scales
         usual = np.array([_INPUT_WEIGHT if name in inputs else 1.0 for name in names])
         self.target = settable(names)
-        self.weight = settable(names, value=units * per_name("weights", weights, names, usual))
+        weights = per_name("tracking_penalty", tracking_penalty, names, units * usual)
+        self.weight = settable(names, value=weights)
         self.target_state = settable(process.state_names)
         beyond = min(scales.settling_samples, self.horizon) / 4 / max(len(scales.states), 1)
+        beyond *= (weights / units).max()
         self.terminal_weight = settable(
             process.state_names, value=beyond * scales.cost / scales.states**2
         )
         moves = self.add_moves(
             self.moves(),
             per_name("move_limits", move_limits, inputs, np.inf),
-            units[-len(inputs) :] * per_name("move_weights", move_weights, inputs, _MOVE_WEIGHT),
+            per_name("move_penalty", move_penalty, inputs, units[-len(inputs) :]),
         )
         distances = (
             _distance({**stage.outputs, **self.inputs_at(step)}, self.target, self.weight)

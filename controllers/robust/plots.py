@@ -11,7 +11,7 @@ from pymamodels.results.plots import add_legend, axis_label
 from pymamodels.results.run import Signals
 
 if TYPE_CHECKING:
-    from pymamodels.controllers.scenario_tree import ScenarioTree
+    from pymamodels.controllers.robust.tree import ScenarioTree
 
 _MOST_PANELS = 12
 _MOST_LABELS = 10

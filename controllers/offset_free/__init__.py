@@ -1,0 +1,1 @@
+"""Offset-free economic MPC with modifier adaptation: Vaccari (2021)."""

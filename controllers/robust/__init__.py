@@ -1,0 +1,1 @@
+"""Robust NMPC over a scenario tree: Lucia (2014)."""

@@ -1,0 +1,1 @@
+"""Offset-free tracking of setpoints."""
