@@ -10,6 +10,8 @@ with warnings.catch_warnings():
 
 warnings.filterwarnings("ignore", r"\s*casadi: a numpy function", FutureWarning)
 
+SCALES = {"kg": 10.0, "kg/h": 100.0}
+
 
 class DoMpcController:
     """The study's equations, tree, grid and costs, with the hard bounds of do-mpc's own example.
@@ -24,15 +26,17 @@ class DoMpcController:
         self.mpc = mpc = do_mpc.controller.MPC(self._model())
         mpc.settings.n_horizon, mpc.settings.n_robust = case.HORIZON, 1
         mpc.settings.t_step = case.SAMPLE_TIME
-        # Without it do-mpc frees the last step from the limits, which is another problem.
-        mpc.settings.use_terminal_bounds = True
         mpc.settings.supress_ipopt_output()
         mpc.settings.nlpsol_opts.update({f"ipopt.{k}": v for k, v in ipopt_options.items()})
         mpc.set_objective(mterm=-mpc.model.x["m_P"], lterm=-mpc.model.x["m_P"])
-        mpc.set_rterm(**case.MOVE_PENALTY)
+        # do-mpc penalizes the moves of the scaled inputs.
+        scales = {
+            name: SCALES.get(row[2], 1.0) for name, row in (case.INPUTS | case.STATES).items()
+        }
+        mpc.set_rterm(**{name: r * scales[name] ** 2 for name, r in case.MOVE_PENALTY.items()})
         for kind, signals in (("_u", case.INPUTS), ("_x", case.STATES)):
-            for name, (_, bounds, unit) in signals.items():
-                mpc.scaling[kind, name] = {"kg": 10.0, "kg/h": 100.0}.get(unit, 1.0)
+            for name, (_, bounds, _) in signals.items():
+                mpc.scaling[kind, name] = scales[name]
                 for side, bound in zip(("lower", "upper"), bounds, strict=True):
                     if bound is not None:
                         mpc.bounds[side, kind, name] = bound

@@ -30,10 +30,9 @@ def test_the_terminal_equality_is_exact_where_it_can_hold():
     assert fhocp.stages[-1].end["x"].value == pytest.approx(0.8, abs=1e-7)
 
 
-@pytest.mark.parametrize("steps", [200, pytest.param(400, marks=pytest.mark.slow)])
 @pytest.mark.parametrize("scheme", LEARNING)
-def test_every_scheme_with_modifiers_finds_the_optimum_of_the_cstr(scheme, steps):
-    frame = load_study("cstr").run(scheme, steps=steps).frame
+def test_every_scheme_with_modifiers_finds_the_optimum_of_the_cstr(scheme):
+    frame = load_study("cstr").run(scheme).frame
     assert frame["q"].iloc[-1] == pytest.approx(1.043, rel=0.01)
     assert set(frame["status"]) <= {"ok", "probing"}
 
