@@ -138,6 +138,12 @@ class SingleLayerEMPC(Controller):
         self.excitation = np.clip(plan[0] + excitation, lowest, highest) - plan[0]
         return Decision(plan + self.excitation, details=self._details(plan))
 
+    def _estimate_and_decide(self, reading: Reading) -> Decision:
+        # A fallback moves the inputs too, and a gap in their record would corrupt the gradients.
+        if self.modifiers is not None:
+            self.modifiers.learn(reading)
+        return super()._estimate_and_decide(reading)
+
     def _attach(self, modifiers: TransientEstimator) -> TransientEstimator:
         instance("modifiers", modifiers, TransientEstimator, "TransientRegression(), TMA() or None")
         equations, delays = self.process.equations, [0] * len(self.process.output_names)

@@ -77,6 +77,9 @@ class TransientEstimator:
     def start(self) -> None:
         """Check the settings against `self.model`, and create what changes during a run."""
 
+    def learn(self, reading: Reading) -> None:
+        """Take in what needs no state estimate. Unlike `update`, it also runs when that fails."""
+
     def update(self, reading: Reading, estimate: Estimate, anchor: Conditions) -> Guidance | None:
         """Take in one sample, and compare the plant with the model's steady state at `anchor`.
 

@@ -86,7 +86,6 @@ class TransientRegression(TransientEstimator):
         self._next_step, self._samples_to_watch = 0, math.ceil(4 * samples)
 
     def update(self, reading: Reading, estimate: Estimate, anchor: Conditions) -> Guidance | None:
-        self._learn(reading)
         outputs, gradient, deviations = self._plant_at_rest(anchor)
         rest, learnt = self.model.steady(anchor), self._outputs
         bias, modifier = (
@@ -148,7 +147,7 @@ class TransientRegression(TransientEstimator):
         drivers = np.append(conditions.inputs, conditions.disturbances[self._disturbances])
         return drivers / self._driver_scales
 
-    def _learn(self, reading: Reading) -> None:
+    def learn(self, reading: Reading) -> None:
         twin = self._twin
         conditions = twin.conditions(inputs=reading.inputs, disturbances=reading.past_disturbances)
         if self._origin is None:
@@ -156,7 +155,7 @@ class TransientRegression(TransientEstimator):
             self._origin = self._drivers(conditions), rest.outputs[self._outputs]
             self._states, self._next_step = rest.states, reading.step
             self._past_outputs = [self._origin[1]] * (max(self.delays) + 1)
-        # A step whose state estimate failed never came here, but the plant went on.
+        # The plant went on through samples that the controller missed.
         for step in range(self._next_step, reading.step + 1):
             response = twin.advance(self._states, conditions)
             self._states, self._next_step = response.states, step + 1

@@ -27,6 +27,7 @@ def feed(estimator, inputs, outputs):
     for step, (applied, output) in enumerate(zip(inputs, outputs, strict=True)):
         estimate = Estimate(np.zeros(1), np.zeros(1), np.zeros(1), NONE, np.zeros(1))
         reading = Reading(step, np.array([output]), applied, NONE, NONE)
+        running.learn(reading)
         guidance.append(running.update(reading, estimate, estimate.conditions(applied, NONE)))
     return running, guidance
 
