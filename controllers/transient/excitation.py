@@ -6,7 +6,7 @@ from pymamodels.checks import Array
 
 # In time constants. Short holds show the dynamics, long ones the steady state.
 _SHORTEST_HOLD, _LONGEST_HOLD = 0.5, 3.0
-_BOLDNESS = 0.5
+_BOLDNESS = 0.35
 
 
 class Excitation:

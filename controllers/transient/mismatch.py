@@ -22,7 +22,7 @@ _BIAS, _SLOPE, _CURVATURE, _GAIN, _DYNAMICS, _TRANSIENT = 3.0, 0.5, 1.0, 0.5, 0.
 _CURVATURE_CHANGE, _DYNAMICS_CHANGE = 1.0, 0.05
 _NEARBY = 0.05
 
-_EVIDENCE_TIME_CONSTANTS = 12
+_EVIDENCE_TIME_CONSTANTS = 30
 _LEAST_EVIDENCE, _EXCLUDED = -30.0, -700.0
 # In standard deviations. False alarms cost much, since each one discards what was learnt.
 _JUMP = 15.0

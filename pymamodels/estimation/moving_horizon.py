@@ -147,6 +147,8 @@ class MovingHorizonEstimator(Estimator):
             window.simulate_from(self.newest - 1)
         self._filtered[self.newest] = window.point(self.newest)
         predicted = self._predict_outputs()
+        if self.newest == 0:
+            self._start_near_the_reading()
         self._solve(reading.time_limit)
         self._filtered[self.newest] = point = window.point(self.newest)
         now = self._conditions(point, self.newest)
@@ -243,6 +245,14 @@ class MovingHorizonEstimator(Estimator):
         with suppress(SolveError):
             states = self.model.initial_states(self._conditions(self.prior, 0))
         self.prior[: len(states)] = states
+
+    def _start_near_the_reading(self) -> None:
+        """From a distant prior, the solver can stray to a false root of the idle nodes."""
+        prior, at = (self.prior, self.prior_factor), self._conditions(self.prior, 0)
+        with suppress(SolveError):
+            start, _ = absorb_reading(self.unknowns, prior, self.prior, at, self._readings[0])
+            if np.isfinite(start).all():
+                self.window.initialize(start)
 
     def _slide(self) -> None:
         """Replace the oldest node by the arrival cost of the next."""

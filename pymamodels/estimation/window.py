@@ -80,9 +80,9 @@ class EstimationWindow(Layer):
         for node in range(self.horizon):
             self._load(node, self.point(node + 1))
 
-    def initialize(self) -> None:
-        """Simulate the window from the prior."""
-        self._load(0, values_of(self.prior))
+    def initialize(self, start: Array | None = None) -> None:
+        """Simulate the window from `start`, by default the prior."""
+        self._load(0, values_of(self.prior) if start is None else start)
         self.simulate_from(0)
 
     def simulate_from(self, first: int) -> None:

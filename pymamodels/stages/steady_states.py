@@ -25,13 +25,14 @@ class SteadyStates:
     def __init__(self, process: Process, sample_time: float, solver: Any) -> None:
         self.process, self.sample_time, self._solver = process, sample_time, solver
         self._stage = NumericStage(process, "steady", Collocation(1), solver)
+        self._first: Response | None = None
         self._last: Response | None = None
 
     def at(self, conditions: Conditions) -> Response:
         """The steady state under `conditions`. Raises `SolveError` if none is found."""
         knowns = self._stage.pack(self.process.initial_states, conditions, self.sample_time)
         found = None if self._last is None else self._follow(self._last, knowns)
-        self._last = found or self._search(conditions, knowns)
+        self._last = self._on_the_first_branch(found or self._search(conditions, knowns))
         return self._last
 
     def near(self, states: Array, conditions: Conditions) -> Response:
@@ -40,6 +41,20 @@ class SteadyStates:
         if (found := self._stage.newton(self._stage.resting_at(states), knowns)) is None:
             raise SolveError("There is no steady state near the present states.")
         return found
+
+    def _on_the_first_branch(self, found: Response) -> Response:
+        """One wild estimate can lead to a root with negative concentrations, which would then be
+        followed for ever. So a change of sign stands only if the first root leads to one too.
+        """
+        first = self._first = self._first or found
+
+        def keeps_signs(response: Response) -> bool:
+            return bool((response.states * first.states >= 0).all())
+
+        if found is self._last or keeps_signs(found):
+            return found
+        direct = self._follow(first, found.knowns)
+        return direct if direct and keeps_signs(direct) else found
 
     def _follow(self, last: Response, knowns: Array) -> Response | None:
         origin, reached, step = last.knowns, 0.0, 1.0

@@ -90,3 +90,11 @@ def test_van_de_vusse_reaches_its_optimum(name, hottest):
 def test_without_modifiers_williams_otto_settles_where_the_paper_says():
     last = load_study("williams-otto-transient").run("no-modifiers").frame.iloc[-1]
     assert (last["F_B"], last["T"]) == pytest.approx((307.2, 79.8), rel=0.01)
+
+
+def test_the_first_estimate_takes_a_distant_reading_for_states_and_not_for_offsets():
+    for seed in range(6):
+        study = load_study("williams-otto-transient")
+        plant, controller = study.build(seed=seed, settings={"noise": 0.005})
+        controller.step(plant.measure())
+        assert controller.estimate.state_offsets == pytest.approx(np.zeros(5), abs=1e-5)

@@ -72,3 +72,11 @@ def test_an_integrator_has_no_steady_state():
 def test_bad_sample_times_are_refused(sample_time):
     with pytest.raises(InputError, match="^sample_time: "):
         SampledModel(lag(), sample_time)
+
+
+def test_a_wild_offset_does_not_leave_later_steady_states_on_a_false_branch():
+    model = SampledModel(williams_otto.model(), 2)
+    usual = model.steady(model.nominal).states
+    wild = model.steady(model.conditions(state_offsets=np.array([-2.111, 0, 0, 0, -0.018])))
+    assert wild.states.min() < 0
+    assert model.steady(model.nominal).states == pytest.approx(usual)
