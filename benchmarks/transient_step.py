@@ -7,6 +7,7 @@ import numpy as np
 from benchmarks.do_mpc_van_de_vusse import DoMpcPair
 from pymamodels.cli.common import print_table
 from pymamodels.controllers import SingleLayerEMPC
+from pymamodels.estimation import MovingHorizonEstimator
 from pymamodels.flowsheets import van_de_vusse
 
 STEPS = 200
@@ -30,7 +31,13 @@ def main():
     ours = {
         "pymamodels": plain,
         "pymamodels, a stage per sample": SingleLayerEMPC(
-            van_de_vusse.model(), 0.5, 60, modifiers=None, move_penalty=0.5, stride_growth=1
+            van_de_vusse.model(),
+            0.5,
+            60,
+            modifiers=None,
+            move_penalty=0.5,
+            stride_growth=1,
+            estimator=MovingHorizonEstimator(),
         ),
         "pymamodels, with transient-regression": STUDY.build("transient-regression")[1],
     }

@@ -7,6 +7,7 @@ from typing import Literal
 from pymamodels.checks import PerName
 from pymamodels.controllers import TMA, SingleLayerEMPC, TransientRegression
 from pymamodels.controllers.transient.modifiers import TransientEstimator
+from pymamodels.estimation import MovingHorizonEstimator
 from pymamodels.loop.controller import Controller
 from pymamodels.modeling.process import Process
 from pymamodels.studies.study import Setup
@@ -28,7 +29,7 @@ class PublishedTuning:
 def transient_schemes(
     model: Callable[[], Process], tuning: PublishedTuning
 ) -> dict[str, Callable[[Setup], Controller]]:
-    """Ours with its defaults, and the published ones with the paper's tuning."""
+    """Ours with its defaults, and the published ones with the paper's tuning. All use MHE."""
 
     def controller(
         setup: Setup, modifiers: TransientEstimator | None, move_penalty: PerName | None
@@ -40,6 +41,7 @@ def transient_schemes(
             modifiers=modifiers,
             modify=tuning.modify,
             move_penalty=move_penalty,
+            estimator=MovingHorizonEstimator(),
             solver=setup.solver,
         )
 

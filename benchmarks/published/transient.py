@@ -13,6 +13,7 @@ from benchmarks import unseen_plants
 from pymamodels import load_study
 from pymamodels.cli.common import print_table
 from pymamodels.controllers import TMA, SingleLayerEMPC
+from pymamodels.estimation import MovingHorizonEstimator
 from pymamodels.flowsheets import williams_otto, williams_otto_transient
 
 WILLIAMS_OTTO = load_study("williams-otto-transient")
@@ -97,6 +98,7 @@ def run_tma(modifiers, start=STARTS[0], steps=150):
             modifiers=modifiers,
             modify=tuning.modify,
             move_penalty=tuning.move_penalty,
+            estimator=MovingHorizonEstimator(),
         )
 
     study = replace(WILLIAMS_OTTO, schemes={"tma": controller})

@@ -12,6 +12,7 @@ from pymamodels.controllers.transient.endpoint import EndpointProblem
 from pymamodels.controllers.transient.modifiers import Guidance, Modifiers, TransientEstimator
 from pymamodels.controllers.transient.regression import TransientRegression
 from pymamodels.errors import InputError
+from pymamodels.estimation.default import estimator_or_default
 from pymamodels.estimation.estimator import Estimator, Reading
 from pymamodels.estimation.moving_horizon import MovingHorizonEstimator
 from pymamodels.layers.layer import assign
@@ -49,7 +50,8 @@ class SingleLayerEMPC(Controller):
         move_limits: The largest change of each input in one sample.
         path_limits: Whether the limits hold along the horizon, and not only at its end.
         stride_growth: How fast the prediction's grid widens after the last move; 1 not at all.
-        estimator: The state estimator; `MovingHorizonEstimator()` by default.
+        estimator: The state estimator. The default is `AdaptiveObserver`; the paper's is
+            `MovingHorizonEstimator`.
         forecast: Schedules of measured disturbances and prices that are known ahead.
         failure_policy: What to do when a solve fails.
         collocation: The grid within a stage.
@@ -87,11 +89,9 @@ class SingleLayerEMPC(Controller):
         check_names("modify", [modify], _PARAMETERS)
         self.modify = modify
         _check_model(model)
-        estimator = MovingHorizonEstimator() if estimator is None else estimator
-        instance("estimator", estimator, Estimator, "one such as MovingHorizonEstimator()")
         super().__init__(
             model,
-            estimator=estimator,
+            estimator=estimator_or_default(estimator, model),
             move_limits=move_limits,
             forecast=forecast,
             failure_policy=failure_policy,

@@ -125,7 +125,9 @@ def test_a_controller_goes_on_with_its_blocks_in_a_users_model(solver):
 
 CONTROLLERS = {
     "offset-free": lambda **s: OffsetFreeEMPC(cstr.model(), 0.5, horizon=4, **s),
-    "single layer": lambda **s: SingleLayerEMPC(cstr.model(), 0.5, horizon=4, **s),
+    "single layer": lambda **s: SingleLayerEMPC(
+        cstr.model(), 0.5, horizon=4, estimator=MovingHorizonEstimator(), **s
+    ),
     "tracking": lambda **s: TrackingMPC(cstr.model(), 0.5, 4, setpoints={"c_A": 0.5}, **s),
     "rto": lambda **s: ModifierAdaptation(cstr.model(), 0.5, modifiers=FiniteDifferences(), **s),
     "periodic": lambda **s: PeriodicMA(cstr.model(), 0.5, period=3, **s),

@@ -141,8 +141,8 @@ def test_readings_that_are_late_and_sparse_still_lead_to_the_optimum():
 
 @pytest.mark.parametrize("modifiers", [TransientRegression(), TMA()])
 def test_it_goes_on_after_steps_whose_solves_failed(modifiers):
-    plant, controller = Simulator(lag(2.0), 0.5), SingleLayerEMPC(lag(), 0.5, modifiers=modifiers)
-    moves = []
+    plant, estimator = Simulator(lag(2.0), 0.5), MovingHorizonEstimator()
+    controller, moves = SingleLayerEMPC(lag(), 0.5, modifiers=modifiers, estimator=estimator), []
     for step in range(45):
         controller.time_limit = 0.0 if 8 <= step < 12 else None
         moves.append(controller.step(plant.measure()))
@@ -162,7 +162,7 @@ def test_it_goes_on_after_steps_whose_solves_failed(modifiers):
         ({"filter_gain": 0}, "filter_gain"),
         ({"stride_growth": 0.5}, "Pass 1 or more"),
         ({"modifiers": "tma"}, r"Pass TransientRegression\(\), TMA\(\) or None"),
-        ({"estimator": "mhe"}, "MovingHorizonEstimator"),
+        ({"estimator": "mhe"}, "Pass an estimator object"),
         ({"move_penalty": {"v": 1}}, "move_penalty: 'v' is unknown"),
         ({"modifiers": TransientRegression(excitation=5)}, "share of an input's range"),
         ({"modifiers": TMA(initial_gradients={"cost": {"u": 1}})}, "'cost' is unknown"),

@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 
+from benchmarks.unseen_plants import gas_lift
 from pymamodels import InputError, SampledModel, Simulator, simulate
 from pymamodels.controllers import TMA, SingleLayerEMPC, TransientRegression
 from pymamodels.controllers.transient.mismatch import MismatchRegression
@@ -161,3 +162,8 @@ def test_the_defaults_overcome_a_grossly_wrong_model(model_gain, lags, inverse):
     plant = Simulator(lagging_plant(1.0, lags, inverse), 1.0)
     run = simulate(plant, SingleLayerEMPC(lagging_plant(model_gain, 0), 1.0), 150)
     assert settled_share(run) > 0.995
+
+
+def test_the_defaults_cope_with_outputs_that_no_state_of_the_model_can_give():
+    controller = SingleLayerEMPC(gas_lift(is_plant=False), 200.0)
+    assert settled_share(simulate(Simulator(gas_lift(is_plant=True), 200.0), controller, 70)) > 0.99
