@@ -3,11 +3,13 @@
 import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from itertools import islice
+from itertools import islice, takewhile
 
 from pymamodels.errors import InputError
+from pymamodels.logs.numbers import is_number
 from pymamodels.logs.sheets import Sheet
 from pymamodels.storage.text import fold
+from pymamodels.storage.units import seconds_in
 
 TIME = "time"
 _ROWS_SEARCHED = 200
@@ -16,8 +18,8 @@ _TIME_TITLES = (
     *("tiempo", "hora", "zeit", "uhrzeit", "zeitstempel", "temps", "heure", "tempo"),
 )
 _DATE_TITLES = ("date", "fecha", "datum")
-_UNIT = re.compile(r"\s*(?:\(([^()]*)\)|\[([^\[\]]*)\])\s*$")
-_TIME_WITH_UNIT = re.compile(r"(.+?)[\s_/,]+(?:in )?(ms|s|sec|seconds|min|minutes|h|hr|hours|d)")
+_UNIT = re.compile(r"\s*(?:[(（]([^()（）]*)[)）]|\[([^\[\]]*)\])\s*$")
+_TIME_WITH_UNIT = re.compile(r"(?:(.+?)(?:[\s_/,]+(?:in )?|(?<=[a-z])(?=[A-Z])))?([A-Za-z]+)")
 
 
 @dataclass(frozen=True)
@@ -61,11 +63,11 @@ def find_header(sheets: Sequence[Sheet], wanted: Mapping[str, str]) -> Header:
 
 
 def split_unit(title: str) -> tuple[str, str | None]:
-    """Split a title such as "Time (min)" or "time_s" into its name and its unit."""
+    """Split a title such as "Time (min)", "time_s" or "Seconds" into its name and its unit."""
     if bracket := _UNIT.search(title):
         return title[: bracket.start()], bracket[1] or bracket[2]
-    if suffix := _TIME_WITH_UNIT.fullmatch(fold(title)):
-        return suffix[1], suffix[2]
+    if (suffix := _TIME_WITH_UNIT.fullmatch(title)) and seconds_in(suffix[2]):
+        return suffix[1] or title, suffix[2]
     return title, None
 
 
@@ -74,7 +76,16 @@ def _best_row(sheet: Sheet, wanted: Mapping[str, str]) -> Header | None:
     for line, cells in islice(sheet.rows(), _ROWS_SEARCHED):
         titles = [str(cell) for cell in cells]
         headers.append(Header(sheet, line, titles, _match(titles, wanted)))
-    return max(headers, key=_merit, default=None)
+    if not headers:
+        return None
+    # A wider header below the first data is that of a joined export.
+    first = headers.index(max(headers, key=lambda header: len(header.matches)))
+    above_data = takewhile(lambda row: not _is_mostly_numbers(row), headers[first + 1 :])
+    return max([headers[first], *above_data] if headers[first].matches else headers, key=_merit)
+
+
+def _is_mostly_numbers(row: Header) -> bool:
+    return 2 * sum(map(is_number, row.titles)) >= sum(map(bool, row.titles))
 
 
 def _merit(header: Header) -> tuple[int, int]:
@@ -84,7 +95,7 @@ def _merit(header: Header) -> tuple[int, int]:
 
 
 def _letters(title: str) -> str:
-    return re.sub(r"[\s_/-]", "", fold(title))
+    return re.sub(r"^[#%]|[\s_/-]", "", fold(title))  # Loggers write the header as a comment.
 
 
 def _bare(title: str) -> str:

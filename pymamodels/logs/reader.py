@@ -72,7 +72,7 @@ def read_log(
 
 def _convert(table: Table, form: LogFormat, separator: str | None, unit: str | None) -> Log:
     cells = table.cells
-    elapsed = is_number(cells[TIME].iloc[0])
+    elapsed = is_number(time_text(cells[TIME].iloc[0]))
     numeric = {name: cells[name] for name in cells if elapsed or name != TIME}
     frame = pd.DataFrame(read_numbers(numeric, form.decimal, separator), index=cells.index)
     notes = list(_reading_notes(table, frame))
@@ -81,6 +81,11 @@ def _convert(table: Table, form: LogFormat, separator: str | None, unit: str | N
         seconds = read_seconds(cells[TIME].map(time_text), form, seconds_in(stated))
         frame[TIME] = seconds / _seconds_in_model_unit(unit)
     else:
+        if unit and stated and stated != unit and seconds_in(stated) is None:
+            raise InputError(
+                f"the times are in {stated!r}, which is no known unit. Pass --time-unit with "
+                "ms, s, min, h or d."
+            )
         frame[TIME] = _elapsed_times(frame[TIME], cells[TIME], stated, unit)
         if stated is None and unit:
             notes.append(f"The log's times have no unit, and are taken as {unit} (--time-unit).")

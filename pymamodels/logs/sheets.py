@@ -2,9 +2,11 @@
 
 import csv
 import io
+import itertools
 import warnings
 import zipfile
 from collections.abc import Callable, Iterable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -18,6 +20,7 @@ from pymamodels.storage.text import MEGABYTE, decode, fold
 SIZE_LIMIT = 100 * MEGABYTE
 SIZE_ADVICE = "Export a shorter period, fewer tags or a longer interval."
 _OLD_WORKBOOK = b"\xd0\xcf\x11\xe0"
+_MOST_LINES_IN_A_ROW = 50
 
 Row = tuple[int, list[Any]]
 """A row's line number, and its cells: text, or a workbook's numbers and dates."""
@@ -54,15 +57,39 @@ def frame_sheet(frame: pd.DataFrame) -> Sheet:
 
 
 def _text_rows(text: str, separator: str) -> Iterator[Row]:
-    # Each line is split alone, so that a stray quote cannot swallow the rows below it.
-    for number, line in enumerate(io.StringIO(text), start=1):
-        line = line.strip() if separator == " " else line.rstrip("\n")
+    # Each row is split alone, so that a stray quote cannot swallow the rows below it.
+    for number, line in _records(text, separator):
+        line = line.strip().removeprefix("# ") if separator == " " else line.rstrip("\n")
         try:
             cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True), [])
         except csv.Error as error:
             raise InputError(f"line {number} is not a row of a table ({error}).") from error
         if any(stripped := [cell.strip() for cell in cells]):
             yield number, stripped
+
+
+def _records(text: str, separator: str) -> Iterator[tuple[int, str]]:
+    """Yield each line with its number, joined to the next ones if a quoted cell runs on."""
+    file, number = io.StringIO(text), 1
+    while record := file.readline():
+        if record.count('"') % 2:
+            position = file.tell()
+            lines = itertools.chain([record], itertools.islice(file, _MOST_LINES_IN_A_ROW))
+            length = _lines_in_row(lines, separator)
+            file.seek(position)
+            record += "".join(itertools.islice(file, length - 1))
+        yield number, record
+        number += record.count("\n")
+
+
+def _lines_in_row(lines: Iterable[str], separator: str) -> int:
+    reader = csv.reader(lines, delimiter=separator, skipinitialspace=True, strict=True)
+    with suppress(csv.Error):
+        cells = next(reader)
+        # Two stray quotes, such as ditto marks, enclose a whole row's separators.
+        if all(cell.count(separator) < len(cells) - 1 for cell in cells if "\n" in cell):
+            return reader.line_num
+    return 1
 
 
 def _workbook_sheets(data: bytes, chosen: str | None) -> list[Sheet]:

@@ -1,6 +1,7 @@
 """Cut the wanted columns out of a sheet, without the rows that are not data."""
 
 import re
+from collections import Counter
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from itertools import islice
@@ -15,8 +16,10 @@ from pymamodels.logs.sheets import Row
 from pymamodels.logs.times import is_clock, time_text
 from pymamodels.storage.units import seconds_in
 
+_LONGEST_UNIT = 4  # A longer word in brackets is more likely to describe the column.
 _SUMMARY = re.compile(r"(grand )?totals?|sum|average|avg|mean|min(imum)?|max(imum)?|count", re.I)
 _MAY_BE_TIME = re.compile(r"(?!#).*\d")  # A spreadsheet's errors start with #.
+_DATE_OR_CLOCK = re.compile(r"(?<![+\d-])\d+:\d\d|\d[/.-]\w+[/.-]\d")
 
 
 @dataclass(frozen=True)
@@ -26,7 +29,7 @@ class Table:
     Attributes:
         cells: A column for the time and for each name, indexed by line number.
         titles: The file's title of each of these columns.
-        time_unit: The unit that the header or a row of units gives the time, if any.
+        time_unit: The unit that the header or a row of units gives the time, known or not.
         skipped: The lines that have readings but no time.
     """
 
@@ -41,17 +44,20 @@ def cut_table(header: Header, wanted: Mapping[str, str]) -> Table:
     positions = _positions(header, wanted)
     titles = {name: header.titles[position] for name, position in positions.items()}
     date = header.date_position()
-    units = [split_unit(titles[TIME])[1]]
+    twins = [] if TIME in wanted else _same_titled(header, positions[TIME])
+    units = [split_unit(titles[TIME])[1] or ""]
     rows: dict[int, list[Any]] = {}
     skipped = []
     for line, cells in _rows_below(header):
         time, *readings = (cells[position] for position in positions.values())
         if not _MAY_BE_TIME.match(str(time)) or _SUMMARY.fullmatch(str(cells[0]).rstrip(":")):
-            if any(map(is_number, readings)):
-                skipped.append(line)
-            elif not rows:
+            has_readings = any(map(is_number, readings))
+            if not rows and (seconds_in(str(time)) or not has_readings):
                 units.append(str(time))
-        elif is_number(time) or any(cell != "" for cell in readings):
+            elif has_readings:
+                skipped.append(line)
+        elif _is_data(time, readings):
+            _refuse_other_times(line, cells, positions[TIME], twins)
             if date is not None and is_clock(time_text(time)):
                 time = f"{str(cells[date]).removesuffix(' 00:00:00')} {time_text(time)}".strip()
             rows[line] = [time, *readings]
@@ -60,25 +66,74 @@ def cut_table(header: Header, wanted: Mapping[str, str]) -> Table:
             f"no row below the header on line {header.line} has a time in column {titles[TIME]!r}."
         )
     frame = pd.DataFrame(list(rows.values()), list(rows), list(positions), dtype=object)
-    return Table(frame, titles, next(filter(seconds_in, units), None), skipped)
+    return Table(frame, titles, _time_unit(units), skipped)
+
+
+def _is_data(time: Any, readings: list[Any]) -> bool:
+    """A description such as "Reactor 1" has a digit too, but neither a time nor a reading."""
+    if is_number(time) or any(map(is_number, readings)):
+        return True
+    return any(cell != "" for cell in readings) and bool(_DATE_OR_CLOCK.search(time_text(time)))
+
+
+def _time_unit(candidates: list[str]) -> str | None:
+    """The first known unit, or else the title's if that looks like one."""
+    titled = candidates[0].strip(" .")
+    unknown = titled if titled.isalpha() and len(titled) <= _LONGEST_UNIT else None
+    return next(filter(seconds_in, candidates), unknown)
+
+
+def _same_titled(header: Header, position: int) -> list[int]:
+    title = header.titles[position]
+    return [at for at, other in enumerate(header.titles) if title and other == title]
+
+
+def _refuse_other_times(line: int, cells: list[Any], position: int, twins: list[int]) -> None:
+    for twin in twins:
+        if cells[twin] not in ("", cells[position]):
+            raise InputError(
+                f"line {line}: columns {position + 1} and {twin + 1} give different times. Export "
+                f"all tags at the same times, or use one for all with --map 'time=#{position + 1}'."
+            )
 
 
 def _rows_below(header: Header) -> Iterator[Row]:
-    width = len(header.titles)
-    separator = header.sheet.separator
+    """Yield the rows with their cells in the header's order, also those of a joined export."""
+    top, width, separator = header.line, len(header.titles), header.sheet.separator
+    order: list[int | None] = list(range(width))
     for line, cells in header.sheet.rows():
-        if line <= header.line or cells == header.titles:
+        if line <= header.line:
+            continue
+        if _is_header(cells, header):
+            places = {key: at for at, key in enumerate(_numbered(cells))}
+            order = [places.get(key) for key in _numbered(header.titles)]
+            top, width = line, len(cells)
             continue
         if separator and any(map(is_number, cells[width:])):
             raise InputError(
-                f"line {line} has {len(cells)} cells, but the header on line {header.line} has "
+                f"line {line} has {len(cells)} cells, but the header on line {top} has "
                 f"{width}. Give each column a title, and quote any cell with {separator!r}."
             )
         if separator == " " and len(cells) < width:
             raise InputError(
                 f"line {line} lacks a cell, and spaces do not show which. Save the log as CSV."
             )
-        yield line, cells + [""] * (width - len(cells))
+        yield line, ["" if at is None or at >= len(cells) else cells[at] for at in order]
+
+
+def _is_header(cells: list[Any], header: Header) -> bool:
+    """Whether the row has the title of the time and that of a signal, and no number."""
+    if header.titles[header.matches.get(TIME, [0])[0]] not in cells or any(map(is_number, cells)):
+        return False
+    signals = (found[0] for name, found in header.matches.items() if name != TIME)
+    return any(header.titles[at] in cells for at in signals)
+
+
+def _numbered(titles: list[Any]) -> Iterator[tuple[Any, int]]:
+    seen: Counter[Any] = Counter()
+    for title in titles:
+        seen[title] += 1
+        yield title, seen[title]
 
 
 def _positions(header: Header, wanted: Mapping[str, str]) -> dict[str, int]:

@@ -17,6 +17,21 @@ _DAY = 24 * _HOUR
 _CLOCK = re.compile(r"(\d+):(\d\d(?:\.\d+)?)(?::(\d\d(?:\.\d+)?))?\s*([ap]m)?", re.IGNORECASE)
 _DATE = r"^(\d{1,2})[/.-](\d{1,2})[/.-](\d{4}|\d\d)(?!\d)[,T\s]*(.*)$"
 _OFFSET = r":\d\d(?:\.\d+)?\s*(?:Z|UTC|GMT|[+-]\d\d:?(?:\d\d)?)$"
+_ZONE_NAME = r"(?<=[\dM]) ([A-Z]{2,4}[TKZ])$"
+_COMPACT = re.compile(r"((?:19|20)\d\d)(0[1-9]|1[0-2])([0-3]\d)[_-]?([0-2]\d)([0-5]\d)([0-5]\d)?")
+_DAYS = re.compile(r"(\d+) days?,? (\d+)(:.+)")
+_RESPELLINGS = [
+    (re.compile(pattern), usual)
+    for pattern, usual in (
+        (r"(:\d\d),(\d)", r"\1.\2"),
+        (r"(\d:\d\d:\d\d):(\d{3})", r"\1.\2"),
+        (r"(^[\d/.-]{8,10} \d\d?)\.(\d\d)\.(\d\d)", r"\1:\2:\3"),
+        (r"(?i)([ap])\. ?m\.", r"\1m"),
+        # The date goes first, where its order is checked and not left to the lenient parser.
+        (r"^[^\W\d]+\W+(?=\d\d?[/.-]\d\d?[/.-]\d)", ""),
+        (r"(?i)^(\d+:[\d:.]+(?: ?[ap]m)?),? (\d+[/.-]\d+[/.-]\d+)$", r"\2 \1"),
+    )
+]
 # Numbers in these ranges are more likely to be dates than elapsed times.
 _DATE_NUMBERS = (
     (32874, 73051, "a spreadsheet's date", "d"),
@@ -26,11 +41,18 @@ _DATE_NUMBERS = (
 
 
 def time_text(cell: Any) -> str:
-    """Write a cell of the time column as text, with a point before fractions of a second."""
+    """Write a cell of the time column as text, in the usual spelling of its kind."""
     if isinstance(cell, datetime.timedelta):
         minutes, seconds = divmod(cell.total_seconds(), 60)
         return f"{minutes // 60:.0f}:{minutes % 60:02.0f}:{seconds:09.6f}"
-    return re.sub(r"(:\d\d),(\d)", r"\1.\2", " ".join(str(cell).split()))
+    text = " ".join(str(cell).split())
+    if compact := _COMPACT.fullmatch(text):
+        return "{}-{}-{} {}:{}:{}".format(*compact.groups("00"))
+    if days := _DAYS.fullmatch(text):
+        return f"{24 * int(days[1]) + int(days[2])}:{days[3][1:]}"
+    for pattern, usual in _RESPELLINGS:
+        text = pattern.sub(usual, text)
+    return text
 
 
 def is_clock(text: str) -> bool:
@@ -53,6 +75,7 @@ def read_seconds(texts: pd.Series, form: LogFormat, unit_seconds: float | None) 
     if is_clock(texts.iloc[0]):
         seconds = _clock_seconds(texts, unit_seconds)
         return seconds - seconds.min()
+    texts = _without_zone_names(texts, form.time_zone)
     readings = _readings(texts, form.date_order)
     seconds = [_elapsed(stamps) for stamps in readings.values()]
     if any(not other.equals(seconds[0]) for other in seconds[1:]):
@@ -67,6 +90,20 @@ def read_seconds(texts: pd.Series, form: LogFormat, unit_seconds: float | None) 
         return _elapsed(_in_zone(next(iter(readings.values())), form.time_zone))
     _refuse_clock_change(seconds[0], texts)
     return seconds[0]
+
+
+def _without_zone_names(texts: pd.Series, zone: str | None) -> pd.Series:
+    """A name such as CST stands for several offsets, so only its changes mean anything."""
+    names = texts.str.extract(_ZONE_NAME)[0].dropna()
+    if names.isin(["GMT"]).all():
+        return texts
+    if zone is None and (changed := names != names.iloc[0]).any():
+        line = changed.idxmax()
+        raise InputError(
+            f"line {line}: the zone changes from {names.iloc[0]} to {names[line]}. "
+            "Pass --time-zone with the plant's zone, such as Europe/Madrid."
+        )
+    return texts.str.replace(_ZONE_NAME, "", regex=True)
 
 
 def _clock_seconds(texts: pd.Series, unit_seconds: float | None) -> pd.Series:

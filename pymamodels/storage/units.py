@@ -2,9 +2,9 @@
 
 _SPELLINGS = {
     1e-3: "ms msec millisecond milliseconds",
-    1.0: "s sec secs second seconds",
-    60.0: "min mins minute minutes",
-    3600.0: "h hr hrs hour hours",
+    1.0: "s sec secs second seconds sek sekunden seg segundos secondes",
+    60.0: "min mins minute minutes minuten minutos",
+    3600.0: "h hr hrs hour hours std stunden horas heures",
     86400.0: "d day days",
 }
 _SECONDS = {word: seconds for seconds, words in _SPELLINGS.items() for word in words.split()}

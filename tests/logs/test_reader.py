@@ -87,6 +87,26 @@ SAME_AS_CLEAN = {
     "date apart": timed(
         "2024-03-14,23:59:30", "2024-03-15,00:00:00", "2024-03-15,00:00:30", title="Date,Time"
     ),
+    "joined in another order": "\n".join(
+        [HEADER, *ROWS[:2], "T,time,new,c_A,q", "1250.125,1,7,0.362,1.125"]
+    ),
+    "line breaks in titles": CLEAN.replace(HEADER, '"time\n(min)","q\n(L/min)",c_A,T'),
+    "line break in a remark": timed("0,", '0.5,"trip,\nsee 3"', "1,", title="time,remark"),
+    "ditto marks": "\n".join([HEADER + ",remark", *(row + ',"' for row in ROWS)]),
+    "wide brackets": CLEAN.replace(HEADER, "time（min）,q（L/min）,c_A,T"),
+    "header as a comment": "# " + CLEAN,
+    "as numpy saves it": "# " + CLEAN.replace(",", " "),
+    "descriptions": CLEAN.replace("\n", "\nReactor 1,Feed,Analyzer 2,\n", 1) + "Page 1 of 1,,PI",
+    "seconds in German": timed(0, 30, 60, title="Zeit [Sek]"),
+    "seconds without brackets": timed(0, 30, 60, title="ElapsedSeconds"),
+    "units row with a 1": timed(0, 30, 60).replace("\n", "\ns,L/min,1,K\n", 1),
+    "compact": timed(20240314085930, 20240314090000, 20240314090030),
+    "days": timed("0 days 23:59:30", "1 days 00:00:00", "1 days 00:00:30"),
+    "points in the clock": timed(*(f"14.3.2024 8.{at}" for at in ("00.00", "00.30", "01.00"))),
+    "milliseconds after a colon": timed("8:00:00:250", "8:00:30:250", "8:01:00:250"),
+    "Spanish noon": timed("11:59:30 a. m.", "12:00:00 p. m.", "12:00:30 p. m."),
+    "zone name": timed(*(f"{row[0]} CET" for row in DATED)),
+    "equal time columns": timed("0,0", "0.5,0.5", "1,1", title="time,time"),
     "workbook": workbook(Notes=[["about q"]], Data=[["Reactor"], [], *TABLE]),
     "workbook with dates": workbook(Data=[TABLE[0], *DATED]),
 }  # fmt: skip
@@ -128,6 +148,9 @@ NEW_DAY = timed("01/02/2024 23:59:30", "02/02/2024 00:00:00", "02/02/2024 00:00:
 AUTUMN = "time,q,c_A,T\n" + "".join(
     f"2024-10-27 {at},1,1,1\n" for at in ["01:30", "02:00", "02:30", "02:00", "02:30", "03:00"]
 )  # fmt: skip
+WEEKDAYS = timed("Fri 01/03/2024 23:59:30", "Sat 02/03/2024 00:00:00", "Sat 02/03/2024 00:00:30")
+DATE_LAST = timed("23:59:30 01/03/2024", "00:00:00 02/03/2024", "00:00:30 02/03/2024")
+SPRING = timed(*(f"2024-03-31 {at}" for at in ("01:59:30 CET", "03:00:00 CEST", "03:00:30 CEST")))
 SERIALS = timed(45365.3333333333, 45365.3336805556, 45365.3340277778)
 
 
@@ -135,6 +158,10 @@ SERIALS = timed(45365.3333333333, 45365.3336805556, 45365.3340277778)
     ("content", "option", "form", "times"),
     [
         (NEW_DAY, "--date-order dmy", {"date_order": "dmy"}, [0, 0.5, 1]),
+        (WEEKDAYS, "--date-order dmy", {"date_order": "dmy"}, [0, 0.5, 1]),
+        (DATE_LAST, "--date-order dmy", {"date_order": "dmy"}, [0, 0.5, 1]),
+        (SPRING, "--time-zone", {"time_zone": "Europe/Madrid"}, [0, 0.5, 1]),
+        (timed(0, 30, 60, title="time (秒)"), "--time-unit", {"time_unit": "s"}, [0, 0.5, 1]),
         (SERIALS, "--time-unit d", {"time_unit": "d"}, [0, 0.5, 1]),
         (timed("0:00", "0:30", "1:00"), "--time-unit min", {"time_unit": "min"}, [0, 0.5, 1]),
         (AUTUMN, "--time-zone", {"time_zone": "Europe/Madrid"}, [0, 30, 60, 90, 120, 150]),
@@ -142,8 +169,9 @@ SERIALS = timed(45365.3333333333, 45365.3336805556, 45365.3340277778)
         ("time;q;c_A;T\n0;1;1;1\n1.500;1;1;1", "--decimal", {"decimal": ","}, [0, 1500]),
         (workbook(A=TABLE[:3], B=TABLE), "--sheet", {"sheet": "b"}, [0, 0.5, 1]),
     ],
-    ids=["day", "serial", "clock", "summer time", "comma", "point", "sheet"],
-)
+    ids=["day", "weekday", "date last", "spring", "unit", "serial", "clock", "summer time", "comma",
+         "point", "sheet"],
+)  # fmt: skip
 def test_an_ambiguity_names_the_option_that_settles_it(read, content, option, form, times):
     with pytest.raises(InputError, match=option):
         read(content)
@@ -155,6 +183,18 @@ def test_columns_with_one_title_are_chosen_by_number(read):
     with pytest.raises(InputError, match="q=#2"):
         read(content)
     pd.testing.assert_frame_equal(read(content, {"q": "#2", "c_A": "#3"}).frame, EXPECTED)
+
+
+def test_time_columns_that_disagree_are_chosen_by_number(read):
+    content = timed("0,5", "0.5,7", "1,9", title="time,time")
+    with pytest.raises(InputError, match="line 2: columns 1 and 2 .*time=#1"):
+        read(content)
+    pd.testing.assert_frame_equal(read(content, {"time": "#1"}).frame, EXPECTED)
+
+
+def test_a_title_that_is_a_unit_gives_the_unit_of_time(read):
+    log = read(timed(0, 30, 60, title="Seconds"), {"time": "Seconds"})
+    pd.testing.assert_frame_equal(log.frame, EXPECTED)
 
 
 def test_a_signal_can_be_declared_as_not_logged(read):
