@@ -77,7 +77,9 @@ def _traces(run: Run, steps: int) -> pd.DataFrame:
     frame, signals = run.frame, run.signals
     settled = f"settled_{signals.economics}"
     economics = settled if settled in frame else signals.economics
-    wanted = dict.fromkeys([economics, *signals.inputs, *_nearest_limits_first(run)])
+    # Also those far from their limits, since another run may come near and need a median.
+    margins = limit_margins(frame, signals)
+    wanted = dict.fromkeys([economics, *signals.inputs, *sorted(margins, key=margins.__getitem__)])
     names = [str(name) for name in wanted if name in frame][:_MOST_TRACES]
     optimal = [f"{name.removeprefix('settled_')}_optimal" for name in names]
     # The stride comes from the planned length, so that all runs are kept at the same times.
@@ -86,13 +88,13 @@ def _traces(run: Run, steps: int) -> pd.DataFrame:
     return traces.where(traces.abs() < math.inf).map(lambda value: float(f"{value:.8g}"))
 
 
-def _nearest_limits_first(run: Run) -> list[str]:
-    """The limited quantities that come nearer to a limit than they move during the run."""
+def limit_margins(frame: pd.DataFrame, signals: Signals) -> dict[str, float]:
+    """How near each limited quantity comes to a limit, in multiples of how far it moves."""
     margins = {}
-    for name, (lower, upper) in run.signals.limits.items():
-        if name in run.frame:
-            low, high = run.frame[name].min(), run.frame[name].max()
+    for name, (lower, upper) in signals.limits.items():
+        if name in frame:
+            low, high = frame[name].min(), frame[name].max()
             below = math.inf if lower is None else low - lower
             above = math.inf if upper is None else upper - high
             margins[name] = min(below, above) / max(high - low, 1e-12)
-    return sorted((name for name in margins if margins[name] < 1), key=margins.__getitem__)
+    return margins

@@ -8,6 +8,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from pymamodels.results.plots import add_legend, axis_label, draw_limits, literal
+from pymamodels.results.run import Signals
+from pymamodels.sweeps.outcome import limit_margins
 from pymamodels.sweeps.statistics import QUANTILES, Groups, heading_of
 
 _MOST_PANELS = 12
@@ -21,12 +23,12 @@ def draw_trajectories(figure: Figure, groups: Groups) -> Figure:
     traces = pd.concat(
         {(name, at): each.traces for at, (name, each) in enumerate(schemes) if not each.reason}
     )
-    optimal = {f"{name.removeprefix('settled_')}_optimal": name for name in traces}
-    names = [name for name in traces if name != "time" and name not in optimal][:_MOST_PANELS]
+    names = _worth_a_panel(traces, signals)[:_MOST_PANELS]
     time = "iteration" if signals.is_steady else axis_label(signals, "time")
     for axes, name in zip(_panels(figure, len(names), time), names, strict=True):
         for color, scheme in _colors(groups):
-            if scheme in traces.index:
+            # A median of only the runs that kept this quantity would be one of the worst runs.
+            if scheme in traces.index and traces.loc[scheme, name].groupby(level=0).count().all():
                 runs = traces.loc[scheme]
                 _draw_band(axes, runs[name].groupby(runs["time"]), color, literal(scheme))
         if (column := f"{name.removeprefix('settled_')}_optimal") in traces:
@@ -36,6 +38,13 @@ def draw_trajectories(figure: Figure, groups: Groups) -> Figure:
         axes.set_ylabel(axis_label(signals, name), fontsize=10 if len(name) < 20 else 7)
     add_legend(figure)
     return figure
+
+
+def _worth_a_panel(traces: pd.DataFrame, signals: Signals) -> list[str]:
+    """The economics, the inputs, and the quantities that come nearer to a limit than they move."""
+    hidden = {"time", *(f"{name.removeprefix('settled_')}_optimal" for name in traces)}
+    hidden |= {name for name, margin in limit_margins(traces, signals).items() if margin >= 1}
+    return [name for name in traces if name in signals.inputs or name not in hidden]
 
 
 def draw_figures(figure: Figure, groups: Groups, against: str) -> Figure:

@@ -60,8 +60,8 @@ class Sweep:
     def traces(self) -> pd.DataFrame:
         """The runs that succeeded in one long table, for plots of your own.
 
-        After the case it has `time`, the economics, the inputs, the quantities that came near
-        their limits, and their optimal values. A run is thinned to at most 1,000 rows.
+        After the case it has `time`, the economics, the inputs, the limited quantities, and their
+        optimal values. A run is thinned to at most 1,000 rows.
         """
         cases = self.frame[self._keys].to_dict("records")
         parts = [

@@ -30,6 +30,13 @@ def test_rows_come_in_a_fixed_order_and_hold_the_known_gaps(here, study):
     assert (table["runs"], table["runs beyond a limit"], table["failed solves"]) == ("8", "2", "0")
 
 
+def test_a_median_includes_the_runs_that_stay_far_from_a_limit(here, study):
+    result = here(study, grid={"level": [0.05, 0.1, 0.95]})
+    assert result.traces["x"].notna().all()
+    [panel] = [axes for axes in result.plot().axes if axes.get_ylabel() == "x"]
+    assert panel.lines[0].get_ydata()[-1] == pytest.approx(0.1, abs=0.01)
+
+
 def test_a_row_is_the_run_with_that_seed(here, study):
     frame = here(study, "mpc", seeds=2, steps=6, settings={"noise": 0.05}).frame
     alone = load_study(study).run("mpc", seed=1, steps=6, settings={"noise": 0.05})
