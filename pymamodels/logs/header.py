@@ -8,6 +8,7 @@ from itertools import islice, takewhile
 from pymamodels.errors import InputError
 from pymamodels.logs.numbers import is_number
 from pymamodels.logs.sheets import Sheet
+from pymamodels.storage.tables import from_text
 from pymamodels.storage.text import fold
 from pymamodels.storage.units import seconds_in
 
@@ -106,6 +107,7 @@ def _bare(title: str) -> str:
 # Case counts first, because a model may have both T and t.
 _COMPARISONS: tuple[tuple[Callable[[str], str], Callable[[str], str]], ...] = (
     (str.strip, str.strip),
+    (str.strip, from_text),
     (str.strip, _bare),
     (fold, fold),
     (_letters, _letters),

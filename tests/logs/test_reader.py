@@ -192,6 +192,11 @@ def test_time_columns_that_disagree_are_chosen_by_number(read):
     pd.testing.assert_frame_equal(read(content, {"time": "#1"}).frame, EXPECTED)
 
 
+def test_a_title_that_was_guarded_against_formulas_is_found(read):
+    log = read(CLEAN.replace("q", "'-q"), names=["-q"])
+    assert log.frame["-q"].tolist() == EXPECTED["q"].tolist()
+
+
 def test_a_title_that_is_a_unit_gives_the_unit_of_time(read):
     log = read(timed(0, 30, 60, title="Seconds"), {"time": "Seconds"})
     pd.testing.assert_frame_equal(log.frame, EXPECTED)
