@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
+from pathlib import Path
 from typing import Any
 
 import click
@@ -39,6 +40,18 @@ class Commands(click.Group):
             raise BadInput(place) from error
 
 
+class Folder(click.Path):
+    """A folder for results. An unset shell variable must not stand for the working folder."""
+
+    def __init__(self) -> None:
+        super().__init__(file_okay=False, path_type=Path)
+
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
+        if not str(value).strip():
+            raise InputError("--out: it is empty. Name a folder, or . for the working folder.")
+        return super().convert(Path(value).expanduser(), param, ctx)
+
+
 def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
     click.echo(f"Warning: {message}", err=True)
 
@@ -66,6 +79,13 @@ def _settings(_: click.Context, __: click.Parameter, pairs: Sequence[str]) -> di
     return {name: parse_value(text) for name, text in split_pairs("--set", pairs).items()}
 
 
+schemes_option = click.option(
+    "--scheme",
+    "schemes",
+    multiple=True,
+    metavar="NAME|all",
+    help="Repeat it for several. [default: the study's first]",
+)
 set_option = click.option(
     "--set",
     "settings",

@@ -19,7 +19,7 @@ from pymamodels.loop.recorder import Row
 from pymamodels.modeling.process import Process
 from pymamodels.studies.catalog import load_study
 
-_FOLDER = click.Path(file_okay=False, path_type=Path)
+_FOLDER = common.Folder()
 _FILE = click.Path(dir_okay=False, path_type=Path)
 
 
@@ -97,7 +97,9 @@ def serve(
     plant = study.build_plant(seed=seed, settings=settings, solver=solver)
 
     def announce(path: Path) -> None:
-        click.echo(f"Serving. Connect with: pymamodels operate {study_name} {path} --out FOLDER")
+        # A plant in lockstep stands still for a controller that only advises.
+        rest = "--write --out FOLDER" if options["lockstep"] else "--out FOLDER"
+        click.echo(f"Serving. Connect with: pymamodels operate {study_name} {path} {rest}")
 
     with _service() as stop:
         operation.serve(

@@ -41,7 +41,7 @@ def _columns(_: click.Context, __: click.Parameter, pairs: Sequence[str]) -> dic
 @click.option(
     "--out",
     required=True,
-    type=click.Path(file_okay=False, path_type=Path),
+    type=common.Folder(),
     help="The folder for replay.csv and report.html.",
 )
 @click.option("--scheme", metavar="NAME", help="[default: the study's first]")

@@ -1,6 +1,7 @@
 """`pymamodels list` and `pymamodels run`."""
 
 import re
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -28,20 +29,21 @@ def list_studies() -> None:
 
 @click.command()
 @click.argument("study_name", metavar="STUDY")
-@click.option("--scheme", metavar="NAME|all", help="[default: the study's first]")
+@common.schemes_option
 @common.steps_option
 @common.seed_option
 @common.set_option
 @common.solver_option
 @click.option(
     "--out",
-    type=click.Path(file_okay=False, path_type=Path),
+    type=common.Folder(),
     help="The folder for the CSV files, summary.json and report.html. [default: results/STUDY]",
 )
-def run(study_name: str, scheme: str | None, out: Path | None, **options: Any) -> None:
+def run(study_name: str, schemes: Sequence[str], out: Path | None, **options: Any) -> None:
     """Simulate a study, and compare where its plant settles with the true optimum."""
     study = load_study(study_name)
-    names = study.scheme_names(scheme)
+    asked: Sequence[str | None] = schemes or [None]
+    names = list(dict.fromkeys(name for each in asked for name in study.scheme_names(each)))
     # Bad settings and a folder that cannot be written must show before any long run.
     find_solver(options["solver"])
     study.build_plant(settings=options["settings"], solver=options["solver"])

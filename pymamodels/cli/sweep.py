@@ -26,13 +26,7 @@ def _grid(_: click.Context, __: click.Parameter, pairs: Sequence[str]) -> dict[s
 
 @click.command()
 @click.argument("study", metavar="STUDY")
-@click.option(
-    "--scheme",
-    "schemes",
-    multiple=True,
-    metavar="NAME|all",
-    help="Repeat it for several. [default: the study's first]",
-)
+@common.schemes_option
 @click.option(
     "--grid",
     multiple=True,
@@ -55,7 +49,7 @@ def _grid(_: click.Context, __: click.Parameter, pairs: Sequence[str]) -> dict[s
 @click.option(
     "--out",
     required=True,
-    type=click.Path(file_okay=False, path_type=Path),
+    type=common.Folder(),
     help="The folder for sweep.csv, report.html and the finished runs.",
 )
 def sweep(study: str, schemes: Sequence[str], out: Path, **options: Any) -> None:

@@ -1,5 +1,6 @@
 """`Study`: a plant, the schemes that compete on it, and the settings of a run."""
 
+import re
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, TypeAlias
@@ -82,6 +83,12 @@ class Study:
             raise InputError(
                 "schemes: pass at least one, each a function from Setup to controller."
             )
+        for name in self.schemes:
+            if not isinstance(name, str) or name in ("", "all") or re.search(r"[/\\]", name):
+                raise InputError(
+                    f"schemes: {name!r} cannot name a scheme and its files. Use text without a "
+                    'slash, other than "all".'
+                )
 
     def scheme_names(self, scheme: str | None = None) -> list[str]:
         """The schemes that a name stands for: None is the default one, and "all" every one."""
@@ -158,6 +165,16 @@ class Study:
     def _own_settings(self, given: Settings) -> dict[str, Any]:
         own = {name: given.get(name, default) for name, default in self.settings.items()}
         for name, default in self.settings.items():
-            if isinstance(default, int | float):
+            if isinstance(default, bool):
+                own[name] = _switch(name, own[name])
+            elif isinstance(default, int | float):
                 finite(name, own[name])
         return own
+
+
+def _switch(name: str, given: Any) -> bool:
+    """The command line gives text, and the text "false" would count as true."""
+    word = str(given).lower()
+    if word not in ("true", "false", "1", "0"):
+        raise InputError(f"{name}: {given!r} is neither true nor false. Pass one of the two.")
+    return word in ("true", "1")

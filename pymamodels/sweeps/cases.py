@@ -58,7 +58,8 @@ def check_grid(study: Study, grid: Mapping[str, Iterable[Any]] | None, fixed: Se
             raise InputError(f"grid: {name} is a column of every sweep. Rename the setting.")
         setting = f"grid[{name!r}]"
         checked[name] = [_plain(setting, value) for value in _some(setting, values)]
-        if isinstance(study.settings.get(name, 0.0), int | float):
+        default = study.settings.get(name, 0.0)
+        if isinstance(default, int | float) and not isinstance(default, bool):
             for value in checked[name]:
                 finite(setting, value)
     return checked

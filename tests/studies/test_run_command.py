@@ -98,6 +98,18 @@ def test_a_mistake_gets_one_message_and_status_2(arguments, message, tmp_path):
     assert not (tmp_path / "out").exists()
 
 
+def test_a_repeated_scheme_option_runs_each(tmp_path):
+    schemes = ["--scheme", "exact", "--scheme", "disturbance-only"]
+    assert command("run", "cstr", *schemes, "--steps", 1, "--out", tmp_path).exit_code == 0
+    assert {path.stem for path in tmp_path.glob("*.csv")} == {"exact", "disturbance-only"}
+
+
+def test_an_empty_folder_name_overwrites_nothing(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    result = command("run", "cstr", "--steps", 1, "--out", "")
+    assert (result.exit_code, list(tmp_path.iterdir())) == (2, [])
+
+
 def test_a_failed_run_keeps_its_rows_and_exits_with_1(study_file, tmp_path):
     result = command("run", f"{study_file}:failing", "--out", tmp_path)
     assert result.exit_code == 1
