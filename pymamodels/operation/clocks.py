@@ -1,5 +1,6 @@
 """What starts each sample: this computer's clock, or a counter in the plant."""
 
+import logging
 import math
 import time
 from collections.abc import Callable
@@ -10,9 +11,16 @@ from pymamodels.modeling.process import Process
 from pymamodels.operation.connection import Offline
 from pymamodels.storage.units import seconds_in
 
+_logger = logging.getLogger(__name__)
+_PATIENCE = 3  # In samples. A counter that stands still for longer is pointed out.
+_LEAST_PATIENCE = 5.0  # In seconds.
 _LATEST_START = 0.25  # In samples. Later than this, a sample is missed.
 _LONGEST_RETRY = 1.0
 _SHORTEST_POLL, _LONGEST_POLL = 0.001, 0.25
+_STANDSTILL = (
+    "handshake.sample has not counted for %.0f s, and no sample starts until it does. "
+    "Check the plant; one that is served with --lockstep needs --write."
+)
 
 
 def real_period(process: Process, sample_time: float) -> float | None:
@@ -81,7 +89,8 @@ class Clock:
         return True
 
     def _wait_for_counter(self, read: Callable[[], float], stop: Event) -> bool:
-        pause = 0.0
+        pause, patience = 0.0, max(_PATIENCE * self.period, _LEAST_PATIENCE)
+        overdue = self._now() + patience
         while not stop.wait(pause):
             longest = min(_LONGEST_POLL, self.period / 20)
             polled, pause = min(1.5 * pause + _SHORTEST_POLL, longest), self.retry_seconds
@@ -90,6 +99,9 @@ class Clock:
                 if not math.isnan(counter) and counter != self.counter:
                     self._count(counter)
                     return True
+                if self._now() > overdue:
+                    _logger.warning(_STANDSTILL, patience)
+                    overdue = math.inf
         return False
 
     def _count(self, counter: float) -> None:
