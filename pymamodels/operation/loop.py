@@ -179,11 +179,15 @@ class _Operation:
         if not self.write or snapshot.problems.keys() >= set(outputs):
             return Step(self.clock.sample, row, snapshot.inputs, None, is_engaged=False)
         advice = np.array([move.inputs[name] for name in self.guard.names])
-        aim = advice if self._is_engaged(snapshot) else self.guard.ramp(advice, snapshot.inputs)
+        # Advice beyond the connection file's bounds is never reached, and the ramp must still end.
+        goal = np.clip(advice, self.guard.lower, self.guard.upper)
+        aim = goal if self._is_engaged(snapshot) else self.guard.ramp(goal, snapshot.inputs)
         target = self.guard.limit(aim, snapshot.inputs, self.tags.single_precision())
-        is_engaged = bool((aim == advice).all())
+        is_engaged = bool((aim == goal).all())
         if not is_engaged:
             row["message"] += " The inputs approach the advice by start_move."
+        if (held := np.array(self.guard.names)[goal != advice]).size:
+            row["message"] += f" The advice for {listing(held)} is beyond the connection's limits."
         return Step(self.clock.sample, row, snapshot.inputs, target, is_engaged)
 
     def _is_engaged(self, snapshot: Snapshot) -> bool:

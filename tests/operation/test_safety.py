@@ -179,3 +179,12 @@ def test_a_wrong_tag_is_refused_before_anything_is_written(dcs, scripted, change
         dcs.operate(scripted(), 1, **changes)
     assert dcs.writes == []
     assert not (dcs.folder / "run" / "history.csv").exists()
+
+
+def test_the_ramp_ends_at_a_bound_that_the_advice_is_beyond(dcs, scripted):
+    controller = scripted(aim=2.0)
+    events = {2: lambda: setattr(controller, "aim", 0.5)}
+    limits = {"q.upper": 1.15, "q.start_move": 0.1}
+    frame = dcs.operate(controller, 4, events=events, limits=limits)
+    assert dcs.written() == pytest.approx([1.1, 1.15, 1.15, 0.5])
+    assert frame["message"][2] == "The advice for q is beyond the connection's limits."
