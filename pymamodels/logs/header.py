@@ -20,7 +20,7 @@ _TIME_TITLES = (
 )
 _DATE_TITLES = ("date", "fecha", "datum")
 _UNIT = re.compile(r"\s*(?:[(（]([^()（）]*)[)）]|\[([^\[\]]*)\])\s*$")
-_TIME_WITH_UNIT = re.compile(r"(?:(.+?)(?:[\s_/,]+(?:in )?|(?<=[a-z])(?=[A-Z])))?([A-Za-z]+)")
+_TIME_WITH_UNIT = re.compile(r"(?:(.+?)(?:[\s_/,]+(?i:in )?|(?<=[a-z])(?=[A-Z])))?([A-Za-z]+)")
 
 
 @dataclass(frozen=True)

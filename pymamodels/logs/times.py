@@ -17,6 +17,7 @@ _DAY = 24 * _HOUR
 _CLOCK = re.compile(r"(\d+):(\d\d(?:\.\d+)?)(?::(\d\d(?:\.\d+)?))?\s*([ap]m)?", re.IGNORECASE)
 _DATE = r"^(\d{1,2})[/.-](\d{1,2})[/.-](\d{4}|\d\d)(?!\d)[,T\s]*(.*)$"
 _OFFSET = r":\d\d(?:\.\d+)?\s*(?:Z|UTC|GMT|[+-]\d\d:?(?:\d\d)?)$"
+_USUAL = re.compile(r"\d{4}-\d\d-\d\d[ T]\d\d:\d\d:\d\d(?:\.\d+)?")
 _ZONE_NAME = r"(?<=[\dM]) ([A-Z]{2,4}[TKZ])$"
 _COMPACT = re.compile(r"((?:19|20)\d\d)(0[1-9]|1[0-2])([0-3]\d)[_-]?([0-2]\d)([0-5]\d)([0-5]\d)?")
 _DAYS = re.compile(r"(\d+) days?,? (\d+)(:.+)")
@@ -45,7 +46,9 @@ def time_text(cell: Any) -> str:
     if isinstance(cell, datetime.timedelta):
         minutes, seconds = divmod(cell.total_seconds(), 60)
         return f"{minutes // 60:.0f}:{minutes % 60:02.0f}:{seconds:09.6f}"
-    text = " ".join(str(cell).split())
+    if _USUAL.fullmatch(text := str(cell)):  # A long log has millions of these.
+        return text
+    text = " ".join(text.split())
     if compact := _COMPACT.fullmatch(text):
         return "{}-{}-{} {}:{}:{}".format(*compact.groups("00"))
     if days := _DAYS.fullmatch(text):

@@ -97,6 +97,7 @@ SAME_AS_CLEAN = {
     "header as a comment": "# " + CLEAN,
     "as numpy saves it": "# " + CLEAN.replace(",", " "),
     "descriptions": CLEAN.replace("\n", "\nReactor 1,Feed,Analyzer 2,\n", 1) + "Page 1 of 1,,PI",
+    "seconds in capitals": timed(0, 30, 60, title="TIME IN S"),
     "seconds in German": timed(0, 30, 60, title="Zeit [Sek]"),
     "seconds without brackets": timed(0, 30, 60, title="ElapsedSeconds"),
     "units row with a 1": timed(0, 30, 60).replace("\n", "\ns,L/min,1,K\n", 1),
