@@ -35,13 +35,15 @@ class Augmentation:
     Attributes:
         transition: The model's A, linearized over one sample.
         observation: The model's C.
-        scales: The size of each disturbance that moves the states or outputs by their own scales.
+        scales: The size of each disturbance that moves the states or outputs by their own scales
+            in one sample.
     """
 
     def __init__(self, model: SampledModel, choice: DisturbanceChoice) -> None:
         self.process = model.process
         point = model.linearization_point()
-        self.transition = model.advance(point, model.nominal).derivative("states", "start")
+        sample = model.advance(point, model.nominal)
+        self.transition = sample.derivative("states", "start")
         self.observation = model.observe(point, model.nominal).derivative("outputs", "start")
         size = len(point)
         self._row_scales = np.concatenate([model.scales.states, model.scales.outputs])
@@ -50,7 +52,9 @@ class Augmentation:
         columns = self._columns(choice)
         self.on_states, self.on_outputs = columns[:size], columns[size:]
         self.count = columns.shape[1]
-        reach = np.abs(columns / self._row_scales[:, None]).max(axis=0)
+        # A fast state sheds most of its disturbance within the sample.
+        moved = sample.derivative("states", "state_offsets") @ self.on_states
+        reach = np.abs(np.vstack([moved, self.on_outputs]) / self._row_scales[:, None]).max(axis=0)
         self.scales: Array = 1 / np.where(reach > 0, reach, 1.0)
         self._check_detectable()
         if not self._are_observable(columns):

@@ -98,3 +98,11 @@ def test_the_first_estimate_takes_a_distant_reading_for_states_and_not_for_offse
         plant, controller = study.build(seed=seed, settings={"noise": 0.005})
         controller.step(plant.measure())
         assert controller.estimate.state_offsets == pytest.approx(np.zeros(5), abs=1e-5)
+
+
+def test_a_fast_state_does_not_bias_the_estimate_of_a_slow_one():
+    plant, controller = load_study("van-de-vusse").build()
+    for _ in range(60):
+        readings = plant.measure()
+        plant.step(controller.step(readings).inputs)
+    assert controller.estimate.predicted_outputs[2] == pytest.approx(readings["T"], abs=0.1)
