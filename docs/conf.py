@@ -79,7 +79,7 @@ def contents(page):
 def complete_page(app, name, source):
     if name == "api":
         source[0] += f"\n{reference()}\n"
-    if name in ("index", "published-results"):
+    if name == "index":
         source[0] += f"\n{contents(source[0])}\n"
 
 

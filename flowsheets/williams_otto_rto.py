@@ -123,6 +123,6 @@ STUDY = Study(
     steps=300,
     initial_steps=2,
     simulator=_simulator,
-    settings={"noise": 0.0005, "step": 0.075, "error_limit": 155.0, "filter_gain": 0.7},
+    settings={"noise": 0.0005, "step": 0.075, "error_limit": 155.0, "filter_gain": 0.5},
     figures=_figures,
 )

@@ -1,4 +1,4 @@
-"""The figures of docs/results/feasible-modifier-adaptation.md."""
+"""The figures on Marchetti (2017) in docs/published-results.md."""
 
 import numpy as np
 

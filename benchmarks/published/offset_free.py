@@ -1,4 +1,4 @@
-"""The figures of docs/results/offset-free.md."""
+"""The figures on Vaccari (2021) in docs/published-results.md."""
 
 import numpy as np
 

@@ -1,4 +1,4 @@
-"""The figures of docs/results/periodic.md."""
+"""The figures on Mirasierra (2020) in docs/published-results.md."""
 
 import numpy as np
 

@@ -85,7 +85,7 @@ def freedom():
 
 def trade_off(folder):
     rows = [["k_var", "variability", "mean batch time, h"]]
-    for weight in (0.0, 0.01, 0.1, 1.0):
+    for weight in (0.0, 0.1, 1.0, 10.0):
         choice = ("low-variability", weight) if weight else ("multi-stage", 1.0)
         runs = [batch(folder, choice[0], plant, choice[1]) for plant in THREE_PLANTS]
         spread, mean = sum(variability(runs).values()), np.mean([hours(run) for run in runs])
@@ -114,7 +114,7 @@ def main():
         nominal_plant(folder)
         freedom()
         trade_off(folder)
-        batch_times(folder, ["open-loop", "affine", "affine-varying", "multi-stage"], plants)
+        batch_times(folder, ["open-loop", "affine", "affine-varying"], plants)
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""The figures of docs/results/transient.md.
+"""The figures on Oliveira-Silva (2023) in docs/published-results.md.
 
 With `--fit` it searches for TMA's starting coefficients instead, which takes some minutes.
 """

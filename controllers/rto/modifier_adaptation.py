@@ -72,7 +72,7 @@ class ModifierAdaptation(Controller):
         bounds: QuadraticBounds | None = None,
         modify: Literal["cost", "outputs"] = "cost",
         back_off: PerName | None = None,
-        filter_gain: float = 0.7,
+        filter_gain: float = 0.5,
         constraint_filter_gain: float = 1.0,
         move_limits: PerName | None = None,
         move_penalty: PerName | None = None,
