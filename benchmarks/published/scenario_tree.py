@@ -7,8 +7,10 @@ from pathlib import Path
 
 import numpy as np
 
-from pymamodels import load_run, load_study, save_run
+from pymamodels import load_run, load_study, save_run, simulate
 from pymamodels.cli.common import print_table
+from pymamodels.flowsheets.polymerization import controller
+from pymamodels.flowsheets.polymerization_reactor import MOVE_PENALTY
 from pymamodels.results.variability import variability
 
 STUDY = load_study("polymerization")
@@ -101,6 +103,16 @@ def nominal_plant(folder):
     print_table(rows)
 
 
+def heavier_feed_penalty():
+    penalty = MOVE_PENALTY | {"feed": 30 * MOVE_PENALTY["feed"]}
+    rows = [["30 times the penalty on feed moves", "batch time, h"]]
+    for policy in ("multi-stage", "open-loop"):
+        tree = controller({"policy": policy, "move_penalty": penalty})
+        run = simulate(STUDY.build_plant(), tree, STUDY.steps, until=STUDY.until, reference=None)
+        rows.append([policy, f"{hours(run):.3f}"])
+    print_table(rows)
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--keep", type=Path, help="a folder in which runs are kept and reused")
@@ -112,6 +124,7 @@ def main():
         plants = PLANTS if arguments.all else THREE_PLANTS
         batch_times(folder, ["tracking", "tracking-bias", "worst-case-bias", "multi-stage"], plants)
         nominal_plant(folder)
+        heavier_feed_penalty()
         freedom()
         trade_off(folder)
         batch_times(folder, ["open-loop", "affine", "affine-varying"], plants)
