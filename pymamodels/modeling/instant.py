@@ -2,7 +2,7 @@
 
 import logging
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
 from io import StringIO
 from typing import Any
@@ -33,6 +33,7 @@ def solve_instant(
     the guesses matter only within its loops. Raises `SolveError`.
     """
     names, solution = list(residuals), dict(values)
+    settled = sorted(values.keys() - set(unknowns))
     try:
         blocks = block_triangularize(incidence(graph, residuals.values(), unknowns))
     except (RuntimeError, ValueError):
@@ -41,8 +42,27 @@ def solve_instant(
         for rows, columns in zip(*blocks, strict=True):
             part = {names[row]: residuals[names[row]] for row in rows}
             own = {unknowns[column]: bounds.get(unknowns[column], UNBOUNDED) for column in columns}
-            solution |= _solve_block(graph, part, own, solution)
+            try:
+                solution |= _solve_block(graph, part, own, solution)
+            except SolveError:
+                if not (guesses := _from_namesakes(graph, own, settled, solution)):
+                    raise
+                solution |= _solve_block(graph, part, own, solution | guesses)
+            settled += own
     return solution
+
+
+def _from_namesakes(
+    graph: Graph, unknowns: Iterable[int], settled: Sequence[int], values: Mapping[int, float]
+) -> dict[int, float]:
+    """Guess an outlet from the nearest stream upstream, as IDAES's own initialization does."""
+
+    def local_name(symbol: int) -> tuple[str, str]:
+        kind, name = graph.nodes[symbol].detail
+        return kind, name.rpartition(".")[2]
+
+    latest = {local_name(symbol): values[symbol] for symbol in settled}
+    return {each: latest[local_name(each)] for each in unknowns if local_name(each) in latest}
 
 
 def _solve_block(

@@ -11,10 +11,11 @@ from idaes.core.initialization import (
 from idaes.core.solvers import get_solver
 from idaes.core.util.scaling import calculate_scaling_factors, set_scaling_factor
 from idaes.models.control.controller import ControllerType, PIDController
+from idaes.models.properties.activity_coeff_models.BTX_activity_coeff_VLE import BTXParameterBlock
 from idaes.models.properties.examples import saponification_reactions, saponification_thermo
 from idaes.models.properties.modular_properties import GenericParameterBlock
 from idaes.models.properties.modular_properties.examples.BT_ideal import configuration
-from idaes.models.unit_models import CSTR, PFR, Heater, Mixer, MomentumMixingType, Separator
+from idaes.models.unit_models import CSTR, PFR, Flash, Heater, Mixer, MomentumMixingType, Separator
 from pyomo.network import Arc
 from pytest import approx
 
@@ -344,3 +345,18 @@ def test_the_studies_need_modifiers_to_reach_the_optimum(flowsheet):
     assert share_of_optimum(run) > 0.99
     assert run.summary()["failed_solves"] == 0
     assert share_of_optimum(flowsheet.STUDY.run("disturbance-only", steps=20)) < 0.95
+
+
+def test_a_flash_that_was_never_initialized_is_guessed_from_its_inlet():
+    m = pyo.ConcreteModel()
+    m.fs = FlowsheetBlock(dynamic=False)
+    m.fs.thermo = BTXParameterBlock(valid_phase=("Liq", "Vap"), activity_coeff_model="Ideal")
+    m.fs.flash = flash = Flash(property_package=m.fs.thermo)
+    flash.inlet.flow_mol.fix(1)
+    flash.inlet.temperature.fix(368)
+    flash.inlet.pressure.fix(101325)
+    flash.inlet.mole_frac_comp.fix(0.5)
+    flash.heat_duty.fix(0)
+    flash.deltaP.fix(0)
+    process = Process(m, [flash.heat_duty], {"vapour": flash.vap_outlet.flow_mol})
+    assert Simulator(process).measure()["vapour"] == approx(0.396, abs=1e-3)
