@@ -22,12 +22,20 @@ from pyomo.contrib.solver.common.util import NoOptimalSolutionError
 from pyomo.core.staleflag import StaleFlagManager
 
 from pymamodels.checks import Array
+from pymamodels.errors import InputError
 from pymamodels.solver.solution import SOLVED, Iterate, Solution
 from pymamodels.solver.survey import Survey
 from pymamodels.solver.translation import Translation
 
 NAME = "ipopt_casadi"
 _SHORTEST_TIME = 1e-9
+# Scripts written for the `ipopt` executable pass these.
+_NOT_TAKEN = {
+    "logfile": 'Pass options={"output_file": ...}',
+    "options_string": "Pass options= with a dict",
+    "suffixes": "Declare each Suffix on the model",
+    "warmstart": 'It starts from the values anyway; for multipliers, set "warm_start_init_point"',
+}
 
 
 class _Translations(WeakKeyDictionary[Any, Translation]):
@@ -126,6 +134,9 @@ class LegacyIpoptCasadi(LegacySolverWrapper, IpoptCasadi):
 
     def solve(self, model: Any, **settings: Any) -> Any:
         """Solve `model`. The `settings` hold for this call only."""
+        for name, instead in _NOT_TAKEN.items():
+            if settings.pop(name, None):
+                raise InputError(f"{NAME} does not take {name}=. {instead}.")
         # Pyomo's wrapper would write them into the solver's own configuration.
         kept = self.config
         self.__dict__["config"] = kept(preserve_implicit=True)

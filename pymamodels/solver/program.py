@@ -96,6 +96,16 @@ class Program:
         is_bad = ~np.isfinite(BufferedFunction(function)(unknowns, parameters)[0])
         return np.unique(self._slope_rows[is_bad & (self._columns[self._slope_leaves] >= 0)])
 
+    def rows_without_curvature(self, unknowns: Array, parameters: Array) -> Indices:
+        """The constraints that share in a second derivative which is not finite."""
+        weights = casadi.MX.sym("weights", len(self._rows))
+        entries = casadi.densify(_stack([batch.curvatures(weights) for batch in self._batches]))
+        function = casadi.Function("curvatures", [*self._inputs, weights], [entries])
+        values = BufferedFunction(function)(unknowns, parameters, np.ones(len(self._rows)))[0]
+        is_free = _join([self._columns[b.curvature_leaves].min(axis=0) for b in self._batches]) >= 0
+        places, rows = np.array(function.jac_sparsity(0, 2).get_triplet(), dtype=int)
+        return np.unique(rows[(~np.isfinite(values) & is_free)[places]])
+
     @cached_property
     def _values(self) -> BufferedFunction:
         stacked = _stack([batch.values for batch in self._batches])

@@ -182,6 +182,8 @@ class _Problem:
             return Solution(termination, f"{reason}.", iterations, iterate, is_feasible=True)
         sizes = excess(bodies, limits)
         sizes[program.rows_without_slope(unknowns, parameters)] = np.nan
+        if status == "Invalid_Number_Detected" and not np.isnan(sizes).any():
+            sizes[program.rows_without_curvature(unknowns, parameters)] = np.nan
         violations = worst_violations(constraints, sizes, scaling.constraints)
         is_undefined = status == "Invalid_Number_Detected" and not np.isnan(sizes).any()
         if is_undefined or not np.isfinite(objective):

@@ -147,3 +147,14 @@ def test_a_missing_solver_lists_those_available(name, capfd, caplog):
 def test_something_else_is_no_solver(given):
     with pytest.raises(InputError, match="SolverFactory name"):
         BlockSolver(hock_schittkowski(6), given)
+
+
+def test_an_infinite_second_derivative_names_its_constraint():
+    m = pyo.ConcreteModel()
+    m.x, m.y = pyo.Var(initialize=0), pyo.Var(initialize=0)
+    m.line = pyo.Constraint(expr=m.x + m.y <= 4)
+    m.power = pyo.Constraint(expr=m.y == m.x**1.5)
+    m.distance = pyo.Objective(expr=(m.y - 1) ** 2)
+    outcome = BlockSolver(m).solve(warm=False)
+    assert [each.constraint for each in outcome.violations] == [m.power]
+    assert "distance" not in outcome.message

@@ -236,3 +236,9 @@ def test_ctrl_c_interrupts_a_solve(capfd):
     assert capfd.readouterr() == ("", "")
     m.objective.set_value(m.x**2)
     assert solver.solve().ok
+
+
+@pytest.mark.parametrize("setting", ["logfile", "options_string", "suffixes", "warmstart"])
+def test_settings_of_the_executable_are_refused_by_name(setting):
+    with pytest.raises(InputError, match=f"does not take {setting}="):
+        pyo.SolverFactory("ipopt_casadi").solve(pyo.ConcreteModel(), **{setting: "given"})
