@@ -12,6 +12,7 @@ from pyomo.core.base.block import ScalarBlock
 from pymamodels.checks import Array, instance
 from pymamodels.stages.numeric import Conditions
 from pymamodels.stages.sampled import SampledModel
+from pymamodels.stages.square import off_zero
 from pymamodels.stages.stage import Named, Ports, Stage
 
 # In units of the process's scales. It is exact as long as it exceeds every limit's multiplier.
@@ -162,3 +163,11 @@ class Layer(ScalarBlock):
         self.penalty = pyo.Expression(expr=penalty)
         scale = self.sampled.scales.cost
         self.objective = pyo.Objective(expr=(self.economics + self.penalty) / scale)
+
+
+def move_off_zero(layer: Layer) -> None:
+    """Lift the guesses that are about zero. IPOPT does so at bounds, but a state's are soft."""
+    magnitudes = layer.process.magnitudes
+    for stage in layer.stages:
+        sizes = np.array([magnitudes[name] for name in stage.variable_names])
+        stage.load(off_zero(np.array(stage.values()), sizes).tolist())

@@ -1,6 +1,7 @@
 """`Tree`: stages that branch with the values of uncertain parameters."""
 
 import math
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -118,13 +119,17 @@ class Tree(Layer):
         """Simulate every scenario with the previous inputs held."""
         previous = values_of(self.previous_input)
         assign(self.input, np.tile(previous, len(self.input) // len(previous)))
-        for stage in self.stages:
+        # Each failure takes the solver long, and would repeat itself in every later node.
+        unreached: set[Node] = set()
+        for node, stage in self.stage_at.items():
             start = values_of(stage.ports.start)
-            try:
-                variables = self.sampled.advance(start, self.conditions_at(stage.ports)).variables
-            except SolveError:
-                variables = self.sampled.sample_stage.resting_at(start)
-            stage.load(variables.tolist())
+            if self.scenarios.parent(node) not in unreached:
+                with suppress(SolveError):
+                    response = self.sampled.advance(start, self.conditions_at(stage.ports))
+                    stage.load(response.variables.tolist())
+                    continue
+            unreached.add(node)
+            stage.load(self.sampled.sample_stage.resting_at(start).tolist())
 
     def _grow(self, node: Node) -> None:
         scenarios, model = self.scenarios, self.sampled

@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 
 from pymamodels.checks import (
     Array,
@@ -19,11 +20,12 @@ from pymamodels.checks import (
 from pymamodels.errors import InputError, SolveError
 from pymamodels.estimation.estimator import Estimate, Estimator, Reading
 from pymamodels.layers.diagnosis import describe_excess, describe_failure
-from pymamodels.layers.layer import Layer
+from pymamodels.layers.layer import Layer, move_off_zero
 from pymamodels.loop.moves import Decision, FailurePolicy, Move
 from pymamodels.loop.schedules import Schedule, Schedules
 from pymamodels.solver import BlockSolver
 from pymamodels.stages.sampled import SampledModel
+from pymamodels.stages.square import is_undefined
 
 
 class Controller:
@@ -121,6 +123,9 @@ class Controller:
             self._retries.append(f"{layer.name} needed a cold start after: {reason}")
             layer.initialize()
             outcome = solver.solve(warm=False, time_limit=self._seconds_left(layer.name))
+        if is_undefined(outcome) and (self.failure_policy.retry_cold or not was_warm):
+            move_off_zero(layer)
+            outcome = solver.solve(warm=False, time_limit=self._seconds_left(layer.name))
         if not outcome.ok:
             reason = describe_failure(layer, outcome)
             raise SolveError(f"{layer.name} could not be solved: {reason}")
@@ -151,7 +156,8 @@ class Controller:
             )
 
         def read(names: tuple[str, ...], otherwise: Array | float) -> Array:
-            raw = (np.nan if given.get(name) is None else given[name] for name in names)
+            raw = (given.get(name) for name in names)
+            raw = (np.nan if each is None or each is pd.NA else each for each in raw)
             pairs = zip(names, raw, strict=True)
             values = np.array([number(f"measurements[{n!r}]", value) for n, value in pairs])
             return np.where(np.isfinite(values), values, otherwise)

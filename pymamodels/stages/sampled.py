@@ -5,11 +5,17 @@ from functools import cached_property
 from typing import Any, Self
 
 from pymamodels.checks import Array, instance, positive
-from pymamodels.errors import InputError, SolveError
+from pymamodels.errors import InputError
 from pymamodels.modeling.process import Process, check_process
 from pymamodels.stages.collocation import Collocation
 from pymamodels.stages.numeric import Conditions, NumericStage, Response
-from pymamodels.stages.scales import Scales, measure_scales, settling_samples, slowest_pole
+from pymamodels.stages.scales import (
+    Scales,
+    measure_scales,
+    regular_rests,
+    settling_samples,
+    slowest_pole,
+)
 from pymamodels.stages.steady_states import SteadyStates
 
 DEFAULT_SOLVER = "ipopt_casadi"
@@ -82,11 +88,12 @@ class SampledModel:
         return self.steady(conditions).states if process.starts_steady else process.initial_states
 
     def linearization_point(self) -> Array:
-        """The nominal steady state, or the initial states of a process that has none."""
-        try:
-            return self.steady(self.nominal).states
-        except SolveError:
-            return self.process.initial_states
+        """The nominal steady state, or one in mid-range where that has no derivatives, or else
+        the initial states.
+        """
+        for _, rest, _ in regular_rests(self):
+            return rest.states
+        return self.process.initial_states
 
     @cached_property
     def scales(self) -> Scales:

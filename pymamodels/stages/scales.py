@@ -1,6 +1,7 @@
 """How large and how slow a process is. Every default setting is derived from this."""
 
 import math
+from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
@@ -46,6 +47,8 @@ def slowest_pole(model: "SampledModel", states: Array, conditions: Conditions) -
     if not len(states):
         return 0.0
     transition = model.advance(states, conditions).derivative("states", "start")
+    if not np.isfinite(transition).all():
+        raise SolveError("The model has no derivative at this point, as sqrt(x) has none at 0.")
     return float(np.abs(np.linalg.eigvals(transition)).max())
 
 
@@ -55,24 +58,31 @@ def settling_samples(pole: float) -> int:
     return max(1, math.ceil(-math.log(_SETTLED) / max(decay, 4 / _LONGEST_SETTLING)))
 
 
-def measure_scales(model: "SampledModel") -> Scales:
-    """Survey the steady states at the initial inputs and at the middle of their ranges."""
-    process = model.process
-    bounded = np.isfinite(process.input_upper - process.input_lower)
-    middle = np.where(
-        bounded, process.input_lower + process.input_ranges / 2, process.initial_inputs
-    )
-    responses, poles = [], []
-    for inputs in (process.initial_inputs, middle):
-        conditions = model.conditions(inputs=inputs)
+def regular_rests(model: "SampledModel") -> Iterator[tuple[Conditions, Response, float]]:
+    """The steady states at the initial inputs and at the middle of their ranges, each with its
+    slowest pole. One that cannot be linearized, as with a flow that is shut, is left out.
+    """
+    for conditions in (model.nominal, _middle(model)):
         with suppress(SolveError):
             response = model.steady(conditions)
             if np.isfinite(response.derivative("outputs", "inputs")).all():
-                poles.append(slowest_pole(model, response.states, conditions))
-                responses.append(response)
+                yield conditions, response, slowest_pole(model, response.states, conditions)
+
+
+def _middle(model: "SampledModel") -> Conditions:
+    process = model.process
+    bounded = np.isfinite(process.input_upper - process.input_lower)
+    middle = process.input_lower + process.input_ranges / 2
+    return model.conditions(inputs=np.where(bounded, middle, process.initial_inputs))
+
+
+def measure_scales(model: "SampledModel") -> Scales:
+    """Survey the process at its `regular_rests`."""
+    process, rests = model.process, list(regular_rests(model))
+    responses, poles = [each[1] for each in rests], [each[2] for each in rests]
     has_steady_state = bool(responses)
     if not has_steady_state:
-        responses, poles = _transient(model, model.conditions(inputs=middle)), [1.0]
+        responses, poles = _transient(model, _middle(model)), [1.0]
 
     def spread(of: Result) -> Array:
         size = np.max([np.abs(getattr(each, of)) for each in responses], axis=0)

@@ -1,0 +1,61 @@
+"""Empty tanks and shut valves: roots and powers have no derivatives there."""
+
+import math
+
+import pyomo.environ as pyo
+import pytest
+
+from pymamodels import SampledModel, Simulator, simulate
+from pymamodels.controllers import OffsetFreeEMPC, ScenarioNMPC
+from tests.builders import ode, settled_share
+
+
+def tank(level, inflow, outlet=1.0):
+    return ode(
+        lambda u, h, a: {"h": u - a * pyo.sqrt(h)},
+        inputs={"u": (0, 2, inflow)},
+        states={"h": level},
+        constants={"a": outlet},
+        profit=lambda u, h, a: 2 * u - h,
+    )
+
+
+@pytest.mark.parametrize("level", [0.0, 1e-40])
+def test_an_empty_tank_fills(level):
+    root = math.sqrt(Simulator(tank(level, 1.0), 0.5).step({"u": 1})["h"])
+    assert -2 * root - 2 * math.log(1 - root) == pytest.approx(0.5, rel=1e-6)
+
+
+def test_a_tank_rests_empty_when_its_inflow_is_shut():
+    plant = Simulator(tank(0.5, 1.0), 0.5, start={"u": 0})
+    assert plant.measure()["h"] == pytest.approx(0, abs=1e-9)
+
+
+@pytest.mark.parametrize(("level", "inflow"), [(0.0, 0.0), (0.0, 1.0), (0.5, 0.0)])
+def test_the_optimum_is_reached_from_an_empty_or_a_shut_tank(level, inflow):
+    controller = OffsetFreeEMPC(tank(level, inflow, outlet=1.3), 0.5)
+    run = simulate(Simulator(tank(level, inflow), 0.5), controller, steps=120)
+    assert settled_share(run, part=6) > 0.99
+    assert run.summary()["failed_solves"] == 0
+
+
+def test_a_power_of_a_state_at_zero_does_not_hold_the_controller():
+    process = ode(
+        lambda u, x, n: {"x": u - x - x**n},
+        inputs={"u": (0, 2, 0.0)},
+        states={"x": 0.0},
+        constants={"n": 1.0},
+        profit=lambda u, x, n: 2 * x - u**2,
+    )
+    move = ScenarioNMPC(process, 0.5, horizon=4, scenarios={"n": [1, 1.5]}).step({"x": 0.0})
+    assert move.status == "ok"
+    assert move.inputs["u"] > 0.1
+
+
+def test_a_tree_does_not_simulate_beyond_a_node_that_failed(monkeypatch):
+    runaway = ode(lambda u, x: {"x": u + x**2}, inputs={"u": (-9, 9, 5.0)}, states={"x": 5.0})
+    tree = ScenarioNMPC(runaway, 1.0, horizon=6, setpoints={"x": 0.0}).tree
+    calls, advance = [], SampledModel.advance
+    monkeypatch.setattr(SampledModel, "advance", lambda *given: calls.append(1) or advance(*given))
+    tree.initialize()
+    assert len(calls) == 1
