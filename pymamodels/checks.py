@@ -1,6 +1,7 @@
 """Checks on names and settings, so that every part of the toolkit refuses bad input alike."""
 
 import difflib
+import inspect
 import math
 from collections.abc import Iterable, Mapping, Sequence
 from numbers import Integral
@@ -30,6 +31,11 @@ def check_names(setting: str, given: Iterable[str], known: Iterable[str]) -> Non
     """Refuse the first name in `given` that is not in `known`."""
     known = list(known)
     for name in given:
+        if hasattr(name, "ctype"):
+            raise InputError(
+                f"{setting}: got the component {name}. Pass its name as a string, one of: "
+                f"{listing(known)}."
+            )
         if name not in known:
             close = difflib.get_close_matches(str(name), known, n=1)
             hint = f" Did you mean {close[0]!r}?" if close else ""
@@ -45,9 +51,9 @@ def check_mapping(setting: str, given: Any, known: Iterable[str]) -> dict[str, A
         raise InputError(
             f"{setting}: got {type(given).__name__}. Pass a mapping by name: {listing(known)}."
         )
-    mapping = dict(given.items())
-    check_names(setting, mapping, known)
-    return mapping
+    pairs = list(given.items())
+    check_names(setting, (name for name, _ in pairs), known)
+    return dict(pairs)
 
 
 def number(setting: str, given: Any) -> float:
@@ -100,7 +106,22 @@ def count(setting: str, given: Any, least: int = 1) -> int:
 def instance(setting: str, given: Any, expected: type, example: str) -> None:
     """Refuse `given` unless it is an `expected`; `example` shows how to make one."""
     if not isinstance(given, expected):
-        raise InputError(f"{setting}: got {type(given).__name__}. Pass {example}.")
+        is_class = isinstance(given, type)
+        what = f"the class {given.__name__}, not called" if is_class else type(given).__name__
+        raise InputError(f"{setting}: got {what}. Pass {example}.")
+
+
+def check_function(setting: str, given: Any, *arguments: str) -> None:
+    """Refuse `given` unless it can be called with the named arguments, by position."""
+    try:
+        inspect.signature(given).bind(*arguments)
+    except ValueError:
+        return  # Some built-in functions do not tell their signature.
+    except TypeError:
+        raise InputError(
+            f"{setting}: got {getattr(given, '__name__', repr(given))}. Pass a function of "
+            f"({', '.join(arguments)})."
+        ) from None
 
 
 def per_name(

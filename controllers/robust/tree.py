@@ -164,10 +164,15 @@ class ScenarioTree(Tree):
             raise InputError('terminal_cost: pass a function, such as lambda end: end["x"] ** 2.')
         signals = signals_of(self.stage_at[leaf])
         try:
-            return function(signals)
+            return 0 + function(signals)
         except KeyError as error:
             check_names("terminal_cost", error.args[:1], signals)
             raise
+        except TypeError as error:
+            raise InputError(
+                f"terminal_cost: {str(error).splitlines()[0].rstrip('.')}. It takes one mapping of "
+                "Pyomo objects and returns an expression, so use pyomo.environ's exp and log."
+            ) from error
 
     def _effort(self, limits: PerName | None, penalty: PerName | None) -> dict[Node, Any]:
         """The cost of the move to each node, and of that node's distance from the setpoints."""

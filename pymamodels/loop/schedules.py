@@ -4,8 +4,9 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
+import pandas as pd
 
-from pymamodels.checks import Array, check_mapping, finite
+from pymamodels.checks import Array, check_function, check_mapping, finite
 from pymamodels.errors import InputError
 
 Schedule: TypeAlias = float | Sequence[float] | Mapping[float, float] | Callable[[float], float]
@@ -41,6 +42,7 @@ class Schedules:
 
 def _reader(setting: str, schedule: Any, sample_time: float) -> Callable[[int], float | None]:
     if callable(schedule):
+        check_function(setting, schedule, "time")
         return lambda step: finite(setting, schedule(step * sample_time))
     if isinstance(schedule, Mapping):
         table = sorted((finite(setting, t), finite(setting, v)) for t, v in schedule.items())
@@ -48,7 +50,16 @@ def _reader(setting: str, schedule: Any, sample_time: float) -> Callable[[int], 
         starts = np.array([time / sample_time - 1e-9 for time, _ in table])
         values = [None, *(value for _, value in table)]
         return lambda step: values[int(np.searchsorted(starts, step, side="right"))]
+    if isinstance(schedule, pd.Series) and not _counts_samples(schedule.index):
+        raise InputError(
+            f"{setting}: the Series has an index of its own. Pass .to_list() for a value per "
+            "sample, or {time: value from then on} with numbers in the model's unit of time."
+        )
     series = [finite(setting, each) for each in (schedule if np.ndim(schedule) else [schedule])]
     if not series:
         raise InputError(f"{setting}: it is empty. Pass at least one value.")
     return lambda step: series[min(step, len(series) - 1)]
+
+
+def _counts_samples(index: "pd.Index[Any]") -> bool:
+    return pd.api.types.is_integer_dtype(index) and bool((np.diff(index) == 1).all())

@@ -7,7 +7,7 @@ from collections.abc import Callable, Mapping
 
 import pandas as pd
 
-from pymamodels.checks import count, instance, listing
+from pymamodels.checks import check_function, count, instance, listing
 from pymamodels.errors import InputError
 from pymamodels.loop.controller import Controller
 from pymamodels.loop.recorder import Recorder, Reference, Row
@@ -40,6 +40,9 @@ def simulate(
         on_step: Called with each row.
     """
     _check_pair(plant, controller)
+    for setting, function, argument in (("until", until, "states"), ("on_step", on_step, "row")):
+        if function is not None:
+            check_function(setting, function, argument)
     recorder = Recorder(plant, reference)
     rows: list[Row] = []
 

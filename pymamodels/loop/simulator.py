@@ -10,6 +10,7 @@ from pymamodels.checks import (
     Array,
     PerName,
     by_name,
+    check_function,
     check_mapping,
     count,
     finite,
@@ -69,6 +70,8 @@ class Simulator:
         self.process, self.sample_time = process, self.model.sample_time
         self.tolerance = fraction("tolerance", tolerance)
         self._refines = collocation is None and process.kind == "continuous"
+        if callable(noise):
+            check_function("noise", noise, "generator", "true_outputs")
         self._sensor = noise if callable(noise) else _gaussian(noise, process.output_names)
         self._generator = np.random.default_rng(count("seed", seed, least=0))
         self._parameters = Schedules(
@@ -175,7 +178,9 @@ class Simulator:
 
     def _arrive(self, conditions: Conditions, end: Response) -> None:
         outputs = by_name(self.process.output_names, end.outputs)
-        measured = check_mapping("noise", self._sensor(self._generator, dict(outputs)), outputs)
+        if (readings := self._sensor(self._generator, dict(outputs))) is None:
+            raise InputError("noise: the function returned None. Return the readings by name.")
+        measured = check_mapping("noise", readings, outputs)
         self._inputs, self._states = conditions.inputs, end.states
         self._measured = outputs | measured
 

@@ -75,7 +75,8 @@ def read_statement(
             "state that holds the earlier value."
         )
     if len(steps) > 1 and not is_transition:
-        raise mixes_times(name)
+        is_discrete = symbols.timeline.kind == "discrete"
+        raise _skips_samples(name) if is_discrete else mixes_times(name)
     return Statement(relations, steps, source)
 
 
@@ -103,6 +104,14 @@ def _relations(
     low = -math.inf if lower is None else graph.evaluate(lower, {})
     high = math.inf if upper is None else graph.evaluate(upper, {})
     return (Relation(node, low, high),)
+
+
+def _skips_samples(name: str) -> InputError:
+    return InputError(
+        f"model: {name} links different time points that are not neighbours. For a delay, add a "
+        "state for each sample of it, such as earlier[k + 1] == x[k]. Deactivate a constraint that "
+        "closes a cycle."
+    )
 
 
 def mixes_times(name: str) -> InputError:
