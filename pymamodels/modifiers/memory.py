@@ -10,7 +10,7 @@ from pymamodels.modifiers.surface import Points, Surface
 _SURPRISING = 4.0  # Standard deviations.
 _COST_OF_A_CHANGE = 3.0  # In log probability.
 _LOOK_BACK = 4
-_SAME_PLACE = 1e-3
+_SAME_PLACE, _A_STEP = 1e-3, 5e-3
 
 
 class Memory:
@@ -33,9 +33,16 @@ class Memory:
         row = point.inputs, np.nan_to_num(point.residuals), point.errors**2, point.unrest**2, 0.0
         columns = zip(astuple(self.points), row, strict=True)
         self.points = Points(*(np.concatenate([column, [entry]]) for column, entry in columns))
-        if drift:
+        if drift and not self._is_first_step():
             self.points = _explain_surprise(self.points, drift)
         self._thin()
+
+    def _is_first_step(self) -> bool:
+        """Two points apart cannot tell a drift from a steep plant. Taking each step for a drift
+        would leave one point for ever, so the third point decides.
+        """
+        inputs = self.points.inputs
+        return len(inputs) == 2 and bool(np.linalg.norm(inputs[1] - inputs[0]) > _A_STEP)
 
     def _drift(self, point: SettledPoint) -> float:
         """The change of the plant that would explain a point which the surfaces cannot."""

@@ -156,3 +156,18 @@ def test_the_defaults_work_on_plants_that_they_were_not_tuned_on(study):
     assert settled_share(run) >= 0.99 > settled_share(study.run("no-modifiers", steps=150))
     if "T" in run.frame:
         assert run.frame["T"].tail(100).mean() == pytest.approx(335, abs=0.02)
+
+
+@pytest.mark.parametrize("gain", [0.0, 1e-3, -0.03])
+def test_a_plant_that_answers_far_more_than_its_model_is_not_taken_for_drifting(gain):
+    def process(rate):
+        return ode(
+            lambda u, x: {"x": rate(u) - x},
+            inputs={"u": (0, 2, 0.5)},
+            states={"x": 0.0},
+            profit=lambda u, x: 2 * x - u**2,
+        )
+
+    controller = OffsetFreeEMPC(process(lambda u: 1 + gain * u), 0.5)
+    run = simulate(Simulator(process(lambda u: 1.4 * u), 0.5), controller, steps=200)
+    assert settled_share(run, part=10) > 0.99
