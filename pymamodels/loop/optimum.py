@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from pymamodels.checks import by_name
+from pymamodels.checks import Array, by_name
 from pymamodels.errors import SolveError
 from pymamodels.layers.layer import assign, values_of
 from pymamodels.layers.steady import SteadyLayer
@@ -16,6 +16,7 @@ from pymamodels.stages.scales import slowest_pole
 
 # A local solver may miss the best optimum, so the first search starts from several points.
 _EXTRA_STARTS = (0.5, 0.15, 0.85)
+_HEAVIER, _NEGLIGIBLE = (1e3, 1e6), 1e-5
 
 
 class SteadyOptimum:
@@ -29,6 +30,7 @@ class SteadyOptimum:
         self._solver = BlockSolver(layer, model.solver)
         self._solved_for: list[float] | None = None
         self._found: dict[str, float] = {}
+        self._slacks: Array = np.zeros(len(self.process.limits))
         self.is_stable = True
 
     def at(self, conditions: Conditions) -> dict[str, float]:
@@ -37,7 +39,22 @@ class SteadyOptimum:
         if key != self._solved_for:
             self._layer.set_conditions(conditions)
             self._solved_for, self._found = key, self._search()
+            if self._found and self._breaks_limits():
+                self._insist_on_limits()
         return self._found
+
+    def _breaks_limits(self) -> bool:
+        return bool((self._slacks > _NEGLIGIBLE * self.model.scales.limited).any())
+
+    def _insist_on_limits(self) -> None:
+        """Prices far above the model's own can make it pay to break a limit that could hold."""
+        weights = values_of(self._layer.limit_weight)
+        for factor in _HEAVIER:
+            assign(self._layer.limit_weight, factor * weights)
+            if (found := self._search()) and not self._breaks_limits():
+                self._found = found
+                break
+        assign(self._layer.limit_weight, weights)
 
     def _search(self) -> dict[str, float]:
         process, layer = self.process, self._layer
@@ -50,6 +67,7 @@ class SteadyOptimum:
             layer.initialize()
             if self._solver.solve(warm=False).ok and layer.objective() < best - 1e-9:
                 best, found = layer.objective(), self._solution()
+                self._slacks = values_of(layer.slack)
         if found:
             self.is_stable = self._is_stable(found)
             assign(layer.input, [found[name] for name in process.input_names])

@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 
 from pymamodels import Controller, Decision, InputError, SampledModel, Simulator, simulate
+from pymamodels.controllers import OffsetFreeEMPC
 from pymamodels.flowsheets import cstr
 from tests.builders import lag, ode
 
@@ -74,3 +75,17 @@ def test_an_error_carries_the_run_so_far():
 def test_a_plant_and_a_controller_that_do_not_fit_are_refused(process, sample_time, message):
     with pytest.raises(InputError, match=message):
         simulate(Simulator(lag(), 1), Constant(process, sample_time, 0.0), 3)
+
+
+def test_the_optimum_keeps_its_limit_at_a_price_far_above_the_models():
+    process = ode(
+        lambda u, x, price: {"x": u - x},
+        inputs={"u": (0, 2, 0.5)},
+        states={"x": 0.0},
+        disturbances={"price": 0.0},
+        profit=lambda u, x, price: price * x,
+        limits={"x": (None, 1)},
+    )
+    plant = Simulator(process, 0.5, disturbances={"price": 1e4})
+    run = simulate(plant, OffsetFreeEMPC(process, 0.5), steps=1)
+    assert run.frame["x_optimal"][0] == pytest.approx(1, abs=1e-5)
