@@ -11,6 +11,8 @@ from pyomo.dae import DerivativeVar
 
 from pymamodels.modeling.timeline import Timeline
 
+_NO_BOUND = 1e19  # As for IPOPT.
+
 
 @dataclass
 class Family:
@@ -66,7 +68,10 @@ class Family:
         if not self.last.is_variable_type():
             return -math.inf, math.inf
         lower, upper = self.last.bounds
-        return (-math.inf if lower is None else lower, math.inf if upper is None else upper)
+        return (
+            -math.inf if lower is None or lower <= -_NO_BOUND else lower,
+            math.inf if upper is None or upper >= _NO_BOUND else upper,
+        )
 
     @property
     def bounds_change_with_time(self) -> bool:

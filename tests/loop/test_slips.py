@@ -9,12 +9,16 @@ import pytest
 from pymamodels import InputError, Process, Simulator, simulate
 from pymamodels.controllers import OffsetFreeEMPC, ScenarioNMPC
 from pymamodels.modifiers import Safeguarded
-from tests.builders import lag
+from tests.builders import lag, ode
 from tests.modeling import examples
 
 
 def gain(schedule):
     return Simulator(lag(), 0.5, parameters={"k": schedule})
+
+
+def gap(u, x):
+    return x - u**2
 
 
 def run(**settings):
@@ -45,6 +49,9 @@ SLIPS = {
         lag(), 1, horizon=2, terminal_cost=lambda end: math.exp(end["x"])
     ),
     "the class Safeguarded": lambda: OffsetFreeEMPC(lag(), 1, modifiers=Safeguarded),
+    "u has no bounds": lambda: OffsetFreeEMPC(
+        ode(lambda u, x: {"x": u - x}, inputs={"u": (0, 1e20, 1)}, states={"x": 0}, profit=gap), 1
+    ),
     "component u. Pass its name": limit_by_component,
     "not neighbours. For a delay, add a state": delay_of_two_samples,
 }
