@@ -20,7 +20,7 @@ def tank(level, inflow, outlet=1.0):
     )
 
 
-@pytest.mark.parametrize("level", [0.0, 1e-40])
+@pytest.mark.parametrize("level", [0.0, 1e-300])
 def test_an_empty_tank_fills(level):
     root = math.sqrt(Simulator(tank(level, 1.0), 0.5).step({"u": 1})["h"])
     assert -2 * root - 2 * math.log(1 - root) == pytest.approx(0.5, rel=1e-6)
