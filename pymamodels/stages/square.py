@@ -1,5 +1,6 @@
 """Solve a block that has as many equations as unknowns, and differentiate its solution."""
 
+import math
 from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import Any
@@ -17,7 +18,7 @@ from pymamodels.solver.compiled import CompiledExpressions
 _LARGEST_DENSE = 120
 _TOLERANCE = 1e-10
 _SMALLEST_DAMPING = 1e-3
-_BESIDE_ZERO, _OFF_ZERO = 1e-14, 1e-2  # As shares of a variable's size.
+_BESIDE_ZERO, _NEAR_ZERO, _OFF_ZERO = 1e-13, 1e-8, 1e-2  # As shares of a variable's size.
 _STEEP, _ALMOST_INFINITE = 1e6, 1e30
 
 
@@ -68,8 +69,20 @@ class SquareSystem:
         """Improve `point` in place, and return the relative size of its remaining error."""
         size = self._size
         values, jacobian = self._linearize(point)
-        if not np.isfinite(_entries(square := jacobian[:size, :size])).all():
-            return self._step_off_zero(point, values[:size])
+        if math.isfinite(_entries(square := jacobian[:size, :size]).sum()):
+            return self._damped_step(point, values, square)
+        # The infinite slope of a root at zero pins its variable, which would pass for convergence.
+        if not _steep_rows_hold(values[:size], _dense(jacobian[:size]), point):
+            return 1.0 if self._leave_infinite_slopes(point, _BESIDE_ZERO) else None
+        start = point[:size].copy()
+        if not values[:size].any():
+            return 0.0
+        if self._damped_step(point, values, _capped(square)) is None:
+            return None
+        return float((np.abs(point[:size] - start) / (self._magnitudes + np.abs(start))).max())
+
+    def _damped_step(self, point: Array, values: Array, square: Any) -> float | None:
+        size = self._size
         solve = _factorize(square)
         if solve is None:
             return None
@@ -82,42 +95,54 @@ class SquareSystem:
             correction = solve(self._compiled.values(point)[:size])
             remaining = float(np.abs(correction * weights).max())
             if remaining < _TOLERANCE:
-                self._polish(point, correction)
-                return 1.0 if self._was_too_steep(start, square, point) else remaining
+                if np.abs(start * weights).min() < _NEAR_ZERO:
+                    return self._finish_near_zero(point, correction, start, square)
+                point[:size] -= correction
+                return remaining
             if remaining <= (1 - damping / 4) * length:
                 return remaining
             damping /= 2
         return None
 
-    def _polish(self, point: Array, correction: Array) -> None:
-        """Apply a last, tiny correction, unless it takes the argument of a root below zero."""
-        size, before = self._size, point[: self._size].copy()
+    def _finish_near_zero(
+        self, point: Array, correction: Array, start: Array, jacobian: Any
+    ) -> float:
+        """Apply the last correction, unless it takes the argument of a root below zero. A step
+        that was short only because it began on the root's steep part has not converged.
+        """
+        size, before = self._size, point.copy()
         point[:size] -= correction
-        has_crossed = ((before >= 0) & (point[:size] < 0)).any()
-        if has_crossed and not np.isfinite(self._compiled.values(point)).all():
-            point[:size] = before
-
-    def _step_off_zero(self, point: Array, residuals: Array) -> float | None:
-        """The infinite slope of a root at zero gives a step of zero, as if it had converged."""
-        if not residuals.any():
-            return 0.0
-        at_zero = np.flatnonzero(point[: self._size] == 0)
-        point[at_zero] = _BESIDE_ZERO * self._magnitudes[at_zero]
-        return 1.0 if len(at_zero) else None
-
-    def _was_too_steep(self, start: Array, jacobian: Any, point: Array) -> bool:
-        """Whether a step was short only because it began just beside the zero of a root."""
-        size = self._size
+        if not np.isfinite(self._compiled.values(point)).all():
+            point[:] = before
         if not ((start > 0) & (point[:size] > 4 * start)).any():
-            return False
+            return 0.0
         flattening = abs(jacobian) - 1.5 * abs(self._linearize(point)[1][:size, :size])
-        return bool(flattening.max() > _STEEP)
+        return float(flattening.max() > _STEEP)
+
+    def _leave_infinite_slopes(self, point: Array, share: float) -> bool:
+        """Move the unknowns that have one, each to the side on which the equations are defined."""
+        size = self._size
+        slopes = _dense(self._linearize(point)[1][:size, :size])
+        columns, moved = np.flatnonzero(~np.isfinite(slopes).all(axis=0)), False
+        for rank, column in enumerate(columns):
+            origin = point[column]
+            # Equal moves would leave a difference such as sqrt(h1 - h2) at zero.
+            move = share * (self._magnitudes[column] + abs(origin)) * (1 + rank / len(columns))
+            for trial in (origin + move, origin - move, origin):
+                point[column] = trial
+                if np.isfinite(self._compiled.values(point)[:size]).all():
+                    break
+            moved |= bool(point[column] != origin)
+        return moved
 
     def solve_with_solver(self, guess: Array, knowns: Array) -> Array:
         """The solution by the NLP solver, which respects the variables' bounds."""
         outcome = self._solve_from(guess, knowns)
         if is_undefined(outcome):
-            outcome = self._solve_from(off_zero(guess, self._magnitudes), knowns)
+            point = np.concatenate([guess, knowns])
+            if not self._leave_infinite_slopes(point, _OFF_ZERO):
+                point[: self._size] = off_zero(guess, self._magnitudes)
+            outcome = self._solve_from(point[: self._size], knowns)
         if not outcome.ok:
             raise SolveError(f"{self.block.name} could not be solved: {outcome.message}")
         solution = np.array([variable.value for variable in self.unknowns], dtype=float)
@@ -135,8 +160,7 @@ class SquareSystem:
         size = self._size
         _, jacobian = self._linearize(np.concatenate([unknowns, knowns]))
         # An infinite slope would turn even what does not depend on it into NaN.
-        entries = _entries(jacobian)
-        entries[np.isinf(entries)] = np.copysign(_ALMOST_INFINITE, entries[np.isinf(entries)])
+        jacobian = _capped(jacobian)
         by_knowns = _dense(jacobian[:, size:])
         derivatives = by_knowns[size:]
         if size:
@@ -168,6 +192,20 @@ def _dense(matrix: Any) -> Array:
 
 def _entries(matrix: Any) -> Array:
     return np.asarray(matrix if isinstance(matrix, np.ndarray) else matrix.data)
+
+
+def _capped(matrix: Any) -> Any:
+    entries = _entries(matrix)
+    entries[np.isinf(entries)] = np.copysign(_ALMOST_INFINITE, entries[np.isinf(entries)])
+    return matrix
+
+
+def _steep_rows_hold(residuals: Array, jacobian: Array, point: Array) -> bool:
+    """Whether the equations that have infinite slopes hold to rounding, as an idle tank's do."""
+    is_finite = np.isfinite(jacobian)
+    rounding = 1e-14 * (np.abs(np.where(is_finite, jacobian, 0.0)) @ np.abs(point))
+    is_steep = ~is_finite[:, : len(residuals)].all(axis=1)
+    return bool((np.abs(residuals) <= rounding)[is_steep].all())
 
 
 def _factorize(matrix: Any) -> Callable[[Array], Array] | None:

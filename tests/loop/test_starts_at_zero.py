@@ -59,3 +59,26 @@ def test_a_tree_does_not_simulate_beyond_a_node_that_failed(monkeypatch):
     monkeypatch.setattr(SampledModel, "advance", lambda *given: calls.append(1) or advance(*given))
     tree.initialize()
     assert len(calls) == 1
+
+
+def test_flow_starts_between_tanks_of_equal_level():
+    def levels(upper):
+        process = ode(
+            lambda u, p, q: {"p": u - pyo.sqrt(p - q), "q": pyo.sqrt(p - q) - q / 2},
+            inputs={"u": (0, 2, 1.0)},
+            states={"p": upper, "q": 1.0},
+        )
+        return Simulator(process, 0.5).step({"u": 1})
+
+    assert levels(1.0) == pytest.approx(levels(1 + 1e-8), rel=1e-6)
+
+
+def test_an_idle_tank_stays_empty_until_its_valve_opens():
+    process = ode(
+        lambda u, h, valve, heat: {"h": valve - pyo.sqrt(h), "valve": u - valve, "heat": 1 - heat},
+        inputs={"u": (0, 2, 0.0)},
+        states={"h": 0.0, "valve": 0.0, "heat": 0.0},
+    )
+    plant = Simulator(process, 0.5)
+    levels = [plant.step({"u": u})["h"] for u in (0, 1)]
+    assert levels == pytest.approx([0, 0.0489291], abs=1e-7)
