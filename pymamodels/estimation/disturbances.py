@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from pymamodels.checks import Array, check_names, listing, matrix
 from pymamodels.errors import InputError
 from pymamodels.stages.sampled import SampledModel
+from pymamodels.stages.scales import regular_rests
 
 _RANK_TOLERANCE = 1e-9
 
@@ -42,9 +43,11 @@ class Augmentation:
     def __init__(self, model: SampledModel, choice: DisturbanceChoice) -> None:
         self.process = model.process
         point = model.linearization_point()
-        sample = model.advance(point, model.nominal)
+        # A flow that starts out shut would make the process look like an integrator.
+        conditions = next((each for each, _, _ in regular_rests(model)), model.nominal)
+        sample = model.advance(point, conditions)
         self.transition = sample.derivative("states", "start")
-        self.observation = model.observe(point, model.nominal).derivative("outputs", "start")
+        self.observation = model.observe(point, conditions).derivative("outputs", "start")
         size = len(point)
         self._row_scales = np.concatenate([model.scales.states, model.scales.outputs])
         self._plain = np.vstack([self.transition, self.observation])

@@ -8,6 +8,7 @@ from pymamodels.errors import SolveError
 from pymamodels.layers.layer import Layer, assign, settable
 from pymamodels.stages.numeric import Conditions
 from pymamodels.stages.sampled import SampledModel
+from pymamodels.stages.scales import regular_rests
 from pymamodels.stages.stage import Ports, SteadyStage
 
 
@@ -22,6 +23,9 @@ class SteadyLayer(Layer):
         process = self.process
         self.disturbance = settable(process.disturbance_names, value=process.initial_disturbances)
         self.add_inputs("input")
+        # At a flow that starts out shut any state is at rest, and a solver would stay there.
+        if rest := next(regular_rests(model), None):
+            assign(self.input, rest[0].inputs)
         self.add_settings()
         self.stage = pyo.Block()
         self.add_stage(SteadyStage(self.stage, process, self.ports(), model.sample_time))

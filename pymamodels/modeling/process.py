@@ -143,6 +143,8 @@ class Process:
                         f"{role}: the name {name!r} already stands for something else. "
                         "Rename one of them, for example by passing the role as a dict."
                     )
+        for name in {self.economics} & {*self.input_names, *self.state_names}:
+            raise InputError(f"{name}: a run's column has this name. Rename the input or state.")
         for name in set(self.output_names) & {*self.input_names, *self.disturbance_names}:
             raise InputError(f"outputs: {name} is set from outside. Remove it from outputs=.")
 

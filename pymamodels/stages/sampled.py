@@ -73,7 +73,8 @@ class SampledModel:
     def survey(self, states: Array, conditions: Conditions) -> None:
         """Make `scales` allow for one more steady state at which the process is to run."""
         scales, pole = self.scales, slowest_pole(self, states, conditions)
-        if scales.has_steady_state:
+        # With its flow shut a stable process integrates, which says nothing of how it runs.
+        if scales.has_steady_state and abs(pole - 1) > 1e-9:
             # A model's optimum may lie in a far slower corner than the plant will ever visit.
             settling = min(settling_samples(pole), 2 * scales.settling_samples)
             self.scales = replace(

@@ -82,3 +82,16 @@ def test_an_idle_tank_stays_empty_until_its_valve_opens():
     plant = Simulator(process, 0.5)
     levels = [plant.step({"u": u})["h"] for u in (0, 1)]
     assert levels == pytest.approx([0, 0.0489291], abs=1e-7)
+
+
+def test_a_reactor_whose_flow_starts_shut_is_not_taken_for_an_integrator():
+    def reactor(rate):
+        return ode(
+            lambda q, A, B: {"A": q * (1 - A) - rate * A, "B": rate * A - q * B},
+            inputs={"q": (0, 2, 0.0)},
+            states={"A": 0.1, "B": 0.1},
+            profit=lambda q, A, B: q * (4 * B - 1),
+        )
+
+    run = simulate(Simulator(reactor(1.0), 0.5), OffsetFreeEMPC(reactor(0.6), 0.5), steps=120)
+    assert settled_share(run, part=6) > 0.99
