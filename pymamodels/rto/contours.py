@@ -50,7 +50,7 @@ def plot_iterates(plant: Process, runs: Sequence[Run]) -> "Figure":
             _draw_plant(axes, plant, surfaces, run.frame)
             _draw_iterates(axes, plant, frame)
             note = "" if _fits(model, frame) else "\n(contours of a plant with other parameters)"
-            axes.set_title(f"{run.name}, rows {rows.start} to {rows.stop - 1}{note}", size=10)
+            axes.set_title(f"{run.name}, iterations {rows.start} to {rows.stop - 1}{note}", size=10)
             axes.set_xlabel(axis_label(run.signals, plant.input_names[0]))
             axes.set_ylabel(axis_label(run.signals, plant.input_names[1]))
             axes.label_outer()

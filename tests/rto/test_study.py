@@ -38,7 +38,7 @@ def test_the_robust_scheme_stays_feasible_and_earns(run):
 def test_the_picture_shows_iterates_limits_and_back_offs_for_each_set_of_prices(run):
     figure = plot_iterates(reactor.plant(), [run])
     titles = [axes.get_title() for axes in figure.axes]
-    assert titles == ["dual-robust, rows 0 to 99", "dual-robust, rows 100 to 103"]
+    assert titles == ["dual-robust, iterations 0 to 99", "dual-robust, iterations 100 to 103"]
     lines = {line.get_label(): line.get_xydata() for line in figure.axes[0].get_lines()}
     assert lines["iterates"] == pytest.approx(run.frame[["F_B", "T"]].to_numpy()[:100])
     assert {"X_A ≤ 0.12", "back-off on X_G", "plant optimum"} <= set(lines)
