@@ -4,7 +4,7 @@ from importlib.util import find_spec
 
 if find_spec("asyncua") is None:
     raise ModuleNotFoundError(
-        "OPC UA needs the package asyncua. Run: pip install 'pymamodels[opcua]'", name="asyncua"
+        "OPC UA needs the package asyncua. Run: pip install asyncua", name="asyncua"
     )
 
 from pymamodels.operation.loop import operate

@@ -98,7 +98,7 @@ def _connect(scheduler: str) -> Any:
         from distributed import Client
     except ImportError as error:
         raise InputError(
-            'scheduler: Dask is not installed. Run pip install "pymamodels[cluster]".'
+            "scheduler: Dask is not installed. Run: pip install distributed"
         ) from error
     try:
         return Client(scheduler, timeout=_SECONDS_TO_CONNECT, set_as_default=False)
