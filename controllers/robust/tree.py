@@ -143,11 +143,10 @@ class ScenarioTree(Tree):
     def plot(self, columns: Sequence[str] | None = None) -> "Figure":
         """Plot the predicted fan of the given columns of `prediction`, with their limits."""
         # Importing pyplot is slow, and most trees are never plotted.
-        from matplotlib import pyplot
-
         from pymamodels.controllers.robust.plots import draw_fan
+        from pymamodels.results.figures import new_figure
 
-        return draw_fan(pyplot.figure(), self, columns)
+        return draw_fan(new_figure(), self, columns)
 
     def _add_setpoints(self, given: Mapping[str, float] | None, penalty: PerName | None) -> None:
         sizes = signal_sizes(self)
