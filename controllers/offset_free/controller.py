@@ -33,6 +33,8 @@ _SHORTEST_HORIZON, _LONGEST_HORIZON = 10, 40
 _AT_TARGET = 2e-3  # As a share of the input ranges.
 # Most steps start almost at their solution, and a larger barrier would only push them off it.
 _NEARLY_SOLVED = {"mu_init": 1e-7, "bound_push": 1e-8, "slack_bound_push": 1e-8}
+# A limit that the target touches repels the plan by the root of the barrier that is left.
+_UP_TO_THE_LIMITS = {"mu_init": 1e-9, "compl_inf_tol": 1e-9}
 _STIFFENING, _STIFFEST = 5.0, 1e4
 
 
@@ -105,9 +107,7 @@ class OffsetFreeEMPC(Controller):
             move_penalty=move_penalty,
             target_penalty=target_penalty,
         )
-        self._fhocp_solver = BlockSolver(
-            self.fhocp, solver, options={"tol": 1e-6}, warm_options=_NEARLY_SOLVED
-        )
+        self._fhocp_solver = BlockSolver(self.fhocp, solver, options={"tol": 1e-6})
         self._residuals = Residuals(model)
         self._own_weights = values_of(self.fhocp.target_weight) if target_penalty is None else None
         self._aim: Array | None = None
@@ -130,6 +130,8 @@ class OffsetFreeEMPC(Controller):
         self.fhocp.set_start(states, reading.inputs, forecast)
         if self.fhocp.is_warm:
             self.fhocp.shift()
+        tighter = _UP_TO_THE_LIMITS if self.target.is_at_a_limit() else {}
+        self._fhocp_solver.warm_options = _NEARLY_SOLVED | tighter
         self.solve(self._fhocp_solver)
         details = by_name((f"{name}_target" for name in self.process.input_names), aim)
         return Decision(self.fhocp.plan(), "probing" if advice.is_probing else "ok", "", details)

@@ -58,6 +58,15 @@ class Target(SteadyLayer):
         )
         return bool((room < margin).any())
 
+    def is_at_a_limit(self) -> bool:
+        """Whether the solution lies on a limit of the process, or within 1% of that one's scale."""
+        scales = dict(zip(self.process.limits, self.sampled.scales.limited, strict=True))
+        return any(
+            abs(pyo.value(self.stages[0].limited[name] - limit)) < 0.01 * scales[name]
+            for side in (self.lower_limit, self.upper_limit)
+            for name, limit in side.items()
+        )
+
     def _everywhere(self) -> tuple[Array, Array]:
         process = self.process
         reach = np.where(np.isfinite(process.input_upper - process.input_lower), 2.0, 1e6)
