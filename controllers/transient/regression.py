@@ -39,6 +39,7 @@ class TransientRegression(TransientEstimator):
     remembered = (
         "regression",
         "waves",
+        "_twin",
         "_states",
         "_origin",
         "_past_outputs",

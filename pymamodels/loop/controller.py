@@ -49,6 +49,7 @@ class Controller:
 
     remembered: tuple[str, ...] = (
         "steps_taken",
+        "model",
         "inputs",
         "disturbances",
         "estimator",

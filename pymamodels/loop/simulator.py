@@ -49,7 +49,7 @@ class Simulator:
         solver: A `SolverFactory` name or a solver, used where Newton's method fails.
     """
 
-    remembered = ("steps_taken", "_inputs", "_states", "_measured", "_generator")
+    remembered = ("steps_taken", "model", "_inputs", "_states", "_measured", "_generator")
 
     def __init__(
         self,

@@ -130,6 +130,17 @@ class NumericStage:
             return SteadyStage(self.block, self.process, ports, self.block.duration)
         return InstantStage(self.block, self.process, ports)
 
+    @property
+    def last_solutions(self) -> list[Array]:
+        """Where the next solve starts."""
+        return [self.guess]
+
+    @last_solutions.setter
+    def last_solutions(self, saved: list[Array]) -> None:
+        # A simulator may resume on another grid.
+        if len(saved[0]) == len(self.guess):
+            self.guess = saved[0]
+
     def pack(self, start: Array, conditions: Conditions, duration: float) -> Array:
         """The known values in the order of the compiled block."""
         given = (getattr(conditions, each.name) for each in fields(conditions))

@@ -19,6 +19,7 @@ from pymamodels.stages.scales import (
 from pymamodels.stages.steady_states import SteadyStates
 
 DEFAULT_SOLVER = "ipopt_casadi"
+_PARTS = {"sample": "sample_stage", "instant": "_instant_stage", "steady": "_steady_states"}
 
 
 class SampledModel:
@@ -30,6 +31,8 @@ class SampledModel:
         collocation: The grid within a sample.
         solver: A `SolverFactory` name or a solver, used where Newton's method fails.
     """
+
+    remembered = ("_last_solutions",)
 
     def __init__(
         self,
@@ -100,6 +103,17 @@ class SampledModel:
     def scales(self) -> Scales:
         """The sizes and the settling time from which defaults are derived."""
         return measure_scales(self)
+
+    @property
+    def _last_solutions(self) -> dict[str, list[Array]]:
+        """Newton's method starts from these, so they decide between roots, and the last digits."""
+        built = vars(self)
+        return {form: built[part].last_solutions for form, part in _PARTS.items() if part in built}
+
+    @_last_solutions.setter
+    def _last_solutions(self, saved: dict[str, list[Array]]) -> None:
+        for form in _PARTS.keys() & saved.keys():
+            getattr(self, _PARTS[form]).last_solutions = saved[form]
 
     @cached_property
     def sample_stage(self) -> NumericStage:

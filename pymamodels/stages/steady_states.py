@@ -28,6 +28,18 @@ class SteadyStates:
         self._first: Response | None = None
         self._last: Response | None = None
 
+    @property
+    def last_solutions(self) -> list[Array]:
+        """Where the next solve starts, and then the two ends of the branch, once there is one."""
+        ends = [end for end in (self._first, self._last) if end]
+        return [self._stage.guess, *(part for end in ends for part in (end.variables, end.knowns))]
+
+    @last_solutions.setter
+    def last_solutions(self, saved: list[Array]) -> None:
+        self._stage.guess, *ends = saved
+        self._first = Response(self._stage, *ends[:2]) if ends else None
+        self._last = Response(self._stage, *ends[-2:]) if ends else None
+
     def at(self, conditions: Conditions) -> Response:
         """The steady state under `conditions`. Raises `SolveError` if none is found."""
         knowns = self._stage.pack(self.process.initial_states, conditions, self.sample_time)

@@ -1,9 +1,11 @@
 import math
 
 import numpy as np
+import pyomo.environ as pyo
 import pytest
 
-from pymamodels import load_checkpoint, save_checkpoint, simulate
+from pymamodels import Process, Simulator, load_checkpoint, save_checkpoint, simulate
+from pymamodels.controllers import OffsetFreeEMPC
 from pymamodels.flowsheets import STUDIES
 from tests.storage.make_samples import SCHEMES, advance, build
 
@@ -50,3 +52,21 @@ def test_a_noisy_run_resumes_with_its_random_state(tmp_path, scheme):
 def test_every_scheme_resumes_exactly_and_outlasts_an_outage(tmp_path, name, scheme):
     length = min(20, STUDIES[name].steps // 15) if name in STUDIES else 60
     check_outage(*check_resume(tmp_path, name, scheme, (length,), length))
+
+
+def test_a_plant_with_two_stable_branches_resumes_on_the_one_that_it_was_on(tmp_path):
+    def hysteresis():
+        m = pyo.ConcreteModel()
+        m.u, m.y = pyo.Var(bounds=(-1, 1), initialize=0), pyo.Var(initialize=2)
+        m.fold = pyo.Constraint(expr=(m.y - 3) ** 3 - (m.y - 3) == m.u)
+        process = Process(m, inputs=[m.u], outputs=[m.y], cost=m.u**2)
+        return OffsetFreeEMPC(process, modifiers=None), Simulator(process)
+
+    controller, plant = hysteresis()
+    for inputs in (1.0, 0.2):
+        plant.step({"u": inputs})
+    save_checkpoint(tmp_path / "ignited.json", controller, plant)
+    controller, resumed = hysteresis()
+    assert resumed.step({"u": 0.0})["y"] == pytest.approx(2)
+    load_checkpoint(tmp_path / "ignited.json", controller, resumed)
+    assert resumed.step({"u": 0.0})["y"] == pytest.approx(4)

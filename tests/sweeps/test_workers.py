@@ -22,7 +22,7 @@ OPTIONS = ["--scheme=all", "--grid=plant.k=1,1.5", "--seeds=2", "--set=noise=0.0
 def cluster():
     distributed = pytest.importorskip("distributed")
     with distributed.LocalCluster(
-        n_workers=2, threads_per_worker=2, host="127.0.0.1", dashboard_address=None
+        n_workers=2, threads_per_worker=2, host="127.0.0.1", dashboard_address="127.0.0.1:0"
     ) as running:
         yield running
 
@@ -86,7 +86,7 @@ def test_a_run_that_kills_its_process_takes_no_other_with_it(study):
 @pytest.mark.slow
 def test_a_run_is_not_blamed_for_a_dask_worker_that_another_took_down(study):
     distributed = pytest.importorskip("distributed")
-    options = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1}
+    options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "threads_per_worker": 1}
     with (
         distributed.LocalCluster(1, scheduler_kwargs={"allowed_failures": 0}, **options) as cluster,
         cluster.get_client() as client,
