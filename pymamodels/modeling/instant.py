@@ -1,14 +1,11 @@
 """Solve a process's equations at one instant, block by block, from rough guesses."""
 
-import logging
 import math
 from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
-from io import StringIO
 from typing import Any
 
 import pyomo.environ as pyo
-from pyomo.common.log import LoggingIntercept
 from pyomo.contrib.incidence_analysis.triangularize import block_triangularize
 from pyomo.core.expr.calculus.derivatives import Modes
 from pyomo.util.calc_var_value import calculate_variable_from_constraint
@@ -17,6 +14,7 @@ from pymamodels.errors import InputError, SolveError
 from pymamodels.modeling.graph import Graph
 from pymamodels.modeling.limits import UNBOUNDED, Bounds
 from pymamodels.modeling.structure import incidence
+from pymamodels.quiet import quiet_pyomo
 from pymamodels.solver import BlockSolver
 
 
@@ -38,7 +36,7 @@ def solve_instant(
         blocks = block_triangularize(incidence(graph, residuals.values(), unknowns))
     except (RuntimeError, ValueError):
         raise SolveError("The equations do not determine every variable.") from None
-    with LoggingIntercept(StringIO(), "pyomo", logging.CRITICAL):
+    with quiet_pyomo:
         for rows, columns in zip(*blocks, strict=True):
             part = {names[row]: residuals[names[row]] for row in rows}
             own = {unknowns[column]: bounds.get(unknowns[column], UNBOUNDED) for column in columns}

@@ -3,17 +3,15 @@
 A model often has two time points only, and cos(2 pi t) or a pulse is the same at both.
 """
 
-import logging
 import sys
 from collections.abc import Callable, Hashable
-from io import StringIO
 from typing import Any, Literal, Self
 
 import pyomo.environ as pyo
-from pyomo.common.log import LoggingIntercept
 from pyomo.core.base.initializer import IndexedCallInitializer
 
 from pymamodels.modeling.timeline import Timeline
+from pymamodels.quiet import quiet_pyomo
 
 Verdict = Literal["constant", "absent", "varies", "unknown"]
 """What a rule gives between the time points: one thing, nothing, or different things."""
@@ -90,7 +88,7 @@ class Rules:
             except Exception:
                 return None
 
-        with LoggingIntercept(StringIO(), "pyomo", logging.CRITICAL):
+        with quiet_pyomo:
             return self._compare(call, anchor)
 
     def _compare(self, call: Callable[[float], Hashable], anchor: float) -> Verdict:

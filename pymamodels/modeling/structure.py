@@ -15,7 +15,7 @@ from pymamodels.modeling.calculus import derivative
 from pymamodels.modeling.equations import Equations
 from pymamodels.modeling.graph import Graph
 
-_SINGULAR = 1e-13
+_SINGULAR = 1e-10  # The start is solved only to about this accuracy.
 _BALANCING_ROUNDS = 10
 
 

@@ -18,5 +18,6 @@ def label_of(quantity: Any) -> str:
         with suppress(UnitsError, TypeError, ValueError):
             units = pyo.units.get_units(quantity)
             label = "" if units is None else f"{units._get_pint_unit():~P}"
+            label = label.replace("\N{DOT OPERATOR}", "·")  # Pint's versions differ in the dot.
             return _DERIVED.get(label, label)
     return ""

@@ -1,19 +1,18 @@
 """Fast values and Jacobians of Pyomo expressions, at points given as arrays."""
 
-import logging
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
 import casadi
 import numpy as np
-from pyomo.common.log import LoggingIntercept
 from pyomo.core.expr.calculus.diff_with_pyomo import reverse_ad
 from pyomo.core.expr.visitor import identify_mutable_parameters, identify_variables
 from pyomo.environ import value
 from scipy.sparse import csc_array
 
 from pymamodels.checks import Array
+from pymamodels.quiet import quiet_pyomo
 from pymamodels.solver.bounds import as_number
 from pymamodels.solver.buffered import BufferedFunction
 from pymamodels.solver.tape import Tape, UntranslatableError, differentiate, replay
@@ -132,7 +131,7 @@ class _Interpreted:
                 leaves, [*map(float, point), *self._frozen_values], strict=True
             ):
                 leaf._value = number
-            with LoggingIntercept(module="pyomo", level=logging.CRITICAL):
+            with quiet_pyomo:
                 yield
         finally:
             for leaf, number in zip(leaves, saved, strict=True):

@@ -1,21 +1,19 @@
 """Find and call any Pyomo solver, of either API."""
 
-import logging
 import re
 import time
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from importlib import import_module
-from io import StringIO
 from typing import Any
 
 import numpy as np
 import pyomo.environ as pyo
-from pyomo.common.log import LoggingIntercept
 from pyomo.contrib.solver.common.base import LegacySolverWrapper, SolverBase
 from pyomo.contrib.solver.common.factory import SolverFactory as NewSolverFactory
 
 from pymamodels.errors import InputError
+from pymamodels.quiet import quiet_pyomo
 from pymamodels.solver.diagnosis import Violation, explain, worst_violations
 from pymamodels.solver.outcome import SolveOutcome
 
@@ -61,7 +59,7 @@ def _with_options(solver: Any, options: list[str]) -> Any:
 
 
 def _by_name(name: str) -> Any:
-    with _quiet():
+    with quiet_pyomo:
         if name.startswith("pounce"):
             # Its package registers it only once it is imported.
             with suppress(ImportError):
@@ -74,7 +72,7 @@ def _by_name(name: str) -> Any:
 def _is_available(solver: Any) -> bool:
     if not hasattr(type(solver), "available"):
         return True
-    with _quiet(), suppress(Exception):
+    with quiet_pyomo, suppress(Exception):
         return bool(solver.available() if _is_new(solver) else solver.available(False))
     return False
 
@@ -114,7 +112,7 @@ def solve_foreign(
     before = [variable.value for variable in variables]
     ok, iterations, violations = False, 0, tuple[Violation, ...]()
     try:
-        with _quiet():
+        with quiet_pyomo:
             ok, message, iterations = _call(solver, block, options, time_limit)
             if not ok:
                 violations = _violations(block)
@@ -175,7 +173,7 @@ def _options_kept(solver: Any) -> Iterator[None]:
 
 def _violations(block: Any) -> tuple[Violation, ...]:
     constraints = list(block.component_data_objects(pyo.Constraint, active=True))
-    with _quiet():
+    with quiet_pyomo:
         return worst_violations(constraints, np.array([_excess(each) for each in constraints]))
 
 
@@ -184,7 +182,3 @@ def _excess(constraint: Any) -> float:
         return float(np.max([0.0, -constraint.lslack(), -constraint.uslack()]))
     except (ArithmeticError, ValueError, TypeError):
         return np.nan
-
-
-def _quiet() -> Any:
-    return LoggingIntercept(StringIO(), "pyomo", logging.CRITICAL)

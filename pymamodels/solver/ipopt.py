@@ -3,7 +3,7 @@
 import signal
 import threading
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager, redirect_stderr, redirect_stdout, suppress
+from contextlib import contextmanager, redirect_stderr, suppress
 from io import StringIO
 from types import FrameType
 from typing import Any
@@ -11,6 +11,7 @@ from typing import Any
 import casadi
 
 from pymamodels.errors import InputError
+from pymamodels.quiet import quiet_stdout
 from pymamodels.solver.buffered import BufferedFunction
 from pymamodels.solver.program import Program
 
@@ -71,7 +72,7 @@ def make_ipopt(program: Program, options: Mapping[str, Any]) -> BufferedFunction
 
 
 def _create(nlp: Any, settings: Mapping[str, Any]) -> BufferedFunction:
-    with redirect_stdout(StringIO()):
+    with quiet_stdout:
         return BufferedFunction(casadi.nlpsol("solver", "ipopt", nlp, settings))
 
 

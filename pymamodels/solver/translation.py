@@ -190,7 +190,9 @@ class _Problem:
             name = getattr(self._survey.objective, "name", "the objective")
             termination = TerminationCondition.error if termination is SOLVED else termination
             reason = f"{name} or a derivative evaluates to NaN or infinity"
-        is_feasible = bool((sizes * scaling.constraints <= FEASIBLE).all())
+        holds = bool((sizes * scaling.constraints <= FEASIBLE).all())
+        # Iterates that diverge are so large that constraints hold by rounding alone.
+        is_feasible = holds and status != "Diverging_Iterates"
         message = explain(reason, violations)
         return Solution(termination, message, iterations, iterate, violations, is_feasible)
 
