@@ -33,6 +33,10 @@ class OptimalOrbit:
         self.period, self.cost_at = count("period", period), cost_at
         self._search: _Search | None = None
 
+    def __getstate__(self) -> dict[str, Any]:
+        # A sweep pickles its study. The search belongs to the last run's plant, and holds a solver.
+        return vars(self) | {"_search": None}
+
     def __call__(self, plant: Simulator) -> dict[str, float]:
         """The optimal inputs, states, outputs and economics now; empty if none were found."""
         instance("plant", plant, Simulator, "Simulator(process, sample_time)")

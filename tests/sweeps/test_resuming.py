@@ -13,9 +13,11 @@ import pytest
 from pandas.testing import assert_frame_equal
 
 from pymamodels import InputError, load_study
+from pymamodels.controllers import OptimalOrbit
 from pymamodels.storage.files import sole_use
 from pymamodels.sweeps.fingerprint import fingerprint
 from pymamodels.sweeps.ledger import read_outcome
+from pymamodels.sweeps.portable import make_portable
 
 
 def wait_for(condition):
@@ -149,3 +151,10 @@ def test_version_1_of_a_stored_run_can_be_read():
     assert outcome.figures["settled_profit"] == pytest.approx(0.25)
     assert outcome.signals.limits["x"] == [None, 0.9]
     assert outcome.traces["u"].tolist() == [0.5] * 3
+
+
+def test_a_periodic_study_that_has_run_is_still_the_same_study():
+    study = replace(load_study("four-tanks"), reference=OptimalOrbit(10, cost_at="start"))
+    before = make_portable(study)[1].fingerprint
+    study.run("no-modifiers", steps=1)
+    assert make_portable(study)[1].fingerprint == before
