@@ -3,7 +3,7 @@
 import numpy as np
 import pyomo.environ as pyo
 
-from pymamodels.checks import Array
+from pymamodels.checks import Array, by_name
 from pymamodels.layers.layer import assign, settable, values_of
 from pymamodels.layers.output_modifiers import add_output_modifiers, with_output_modifiers
 from pymamodels.layers.steady import SteadyLayer
@@ -60,7 +60,7 @@ class Target(SteadyLayer):
 
     def is_at_a_limit(self) -> bool:
         """Whether the solution lies on a limit of the process, or within 1% of that one's scale."""
-        scales = dict(zip(self.process.limits, self.sampled.scales.limited, strict=True))
+        scales = by_name(self.process.limits, self.sampled.scales.limited)
         return any(
             abs(pyo.value(self.stages[0].limited[name] - limit)) < 0.01 * scales[name]
             for side in (self.lower_limit, self.upper_limit)

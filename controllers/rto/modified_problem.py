@@ -167,7 +167,7 @@ class ModifiedProblem(SteadyLayer):
             list(self.upper_limit),
             rule=lambda _, name: self.modified[name] + kept[name] <= self.upper_limit[name],
         )
-        scales = dict(zip(limits, self.sampled.scales.limited.tolist(), strict=True))
+        scales = by_name(limits, self.sampled.scales.limited)
         for component in (self.slack, self.above_lower, self.below_upper):
             self.scaling_factor.update((each, 1 / scales[name]) for name, each in component.items())
         return sum(self.limit_weight[name] * self.slack[name] for name in limits)

@@ -5,6 +5,7 @@ from typing import Any
 
 from pyomo.core.expr.visitor import identify_variables
 
+from pymamodels.checks import by_name
 from pymamodels.layers.layer import Layer
 from pymamodels.solver import SolveOutcome, Violation
 from pymamodels.solver.diagnosis import explain
@@ -32,7 +33,7 @@ def describe_failure(layer: Layer, outcome: SolveOutcome) -> str:
 
 def describe_excess(layer: Layer) -> str:
     """A sentence on the soft limit that the solved layer breaks most; empty if all hold."""
-    sizes = dict(zip(layer.process.limits, layer.sampled.scales.limited.tolist(), strict=True))
+    sizes = by_name(layer.process.limits, layer.sampled.scales.limited)
     worst, found = _NEGLIGIBLE, ""
     for stage in layer.stages if sizes else ():
         slacks = (layer if isinstance(stage, SteadyStage) else stage.block).component("slack")

@@ -9,7 +9,7 @@ import pyomo.environ as pyo
 from numpy.typing import ArrayLike
 from pyomo.core.base.block import ScalarBlock
 
-from pymamodels.checks import Array, instance
+from pymamodels.checks import Array, by_name, instance
 from pymamodels.stages.numeric import Conditions
 from pymamodels.stages.sampled import SampledModel
 from pymamodels.stages.square import off_zero
@@ -134,7 +134,7 @@ class Layer(ScalarBlock):
             [name for name in limited if name in self.upper_limit],
             rule=lambda _, name: limited[name] - block.slack[name] <= self.upper_limit[name],
         )
-        scales = dict(zip(self.process.limits, self.sampled.scales.limited.tolist(), strict=True))
+        scales = by_name(self.process.limits, self.sampled.scales.limited)
         for component in (block.slack, block.above_lower, block.below_upper):
             self.scaling_factor.update((each, 1 / scales[name]) for name, each in component.items())
         return sum(self.limit_weight[name] * block.slack[name] for name in limited)

@@ -15,7 +15,7 @@ from pymamodels.modeling.calculus import derivative
 from pymamodels.modeling.equations import Equations
 from pymamodels.modeling.graph import Graph
 
-_SINGULAR = 1e-10  # The start is solved only to about this accuracy.
+_SINGULAR = 1e-10  # At a start that was solved numerically, a singular block can show 2e-11.
 _BALANCING_ROUNDS = 10
 
 
