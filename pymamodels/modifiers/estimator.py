@@ -1,12 +1,12 @@
 """What every estimator of output modifiers takes and gives."""
 
-import copy
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Self, TypeAlias
 
 from pymamodels.checks import Array
 from pymamodels.errors import InputError
+from pymamodels.modifiers.base import Learner
 from pymamodels.stages.sampled import SampledModel
 
 NEEDS_STABILITY = (
@@ -63,28 +63,24 @@ It applies nothing, and may raise `SolveError`.
 """
 
 
-class ModifierEstimator:
+class ModifierEstimator(Learner):
     """The base of modifier estimators. Implement `start` and `update`.
 
     As with a state estimator, a controller attaches a copy, and `remembered` names the attributes
     that change during a run.
     """
 
-    remembered: tuple[str, ...] = ()
-    model: SampledModel
+    scope = (
+        "learns from a plant at rest, so it serves OffsetFreeEMPC, ModifierAdaptation and "
+        "TwoLayerRTO"
+    )
 
     def attach(self, model: SampledModel) -> Self:
         """A copy of this estimator that is ready to run on `model`."""
         model.process.require_input_ranges("gradient estimation")
         if not model.scales.is_stable:
             raise InputError(f"modifiers: {NEEDS_STABILITY}, or pass modifiers=None.")
-        attached = copy.copy(self)
-        attached.model = model
-        attached.start()
-        return attached
-
-    def start(self) -> None:
-        """Check the settings against `self.model`, and create what changes during a run."""
+        return super().attach(model)
 
     def update(self, sample: Sample, preview: Preview) -> Advice:
         """Take in one sample."""

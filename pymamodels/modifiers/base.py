@@ -1,0 +1,118 @@
+"""The one type of modifiers, and the base of everything that learns them."""
+
+import copy
+from dataclasses import KW_ONLY, dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+
+from pymamodels.checks import Array, instance
+from pymamodels.errors import InputError
+from pymamodels.modeling.process import Process
+from pymamodels.stages.numeric import Known, Response
+from pymamodels.stages.sampled import SampledModel
+
+
+@dataclass(frozen=True)
+class Modifiers:
+    """Plant minus model, expanded about some inputs, in the process's own units.
+
+    There is a row for each output. A scheme that also corrects the cost and the limited quantities
+    puts those rows first, as `quantities` does.
+
+    Attributes:
+        slopes: Λ, with a column for each input.
+        reference: The inputs about which they are expanded.
+        curvature: For each row, its second derivatives.
+        offsets: ε, the values at `reference`.
+        errors: The standard deviation of each slope, where that is known.
+    """
+
+    slopes: Array
+    reference: Array
+    curvature: Array | None = None
+    _: KW_ONLY
+    offsets: Array | float = 0.0
+    errors: Array | None = None
+
+    def at(self, inputs: Array) -> Array:
+        """The values at `inputs`."""
+        slopes = (self.slopes + self.slopes_at(inputs)) / 2
+        return np.asarray(self.offsets + slopes @ (inputs - self.reference))
+
+    def slopes_at(self, inputs: Array) -> Array:
+        """The gradients at `inputs`."""
+        if self.curvature is None:
+            return self.slopes
+        return self.slopes + self.curvature @ (inputs - self.reference)
+
+    def about(self, inputs: Array) -> Self:
+        """The same functions, expanded about other inputs."""
+        slopes = self.slopes_at(inputs)
+        return replace(self, slopes=slopes, reference=inputs, offsets=self.at(inputs))
+
+    def towards(self, new: Self, gain: Array | float, offset_gain: Array | float) -> Self:
+        """One step of a first-order filter. A gain may be a column, with one for each row."""
+        old = self.about(new.reference)
+        return replace(
+            new,
+            slopes=old.slopes + gain * (new.slopes - old.slopes),
+            offsets=old.offsets + offset_gain * (new.offsets - old.offsets),
+        )
+
+
+def quantities(response: Response) -> Array:
+    """The cost, the limited quantities and the outputs, in that order."""
+    return np.concatenate([[response.cost], response.limited, response.outputs])
+
+
+def derivatives(response: Response, by: Known = "inputs") -> Array:
+    """The Jacobian of `quantities`."""
+    return np.vstack([response.derivative(of, by) for of in ("cost", "limited", "outputs")])
+
+
+def limit_rows(process: Process) -> slice:
+    return slice(1, 1 + len(process.limits))
+
+
+def output_rows(process: Process) -> slice:
+    return slice(1 + len(process.limits), None)
+
+
+class Learner:
+    """The base of all that a controller takes as `modifiers=`.
+
+    It holds only settings until a controller attaches a copy to its model. `remembered` names the
+    attributes that change during a run.
+
+    Attributes:
+        scope: What it learns from, and which controllers can give it that.
+        probing: What the present move is meant to find out, in words; empty if nothing.
+    """
+
+    remembered: tuple[str, ...] = ()
+    scope = "serves no controller"
+    probing = ""
+    model: SampledModel
+    process: Process
+
+    def attach(self, model: SampledModel) -> Self:
+        """A copy that is ready to run on `model`."""
+        attached = copy.copy(self)
+        attached.model, attached.process = model, model.process
+        attached.start()
+        return attached
+
+    def start(self) -> None:
+        """Check the settings against `self.model`, and create what changes during a run."""
+
+    def learned(self) -> Modifiers | None:
+        """The outputs' modifiers as they stand, or None while there are none."""
+        return None
+
+
+def check_learner(given: Any, kind: type[Learner], example: str) -> None:
+    """Refuse `given` as `modifiers=` unless it is a `kind`; `example` shows how to make one."""
+    if isinstance(given, Learner) and not isinstance(given, kind):
+        raise InputError(f"modifiers: {type(given).__name__} {given.scope}. Here, pass {example}.")
+    instance("modifiers", given, kind, example)
