@@ -2,12 +2,11 @@
 
 import logging
 import math
-import signal
 from collections.abc import Iterator
 from contextlib import contextmanager
 from importlib import import_module
 from pathlib import Path
-from threading import Event, Thread
+from threading import Event
 from types import ModuleType
 from typing import Any
 
@@ -17,6 +16,7 @@ from pymamodels.cli import common
 from pymamodels.errors import InputError
 from pymamodels.loop.recorder import Row
 from pymamodels.modeling.process import Process
+from pymamodels.stopping import stop_on_signals
 from pymamodels.studies.catalog import load_study
 
 _FOLDER = common.Folder()
@@ -116,27 +116,19 @@ def _operation() -> ModuleType:
 
 @contextmanager
 def _service() -> Iterator[Event]:
-    """Show our messages. A first signal ends the run after its sample, and a second at once."""
-    stop, handler = Event(), logging.StreamHandler()
+    """Show our messages. A first signal ends the run in order, and a second at once."""
+    handler = logging.StreamHandler()
     handler.setFormatter(logging.Formatter("%(asctime)s %(message)s", "%H:%M:%S"))
-    logger = logging.getLogger("pymamodels.operation")
+    logger = logging.getLogger("pymamodels")
     logger.addHandler(handler)
     logger.setLevel(logging.INFO)
     # The library prints a traceback for each failure that we explain in a sentence.
     logging.getLogger("asyncua").setLevel(logging.CRITICAL)
-
-    def on_signal(number: int, _: object) -> None:
-        signal.signal(number, signal.SIG_DFL)
-        # Setting it here could deadlock with a wait that this signal has interrupted.
-        Thread(target=stop.set).start()
-
-    previous = {each: signal.signal(each, on_signal) for each in (signal.SIGINT, signal.SIGTERM)}
     try:
-        yield stop
+        with stop_on_signals() as stop:
+            yield stop
     finally:
         logger.removeHandler(handler)
-        for number, action in previous.items():
-            signal.signal(number, action)
 
 
 def _line(row: Row, process: Process) -> str:

@@ -1,6 +1,8 @@
 """Load the certificates of a secure connection, and make a set for the simulated plant."""
 
+import logging
 import socket
+from datetime import UTC, datetime, timedelta
 from pathlib import Path
 from typing import Any
 
@@ -15,7 +17,9 @@ from pymamodels.operation.settings import Security, secret
 from pymamodels.storage.files import writing
 from pymamodels.storage.text import MEGABYTE, read_bytes
 
+_logger = logging.getLogger(__name__)
 _PEM_MARK = b"-----BEGIN"
+_NOTICE = timedelta(days=30)  # Time enough to have a new certificate made and trusted.
 
 
 class Credentials:
@@ -31,9 +35,22 @@ class Credentials:
                 f"{security.private_key}: this is not the key of {security.certificate}. "
                 "Check private_key and certificate under [security]."
             )
+        self._reported = ""
+
+    def lapses(self) -> str:
+        """A sentence for each certificate that is not valid today, or soon will not be."""
+        found = (
+            _lapse(self.security.certificate, self.certificate),
+            _lapse(self.security.server_certificate, self.server_certificate),
+        )
+        return " ".join(filter(None, found))
 
     async def apply(self, client: Any, mode: Any) -> None:
         """Make an `asyncua` client use them."""
+        # The server's is trusted by name, so its date is no reason to leave a plant alone.
+        if (lapses := self.lapses()) and lapses != self._reported:
+            _logger.warning("%s", lapses)
+            self._reported = lapses
         client.application_uri = application_uri(self.certificate) or client.application_uri
         await client.set_security(
             getattr(security_policies, f"SecurityPolicy{self.security.policy}"),
@@ -77,6 +94,18 @@ async def make_pair(folder: Path, role: str) -> tuple[Path, Path]:
         )
         key.chmod(0o600)
     return certificate, key
+
+
+def _lapse(path: Path, certificate: x509.Certificate) -> str:
+    now = datetime.now(UTC)
+    first, last = certificate.not_valid_before_utc, certificate.not_valid_after_utc
+    if now < first:
+        return (
+            f"{path} is not valid before {first:%Y-%m-%d %H:%M} UTC. Check this computer's clock."
+        )
+    if now > last - _NOTICE:
+        return f"{path} {'expired' if now > last else 'expires'} on {last:%Y-%m-%d}. Renew it."
+    return ""
 
 
 def _load_key(path: Path, password: str | None) -> Any:

@@ -8,7 +8,8 @@ from contextlib import suppress
 from threading import Event
 
 from pymamodels.modeling.process import Process
-from pymamodels.operation.connection import Offline
+from pymamodels.operation.failures import Offline
+from pymamodels.stopping import pause
 from pymamodels.storage.units import seconds_in
 
 _logger = logging.getLogger(__name__)
@@ -64,7 +65,7 @@ class Clock:
             self.began = self._now() - self.period
         self.began = min(self.began, self._now())
         passed = max(1, math.ceil(self._elapsed() - _LATEST_START))
-        if stop.wait(max(0.0, self.began + passed * self.period - self._now())):
+        if pause(stop, self.began + passed * self.period - self._now()):
             return False
         self.sample, self.began = self.sample + passed, self.began + passed * self.period
         self.counter = math.nan
@@ -89,13 +90,13 @@ class Clock:
         return True
 
     def _wait_for_counter(self, read: Callable[[], float], stop: Event) -> bool:
-        pause, patience = 0.0, max(_PATIENCE * self.period, _LEAST_PATIENCE)
+        seconds, patience = 0.0, max(_PATIENCE * self.period, _LEAST_PATIENCE)
         overdue = self._now() + patience
-        while not stop.wait(pause):
+        while not pause(stop, seconds):
             longest = min(_LONGEST_POLL, self.period / 20)
-            polled, pause = min(1.5 * pause + _SHORTEST_POLL, longest), self.retry_seconds
+            polled, seconds = min(1.5 * seconds + _SHORTEST_POLL, longest), self.retry_seconds
             with suppress(Offline):
-                counter, pause = read(), polled
+                counter, seconds = read(), polled
                 if not math.isnan(counter) and counter != self.counter:
                     self._count(counter)
                     return True

@@ -1,49 +1,36 @@
 """A blocking OPC UA client that reads and writes nodes, and connects again after a failure."""
 
+import asyncio
 import logging
 import math
-from collections.abc import Awaitable, Callable, Mapping
+import time
+from collections.abc import Awaitable, Callable, Coroutine, Mapping
+from concurrent.futures import wait
 from contextlib import suppress
 from dataclasses import dataclass
+from threading import Event
 from typing import Any, Self, TypeVar
 
-from asyncua import Client, ua
+from asyncua import ua
 from asyncua.sync import ThreadLoop
 
 from pymamodels.checks import listing
-from pymamodels.errors import InputError, PymamodelsError
+from pymamodels.errors import InputError
 from pymamodels.operation.certificates import Credentials
+from pymamodels.operation.failures import Offline, classify, is_busy, name_of
+from pymamodels.operation.readings import Reading, Readings, is_good, value_of
+from pymamodels.operation.session import Session
 from pymamodels.operation.settings import Settings, secret
+from pymamodels.stopping import GLANCE
 
+RUNNING = "Running"
 _logger = logging.getLogger(__name__)
 _Result = TypeVar("_Result")
 _SERVER_TIME = ua.NodeId(ua.Int32(ua.ObjectIds.Server_ServerStatus_CurrentTime))
-_SESSION_MILLISECONDS = 60_000  # A server frees the session of a killed client after this.
-_REQUEST_LOGGER = "asyncua.client.ua_client.UASocketProtocol"
+_SERVER_STATE = ua.NodeId(ua.Int32(ua.ObjectIds.Server_ServerStatus_State))
+_STATES = {each.value: each.name for each in ua.ServerState}
 _WRITABLE = 2  # The CurrentWrite bit of an access level.
-
-
-class Offline(PymamodelsError, ConnectionError):
-    """The server cannot be reached, or does not accept the connection."""
-
-    def __init__(self, reason: str, is_unreachable: bool = False) -> None:
-        super().__init__(reason)
-        self.is_unreachable = is_unreachable
-
-    @property
-    def advice(self) -> str:
-        if self.is_unreachable:
-            return "Check that the server runs, the endpoint, and server_certificate if it has one."
-        return "Check the login, the settings under [security], and that the server trusts ours."
-
-
-@dataclass(frozen=True)
-class Reading:
-    """A node's value, NaN unless it is a number of good quality, and its age in seconds."""
-
-    value: float
-    age: float
-    quality: str
+_GRACE = 0.3  # The seconds that the server still gets for an answer once the run is to stop.
 
 
 @dataclass(frozen=True)
@@ -52,18 +39,25 @@ class Description:
 
     data_type: str
     writable: bool
+    is_array: bool
 
 
 class Connection:
-    """A session with the server in `settings`. Each call raises `Offline` if it fails."""
+    """A session with the server in `settings`. Each call raises `Offline` if it fails.
 
-    def __init__(self, settings: Settings) -> None:
-        self.settings = settings
+    Attributes:
+        sessions: How often it has connected. Nodes may have changed in between.
+        state: The server's at the last read, such as "Running" or "Test".
+    """
+
+    def __init__(self, settings: Settings, stop: Event) -> None:
+        self.settings, self._stop = settings, stop
+        self.sessions, self.state = 0, "Unknown"
         self._password = secret(settings.password_variable)
         self._credentials = Credentials(settings.security) if settings.security else None
-        self._client: Any = None
-        self._namespaces: list[str] = []
-        self._resolved: set[str] = set()
+        self._session: Session | None = None
+        self._readings = Readings()
+        self._namespace_of: dict[str, str] = {}
         self._is_lost = False
         # The session stays alive in its own thread while the controller solves.
         self._thread = ThreadLoop(timeout=None)
@@ -73,138 +67,131 @@ class Connection:
         self._thread.start()
         return self
 
-    def __exit__(self, *_: object) -> None:
-        self._thread.post(self._disconnect())
+    def __exit__(self, kind: type[BaseException] | None, *_: object) -> None:
+        with suppress(Offline):
+            self._await(self._disconnect(), is_hurried=kind is KeyboardInterrupt)
+        self._await(_cancel_other_tasks(), is_hurried=False, grace=math.inf)
         self._thread.stop()
+
+    def lapses(self) -> str:
+        """What is wrong with the dates of the certificates."""
+        return self._credentials.lapses() if self._credentials else ""
 
     def describe(self, node: str) -> Description | None:
         """Say what kind of variable `node` is, or return None if there is no such variable."""
 
-        async def request() -> Description | None:
-            variable = self._client.get_node(self._node_id(node))
-            [access] = await variable.read_attributes([ua.AttributeIds.UserAccessLevel])
-            if not access.StatusCode.is_good():
+        async def request(session: Session) -> Description | None:
+            identity = self._node_id(session, node)
+            names = ("UserAccessLevel", "ValueRank", "Value")
+            access, rank, value = await session.read([(identity, name) for name in names])
+            if not is_good(access):
+                if is_busy(access.StatusCode.value):
+                    access.StatusCode.check()
                 return None
-            data_type = await variable.read_data_type_as_variant_type()
-            return Description(data_type.name, bool(access.Value.Value & _WRITABLE))
+            data_type = await session.client.get_node(identity).read_data_type_as_variant_type()
+            # Negative ranks other than a scalar's leave it to the value.
+            is_array = (is_good(rank) and value_of(rank) >= 0) or isinstance(value_of(value), list)
+            return Description(data_type.name, bool(value_of(access) & _WRITABLE), is_array)
 
         return self._call(request)
 
     def read(self, nodes: list[str]) -> dict[str, Reading]:
-        """Read `nodes` in one request. Ages are by the server's clock, which ours may not match."""
+        """Read `nodes` in their order and then `state`, in as few requests as the server allows."""
 
-        async def request() -> dict[str, Reading]:
-            ids = [_SERVER_TIME, *map(self._node_id, nodes)]
-            clock, *values = await self._client.uaclient.read_attributes(ids, ua.AttributeIds.Value)
-            now = clock.Value.Value
-            return {node: _reading(data, now) for node, data in zip(nodes, values, strict=True)}
+        async def request(session: Session) -> dict[str, Reading]:
+            ids = [*(self._node_id(session, node) for node in nodes), _SERVER_TIME, _SERVER_STATE]
+            *values, clock, state = await session.read([(each, "Value") for each in ids])
+            self.state = _STATES.get(value_of(state), "Unknown")
+            pairs = zip(nodes, values, strict=True)
+            return {node: self._readings.judge(node, data, value_of(clock)) for node, data in pairs}
 
         return self._call(request)
 
     def write(self, values: Mapping[str, tuple[float, str]]) -> dict[str, str]:
-        """Write a (value, data type) to each node in one request. Returns the refusals by node."""
+        """Write a (value, data type) to each node. Returns each status other than plain "Good"."""
 
-        async def request() -> dict[str, str]:
-            # Many servers refuse a write that carries timestamps.
-            data = [
-                ua.DataValue(ua.Variant(value, ua.VariantType[data_type]), SourceTimestamp=None)
-                for value, data_type in values.values()
+        async def request(session: Session) -> dict[str, str]:
+            variants = [
+                (self._node_id(session, node), ua.Variant(value, ua.VariantType[data_type]))
+                for node, (value, data_type) in values.items()
             ]
-            ids = [self._node_id(node) for node in values]
-            codes = await self._client.uaclient.write_attributes(ids, data, ua.AttributeIds.Value)
-            results = zip(values, codes, strict=True)
-            return {node: code.name for node, code in results if not code.is_good()}
+            names = [name_of(code.value) for code in await session.write(variants)]
+            return {node: name for node, name in zip(values, names, strict=True) if name != "Good"}
 
+        if self._session is None:  # What allowed the write was read in a session that has ended.
+            raise Offline(f"{self.settings.endpoint}: the connection was lost", True)
         return self._call(request)
 
-    def _call(self, request: Callable[[], Awaitable[_Result]]) -> _Result:
-        result: _Result = self._thread.post(self._connected(request))
-        return result
+    def _call(self, request: Callable[[Session], Awaitable[_Result]]) -> _Result:
+        return self._await(self._connected(request), is_hurried=False)
 
-    async def _connected(self, request: Callable[[], Awaitable[_Result]]) -> _Result:
+    def _await(
+        self, work: Coroutine[Any, Any, _Result], is_hurried: bool, grace: float = _GRACE
+    ) -> _Result:
+        future, deadline = asyncio.run_coroutine_threadsafe(work, self._thread.loop), math.inf
         try:
-            if self._client is None:
-                await self._connect()
-            result = await request()
+            while not wait([future], GLANCE).done:
+                if is_hurried or self._stop.is_set():
+                    deadline = min(deadline, time.monotonic() + grace)
+                if time.monotonic() > deadline:
+                    raise Offline(f"{self.settings.endpoint}: the run was stopped first", True)
+            return future.result()
+        finally:
+            future.cancel()
+
+    async def _connected(self, request: Callable[[Session], Awaitable[_Result]]) -> _Result:
+        is_login = False
+        try:
+            if (session := self._session) is None:
+                self._session = session = Session(self.settings)
+                is_login = True
+                await session.open(self._credentials, self._password)
+                is_login = False
+                await session.survey()
+                self.sessions += 1
+            result = await request(session)
         except InputError:
             raise
-        except Exception as error:  # Sockets, the protocol and cryptography each raise their own.
+        except Exception as error:
             await self._disconnect()
-            reason = f"{self.settings.endpoint}: {str(error) or 'no answer in time'}"
-            if self._namespaces and not self._is_lost:
-                _logger.warning("Connection lost, and nothing is written meanwhile. %s", reason)
-            self._is_lost = True
-            raise Offline(reason, isinstance(error, OSError)) from None
+            failure = classify(error, self.settings.endpoint, is_login)
+            if self.sessions and not self._is_lost:
+                _logger.warning("Connection lost, and nothing is written meanwhile. %s", failure)
+                self._is_lost = True
+            raise failure from None
         if self._is_lost:
             _logger.warning("Connected again.")
             self._is_lost = False
         return result
 
-    async def _connect(self) -> None:
-        settings = self.settings
-        # The library's own watchdog gives up after one interval without an answer.
-        client = Client(settings.endpoint, settings.timeout, watchdog_intervall=settings.timeout)
-        client.name = client.description = "pymamodels"
-        client.session_timeout = _SESSION_MILLISECONDS
-        if self._credentials:
-            mode = ua.MessageSecurityMode[self._credentials.security.mode]
-            await self._credentials.apply(client, mode)
-        if settings.user and self._password:
-            client.set_user(settings.user)
-            client.set_password(self._password)
-            _forbid_plain_password(client)
-            logging.getLogger(_REQUEST_LOGGER).addFilter(_shows_no_login)
-        await client.connect()
-        self._client = client
-        self._namespaces = await client.get_namespace_array()
-
     async def _disconnect(self) -> None:
-        client, self._client = self._client, None
-        if client is not None:
-            with suppress(Exception):  # The session may be gone already.
-                await client.disconnect()
+        session, self._session = self._session, None
+        if session is not None:
+            await session.close()
 
-    def _node_id(self, node: str) -> Any:
-        if node.startswith("nsu="):
-            uri, _, identifier = node.removeprefix("nsu=").partition(";")
-            if uri not in self._namespaces:
+    def _node_id(self, session: Session, node: str) -> Any:
+        """A namespace is followed by its URI, since its number may change when a server starts."""
+        space, _, identifier = node.partition(";")
+        uris, text = session.namespaces, node
+        if space.startswith("nsu="):
+            if (uri := space.removeprefix("nsu=")) not in uris:
                 # A server that is starting again may not have loaded it yet.
-                kind = LookupError if node in self._resolved else InputError
-                raise kind(f"the server has no namespace {uri!r}, only {listing(self._namespaces)}")
-            self._resolved.add(node)
-            node = f"ns={self._namespaces.index(uri)};{identifier}"
+                kind = LookupError if node in self._namespace_of else InputError
+                raise kind(f"the server has no namespace {uri!r}, only {listing(uris)}")
+            self._namespace_of[node] = uri
+        elif space.startswith("ns=") and (index := int(space.removeprefix("ns="))) < len(uris):
+            self._namespace_of.setdefault(node, uris[index])
+        if (known := self._namespace_of.get(node)) in uris:
+            text = f"ns={uris.index(str(known))};{identifier}"
         try:
-            return ua.NodeId.from_string(node)
+            return ua.NodeId.from_string(text)
         except ua.UaError as error:
             raise InputError(f"{node!r} is not a node id ({error}).") from None
 
 
-def _shows_no_login(record: logging.LogRecord) -> bool:
-    """At the debug level the library prints each request, also the one with the password."""
-    arguments = record.args if isinstance(record.args, tuple) else ()
-    return not any(isinstance(each, ua.ActivateSessionRequest) for each in arguments)
-
-
-def _forbid_plain_password(client: Any) -> None:
-    """The library would only warn if a server asked for the password in the clear."""
-    choose_policy = client.server_policy
-
-    def checked_policy(token_type: Any) -> Any:
-        policy = choose_policy(token_type)
-        is_plain = (policy.SecurityPolicyUri or "#None").endswith("#None")
-        if is_plain and client.security_policy.Mode != ua.MessageSecurityMode.SignAndEncrypt:
-            raise RuntimeError('the password would travel in clear; set mode = "SignAndEncrypt"')
-        return policy
-
-    client.server_policy = checked_policy
-
-
-def _reading(data: Any, now: Any) -> Reading:
-    value = None if data.Value is None else data.Value.Value
-    stamp = data.SourceTimestamp or data.ServerTimestamp
-    age = (now - stamp).total_seconds() if now and stamp else 0.0
-    if data.StatusCode is not None and not data.StatusCode.is_good():
-        return Reading(math.nan, age, data.StatusCode.name)
-    if not isinstance(value, int | float) or not math.isfinite(value):
-        return Reading(math.nan, age, "not a number")
-    return Reading(float(value), age, "Good")
+async def _cancel_other_tasks() -> None:
+    others = asyncio.all_tasks() - {asyncio.current_task()}
+    for task in others:
+        task.cancel()
+    if others:
+        await asyncio.wait(others, timeout=GLANCE)

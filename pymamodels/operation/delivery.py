@@ -1,14 +1,18 @@
 """Get one step's move to the plant, within its sample or not at all."""
 
+from contextlib import suppress
 from threading import Event
 
 import numpy as np
 
+from pymamodels.checks import Array
 from pymamodels.operation.clocks import Clock
-from pymamodels.operation.connection import Offline
+from pymamodels.operation.connection import RUNNING
+from pymamodels.operation.failures import Offline
 from pymamodels.operation.guard import Guard
 from pymamodels.operation.journal import Outcome, Step
-from pymamodels.operation.tags import Snapshot, Tags
+from pymamodels.operation.tags import Receipt, Snapshot, Tags
+from pymamodels.stopping import interruptible, pause
 
 
 class Delivery:
@@ -26,41 +30,71 @@ class Delivery:
             try:
                 return self._attempt(step)
             except Offline as error:
-                if self.stop.wait(self.clock.retry_seconds) or self.clock.is_over(None):
+                if pause(self.stop, self.clock.retry_seconds) or self.clock.is_over(None):
                     if self._may_have_arrived:
                         return Outcome("unknown", step.present * np.nan, f"No answer from {error}")
                     return Outcome("no", step.present, f"Not written: no answer from {error}")
 
+    def repeat_heartbeat(self) -> None:
+        """After a restart, a plant in lockstep may still be waiting for the last one."""
+        with suppress(Offline):
+            if self.write and self.tags.read().state == RUNNING:
+                self.tags.beat(self.clock.beats)
+
     def _attempt(self, step: Step) -> Outcome:
         # The solve took time, in which an operator may have moved an input or taken over.
-        now = self.tags.read()
-        if not self.write or self.clock.is_over(now.counter):
-            return self._withheld(step, now, "the sample was over")
+        with interruptible(self.stop):
+            now = self.tags.read()
+        if reason := self._reason_for_silence(now):
+            return self._withheld(step, now, reason)
         if step.target is None:
             outcome = Outcome("no", step.present, "Not written: no output could be read.")
-        elif not now.is_permitted:
-            outcome = self._withheld(step, now, "the permit is off")
-        elif objection := self.guard.objection(step.target, now.inputs):
+        elif objection := self._objection(step.target, now):
             outcome = self._withheld(step, now, objection)
         else:
             self._may_have_arrived = True
-            if refusals := self.tags.write(step.target):
-                # Without a heartbeat, the plant's watchdog takes the inputs back.
-                refused = np.isin(self.guard.names, list(refusals))
-                applied = np.where(refused, now.inputs, step.target)
-                return Outcome("no" if refused.all() else "partly", applied, _refused(refusals))
+            receipt = self.tags.write(step.target)
+            outcome = self._received(receipt, now)
+            if receipt.refusals:  # Without a heartbeat, the plant's watchdog takes the inputs back.
+                return outcome
             if self.clock.skip_if_over():
-                return Outcome("yes", step.target, "It may have arrived in the next sample.")
-            outcome = Outcome("yes", step.target)
-        if refusals := self.tags.beat(self.clock.beats):
-            message = f"{outcome.message} {_refused(refusals)}".strip()
-            return Outcome(outcome.written, outcome.applied, message)
-        return outcome
+                return _remarked(outcome, "It may have arrived in the next sample.")
+        return _remarked(outcome, _refused(self.tags.beat(self.clock.beats)))
+
+    def _reason_for_silence(self, now: Snapshot) -> str | None:
+        """Why not even the heartbeat may be written."""
+        if not self.write or self.clock.is_over(now.counter):
+            return "the sample was over"
+        if now.state != RUNNING:
+            return f"the server's state is {now.state}, not {RUNNING}"
+        return "the run was stopped" if self.stop.is_set() else None
+
+    def _objection(self, target: Array, now: Snapshot) -> str | None:
+        if not now.is_permitted:
+            return "the permit is off"
+        if (self.tags.single_precision() & (target.astype(np.float32) != target)).any():
+            return "a node has changed its type"  # Rounding could cross a limit.
+        return self.guard.objection(target, now.inputs)
+
+    def _received(self, receipt: Receipt, now: Snapshot) -> Outcome:
+        pairs = zip(self.guard.names, now.inputs, strict=True)
+        applied = np.array([receipt.held.get(name, present) for name, present in pairs])
+        written = "yes" if not receipt.refusals else "partly" if receipt.held else "no"
+        return Outcome(written, applied, " ".join([*receipt.remarks, _refused(receipt.refusals)]))
 
     def _withheld(self, step: Step, now: Snapshot, reason: str) -> Outcome:
-        if self._may_have_arrived and step.target is not None and (now.inputs == step.target).all():
-            return Outcome("yes", step.target)
+        if self._may_have_arrived and step.target is not None:
+            has_arrived = now.inputs == step.target
+            if has_arrived.all():
+                return Outcome("yes", step.target)
+            # A server that limits the size of a request gets a move in several.
+            if (has_arrived & (step.target != step.present)).any():
+                return Outcome("partly", now.inputs, f"The rest was not written: {reason}.")
         return Outcome("no", step.present, f"Not written: {reason}.")
+
+
+def _remarked(outcome: Outcome, remark: str) -> Outcome:
+    return Outcome(outcome.written, outcome.applied, f"{outcome.message.strip()} {remark}".strip())
 
 
 def _refused(refusals: dict[str, str]) -> str:

@@ -14,11 +14,10 @@ from pymamodels.loop.recorder import Row
 from pymamodels.operation.clocks import Clock
 from pymamodels.operation.tags import Snapshot
 from pymamodels.results.run import Signals
-from pymamodels.storage.checkpoints import load_parts, save_parts
+from pymamodels.storage.checkpoint_file import CheckpointFile
 from pymamodels.storage.history import DETAILS, HISTORY_FILE, History
 from pymamodels.storage.runs import describe_history
 
-CHECKPOINT_FILE = "checkpoint.json"
 _NOTES = ("timestamp", "written", "message")
 
 
@@ -54,7 +53,7 @@ class Journal:
     remembered = ("history", "clock", "last_step", "endpoint")
 
     def __init__(self, folder: Path, controller: Controller, clock: Clock, endpoint: str) -> None:
-        self.checkpoint = folder / CHECKPOINT_FILE
+        self.checkpoint = CheckpointFile(folder, {"controller": controller, "operation": self})
         self.controller, self.clock, self.endpoint = controller, clock, endpoint
         self.process = process = controller.process
         self.last_step: Step | None = None
@@ -72,9 +71,8 @@ class Journal:
 
     def resume(self) -> bool:
         """Go on from the folder's checkpoint. Returns False if it has none."""
-        if not self.checkpoint.exists():
+        if not self.checkpoint.load():
             return False
-        load_parts(self.checkpoint, {"controller": self.controller, "operation": self})
         self.history.recover()
         return True
 
@@ -86,7 +84,11 @@ class Journal:
 
     def save(self, step: Step | None) -> None:
         self.last_step = step
-        save_parts(self.checkpoint, {"controller": self.controller, "operation": self})
+        self.checkpoint.save()
+
+    def close(self) -> None:
+        """Try once more to bring in the rows that wait for a file that was held."""
+        self.history.append([])
 
     def row(self, snapshot: Snapshot, move: Move, predicted: Array, seconds: float) -> Row:
         """The row of the present sample, before anything is written."""

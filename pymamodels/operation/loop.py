@@ -15,12 +15,14 @@ from pymamodels.errors import InputError
 from pymamodels.loop.controller import Controller
 from pymamodels.loop.recorder import Row
 from pymamodels.operation.clocks import Clock, real_period
-from pymamodels.operation.connection import Connection, Offline
+from pymamodels.operation.connection import Connection
 from pymamodels.operation.delivery import Delivery
+from pymamodels.operation.failures import Offline
 from pymamodels.operation.guard import Guard
 from pymamodels.operation.journal import Journal, Step
 from pymamodels.operation.settings import Settings, read_settings
 from pymamodels.operation.tags import Snapshot, Tags, check_tags
+from pymamodels.stopping import interruptible, pause
 from pymamodels.storage.files import FilePath, sole_use
 
 _logger = logging.getLogger(__name__)
@@ -48,19 +50,21 @@ def operate(
         write: Whether to write the inputs and the heartbeat. Otherwise nothing at all is written.
         steps: End when the history has this many samples. None runs until it is stopped.
         on_step: Called with the row of each sample that was read.
-        stop: Setting it ends the run after the present sample.
+        stop: Setting it ends the run after the present sample. No move is written once it is set.
     """
     instance("controller", controller, Controller, "a controller, such as OffsetFreeEMPC(...)")
     instance("write", write, bool, "True or False")
     last = math.inf if steps is None else count("steps", steps)
     settings, own_limit = read_settings(connection), controller.time_limit
     check_tags(settings, controller.process)
-    with Connection(settings) as session, sole_use(Path(folder)):
-        operation = _Operation(controller, session, Path(folder), write, stop or Event())
+    stop = stop or Event()
+    with Connection(settings, stop) as session, sole_use(Path(folder)):
+        operation = _Operation(controller, session, Path(folder), write, stop)
         try:
             operation.run(last, on_step or (lambda _: None))
         finally:
             controller.time_limit = own_limit
+            operation.journal.close()
 
 
 class _Operation:
@@ -70,6 +74,7 @@ class _Operation:
         self, controller: Controller, session: Connection, folder: Path, write: bool, stop: Event
     ) -> None:
         self.controller, self.write, self.stop = controller, write, stop
+        self.session = session
         self.settings = settings = session.settings
         period = _period(settings, controller)
         deadline = min(settings.timing.deadline or period / 2, controller.time_limit or math.inf)
@@ -112,23 +117,25 @@ class _Operation:
             journal.endpoint = self.settings.endpoint
         if (step := journal.last_step) and step.sample == journal.history.rows:
             on_step(journal.finish(step, self.delivery.deliver(step, after_restart=True)))
-        elif step and self.write:
-            with suppress(Offline):  # A plant in lockstep may still be waiting for it.
-                self.tags.beat(self.clock.beats)
+        elif step:
+            self.delivery.repeat_heartbeat()
         return True
 
     def _inspect(self, patiently: bool) -> bool:
-        """A resumed run waits for a server that is down, but never retries a refused login."""
+        """Wait for a server that is busy or starting, and on resuming for one that is down."""
         has_waited = False
         while True:
             try:
                 self.tags.inspect(self.write)
             except Offline as error:
-                if not (patiently and error.is_unreachable):
-                    raise Offline(f"cannot connect to {error}. {error.advice}") from None
+                if self.stop.is_set():
+                    return False
+                if not (error.is_busy or (patiently and error.is_unreachable)):
+                    advice = f"{self.session.lapses()} {error.advice}".strip()
+                    raise Offline(f"cannot connect to {error}. {advice}") from None
                 if not has_waited:
                     _logger.warning("Waiting for %s", error)
-                if self.stop.wait(self.clock.retry_seconds):
+                if pause(self.stop, self.clock.retry_seconds):
                     return False
                 has_waited = True
             else:
@@ -137,8 +144,9 @@ class _Operation:
     def _sample(self) -> Row | None:
         if (snapshot := self._read()) is None:
             return None
-        self._catch_up(snapshot)
-        step = self._decide(snapshot)
+        with interruptible(self.stop):  # The checkpoint still has the controller as it was.
+            self._catch_up(snapshot)
+            step = self._decide(snapshot)
         self.journal.save(step)
         return self.journal.finish(step, self.delivery.deliver(step))
 
@@ -150,7 +158,7 @@ class _Operation:
         except Offline as error:
             if "sample" in self.settings.handshake:
                 self.clock.take_back()
-                self.stop.wait(self.clock.retry_seconds)
+                pause(self.stop, self.clock.retry_seconds)
             else:
                 self.journal.miss(self.clock.sample + 1, f"No answer from {error}")
             return None

@@ -15,12 +15,11 @@ from pymamodels.loop.moves import Move
 from pymamodels.loop.recorder import Recorder, Reference
 from pymamodels.loop.simulator import Simulator
 from pymamodels.operation.clocks import real_period
-from pymamodels.operation.journal import CHECKPOINT_FILE
 from pymamodels.operation.nodes import Access, PlantNodes
 from pymamodels.operation.settings import settings_text
 from pymamodels.operation.tags import HEARTBEAT_CYCLE
 from pymamodels.results.run import Signals
-from pymamodels.storage.checkpoints import load_parts, save_parts
+from pymamodels.storage.checkpoint_file import CheckpointFile
 from pymamodels.storage.files import FilePath, sole_use, write_atomically
 from pymamodels.storage.history import DETAILS, HISTORY_FILE, History
 from pymamodels.storage.runs import describe_history
@@ -87,8 +86,8 @@ class _Rig:
         self.offered = ""
         columns = [name for name in self._row() if name not in ("message", DETAILS)]
         self.history = History(folder / HISTORY_FILE, [*columns, DETAILS])
-        if (folder / CHECKPOINT_FILE).exists():
-            load_parts(folder / CHECKPOINT_FILE, {"plant": plant, "server": self})
+        self._checkpoint = CheckpointFile(folder, {"plant": plant, "server": self})
+        if self._checkpoint.load():
             self.history.recover()
         else:
             self.history.create()
@@ -102,7 +101,7 @@ class _Rig:
         def on_write() -> None:
             setpoints, self.handshake = nodes.written_values()
             self.setpoints |= {name: x for name, x in setpoints.items() if _is_finite(x)}
-            self._save()  # Before the client gets its confirmation.
+            self._checkpoint.save()  # Before the client gets its confirmation.
             written.set()
 
         await nodes.build(self.setpoints, self.handshake, plant.measure(), plant.steps_taken)
@@ -130,13 +129,10 @@ class _Rig:
         if self.history.rows <= self.plant.steps_taken:
             self.history.append([self._row()])
         self.plant.step(self.setpoints)
-        self._save()
+        self._checkpoint.save()
 
     def _row(self) -> dict[str, Any]:
         return self.recorder.row(Move(self.setpoints), math.nan)
-
-    def _save(self) -> None:
-        save_parts(self.folder / CHECKPOINT_FILE, {"plant": self.plant, "server": self})
 
     def _offer(self, sections: dict[str, dict[str, Any]]) -> Path:
         """Write the connection file, beside the old one if somebody has edited that."""
@@ -152,7 +148,7 @@ class _Rig:
         else:
             self.offered = text
         write_atomically(path, text)
-        self._save()
+        self._checkpoint.save()
         return path
 
 

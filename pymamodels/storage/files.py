@@ -4,7 +4,8 @@ import hashlib
 import json
 import os
 import uuid
-from collections.abc import Iterator
+import warnings
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
@@ -12,6 +13,7 @@ from typing import Any
 from filelock import FileLock, Timeout
 
 from pymamodels.errors import InputError
+from pymamodels.storage import held
 from pymamodels.storage.text import MEGABYTE, decode, read_bytes
 from pymamodels.version import __version__
 
@@ -73,10 +75,39 @@ def write_atomically(path: Path, text: str) -> None:
                 file.write(text.encode())
                 file.flush()
                 os.fsync(file.fileno())
-            temporary.replace(path)
+            held.replace(temporary, path)
         finally:
-            temporary.unlink(missing_ok=True)
-    with suppress(OSError):  # Windows cannot open a folder to make the new name durable.
+            held.discard(temporary)
+    _make_name_durable(path)
+
+
+def write_around(path: Path, write: Callable[[Path], None], patience: float) -> Path:
+    """Let `write` make a file's new content, which stays beside it if another program holds it.
+
+    The content always goes by way of that spare file, so a spare that exists is the newer one.
+    Returns the file that has it.
+    """
+    write(spare := held.spare_of(path))
+    with writing(path):
+        try:
+            held.replace(spare, path, patience)
+        except OSError as error:
+            if not held.is_held(error):
+                raise
+            return spare
+    _make_name_durable(path)
+    return path
+
+
+def write_result(path: Path, write: Callable[[Path], None]) -> Path:
+    """Write what took long to compute, beside `path` and with a warning if that is held."""
+    if (written := write_around(path, write, held.PATIENCE)) != path:
+        warnings.warn(f"Another program holds {path}, so the new one is {written}.", stacklevel=2)
+    return written
+
+
+def _make_name_durable(path: Path) -> None:
+    with suppress(OSError):  # Windows cannot open a folder.
         folder = os.open(path.parent, os.O_RDONLY)
         try:
             os.fsync(folder)
@@ -92,16 +123,24 @@ def writing(path: Path) -> Iterator[None]:
     except OSError as error:
         raise InputError(
             f"{path}: cannot write there ({error.strerror}). "
-            "Check the path, its permissions and the free space."
+            "Check the path, its permissions and the free space, and close any program that has it."
         ) from error
+
+
+def check_writable(folder: Path) -> None:
+    """Make `folder` if needed, and try a file in it: permissions alone do not tell."""
+    with writing(folder):
+        folder.mkdir(parents=True, exist_ok=True)
+        (trial := folder / f".trial.{uuid.uuid4().hex[:8]}.tmp").write_bytes(b"0")
+    held.discard(trial)
 
 
 @contextmanager
 def sole_use(folder: Path) -> Iterator[None]:
     """Keep other processes out of `folder`. The system frees it if this one is killed."""
     lock = FileLock(folder / ".lock", timeout=0)
+    check_writable(folder)
     with writing(folder):
-        folder.mkdir(parents=True, exist_ok=True)
         try:
             lock.acquire()
         except Timeout as error:
@@ -110,7 +149,7 @@ def sole_use(folder: Path) -> Iterator[None]:
             ) from error
     try:
         for leftover in folder.glob(f".*.{'[0-9a-f]' * 8}.tmp"):  # Of a killed atomic write.
-            leftover.unlink()
+            held.discard(leftover)
         yield
     finally:
         lock.release()

@@ -45,7 +45,12 @@ def csv_line(cells: Iterable[object]) -> str:
 
 def write_csv(path: Path, frame: pd.DataFrame) -> None:
     """Replace the file at `path` with `frame`, in one step."""
-    write_atomically(path, csv_text(frame))
+    write_atomically(path, marked(csv_text(frame)))
+
+
+def marked(text: str) -> str:
+    """Without a byte order mark, a spreadsheet reads what is not ASCII in its own code page."""
+    return text if text.isascii() else f"\ufeff{text}"
 
 
 def _guard(cell: object) -> object:
