@@ -1,27 +1,33 @@
 """Drive a process plant to its economic optimum although its Pyomo model is wrong."""
 
+from importlib import import_module
+from importlib.util import find_spec
 from pathlib import Path
+from typing import TYPE_CHECKING
 
-from pymamodels.errors import InputError, PymamodelsError, SolveError
-from pymamodels.logs.format import LogFormat
-from pymamodels.logs.replaying import replay
-from pymamodels.logs.result import Replay
-from pymamodels.loop.controller import Controller
-from pymamodels.loop.moves import Decision, FailurePolicy, Move
-from pymamodels.loop.simulation import simulate
-from pymamodels.loop.simulator import Simulator
-from pymamodels.modeling.idaes_solver import use_solver_in_idaes
-from pymamodels.modeling.process import Process
-from pymamodels.results.run import Run
-from pymamodels.stages.collocation import Collocation
-from pymamodels.stages.sampled import SampledModel
-from pymamodels.storage.checkpoints import load_checkpoint, save_checkpoint
-from pymamodels.storage.runs import load_run, save_run
-from pymamodels.studies.catalog import load_study
-from pymamodels.studies.study import Setup, Study
-from pymamodels.sweeps.result import Sweep
-from pymamodels.sweeps.runner import sweep
+from pymamodels.registration import register_solver
 from pymamodels.version import __version__
+
+if TYPE_CHECKING:
+    from pymamodels.errors import InputError, PymamodelsError, SolveError
+    from pymamodels.logs.format import LogFormat
+    from pymamodels.logs.replaying import replay
+    from pymamodels.logs.result import Replay
+    from pymamodels.loop.controller import Controller
+    from pymamodels.loop.moves import Decision, FailurePolicy, Move
+    from pymamodels.loop.simulation import simulate
+    from pymamodels.loop.simulator import Simulator
+    from pymamodels.modeling.idaes_solver import use_solver_in_idaes
+    from pymamodels.modeling.process import Process
+    from pymamodels.results.run import Run
+    from pymamodels.stages.collocation import Collocation
+    from pymamodels.stages.sampled import SampledModel
+    from pymamodels.storage.checkpoints import load_checkpoint, save_checkpoint
+    from pymamodels.storage.runs import load_run, save_run
+    from pymamodels.studies.catalog import load_study
+    from pymamodels.studies.study import Setup, Study
+    from pymamodels.sweeps.result import Sweep
+    from pymamodels.sweeps.runner import sweep
 
 # In a source checkout, `controllers` and `flowsheets` lie beside this package, not inside it.
 _checkout = Path(__file__).resolve().parent.parent
@@ -57,3 +63,49 @@ __all__ = [
     "sweep",
     "use_solver_in_idaes",
 ]
+
+# Each name is imported at its first use, so that `pymamodels --help` need not wait for them.
+_MODULES = {
+    "Collocation": "stages.collocation",
+    "Controller": "loop.controller",
+    "Decision": "loop.moves",
+    "FailurePolicy": "loop.moves",
+    "InputError": "errors",
+    "LogFormat": "logs.format",
+    "Move": "loop.moves",
+    "Process": "modeling.process",
+    "PymamodelsError": "errors",
+    "Replay": "logs.result",
+    "Run": "results.run",
+    "SampledModel": "stages.sampled",
+    "Setup": "studies.study",
+    "Simulator": "loop.simulator",
+    "SolveError": "errors",
+    "Study": "studies.study",
+    "Sweep": "sweeps.result",
+    "load_checkpoint": "storage.checkpoints",
+    "load_run": "storage.runs",
+    "load_study": "studies.catalog",
+    "replay": "logs.replaying",
+    "save_checkpoint": "storage.checkpoints",
+    "save_run": "storage.runs",
+    "simulate": "loop.simulation",
+    "sweep": "sweeps.runner",
+    "use_solver_in_idaes": "modeling.idaes_solver",
+}
+
+if not TYPE_CHECKING:  # A type checker would take any misspelled name for one of these.
+
+    def __getattr__(name):
+        if name in _MODULES:
+            globals()[name] = getattr(import_module(f"{__name__}.{_MODULES[name]}"), name)
+            return globals()[name]
+        if name.isidentifier() and not name.startswith("_") and find_spec(f"{__name__}.{name}"):
+            return import_module(f"{__name__}.{name}")
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+    def __dir__():
+        return sorted({*globals(), *__all__})
+
+
+register_solver()

@@ -55,6 +55,17 @@ def test_slow_and_optional_libraries_are_imported_only_when_used():
     assert not {"idaes", "asyncua", "distributed", "matplotlib.pyplot"} & set(loaded)
 
 
+def test_importing_the_package_gives_its_solver_its_names_and_its_subpackages():
+    program = """
+import pyomo.environ as pyo, pymamodels
+assert set(pymamodels.__all__) <= set(dir(pymamodels)) and not hasattr(pymamodels, "Proces")
+solver = pyo.SolverFactory("ipopt_casadi", options={"tol": 1e-9})
+assert isinstance(solver, pymamodels.solver.IpoptCasadi) and solver.options["tol"] == 1e-9
+from pymamodels import *
+"""
+    subprocess.run([sys.executable, "-c", program], cwd=ROOT, check=True)
+
+
 @pytest.mark.slow
 def test_the_readmes_program_runs_from_a_wheel_beside_a_users_own_flowsheets(tmp_path):
     source, site, work = tmp_path / "source", tmp_path / "site", tmp_path / "work"

@@ -1,4 +1,4 @@
-"""The `pymamodels` command."""
+"""The `pymamodels` command. Each imports the toolkit only when it runs, so `--help` is quick."""
 
 import click
 

@@ -1,21 +1,21 @@
 """What the commands share: options, tables, progress, and errors as one message."""
 
+import io
+import sys
 import warnings
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
-from rich import box
-from rich.console import Console
-from rich.progress import MofNCompleteColumn, Progress, TextColumn
-from rich.table import Table
-from rich.text import Text
 
 from pymamodels.errors import InputError, PymamodelsError
-from pymamodels.stages.sampled import DEFAULT_SOLVER
-from pymamodels.studies.catalog import describe_error
+from pymamodels.registration import SOLVER_NAME
+from pymamodels.stopping import terminating_as_ctrl_c
+
+if TYPE_CHECKING:
+    from rich.progress import Progress
 
 
 class BadInput(click.ClickException):
@@ -25,9 +25,16 @@ class BadInput(click.ClickException):
 class Commands(click.Group):
     """Exits with 2 for bad input and 1 for a failed run, and prints no traceback for either."""
 
+    def main(self, *arguments: Any, **options: Any) -> Any:
+        # On Windows, redirected output is in a code page that lacks most characters.
+        for stream in (sys.stdout, sys.stderr):
+            if isinstance(stream, io.TextIOWrapper):
+                stream.reconfigure(errors="backslashreplace")
+        return super().main(*arguments, **options)
+
     def invoke(self, ctx: click.Context) -> Any:
         try:
-            with warnings.catch_warnings():
+            with warnings.catch_warnings(), terminating_as_ctrl_c():
                 warnings.showwarning = _show_warning
                 return super().invoke(ctx)
         except InputError as error:
@@ -35,6 +42,8 @@ class Commands(click.Group):
         except PymamodelsError as error:
             raise click.ClickException(str(error)) from error
         except Exception as error:
+            from pymamodels.studies.catalog import describe_error
+
             if (place := describe_error(error)) is None:
                 raise
             raise BadInput(place) from error
@@ -96,7 +105,7 @@ set_option = click.option(
 )
 solver_option = click.option(
     "--solver",
-    default=DEFAULT_SOLVER,
+    default=SOLVER_NAME,
     show_default=True,
     metavar="NAME[,OPTION=VALUE]...",
     help="A SolverFactory name, with any options for that solver.",
@@ -111,6 +120,11 @@ seed_option = click.option(
 
 def print_table(rows: Sequence[Sequence[str]], *, numeric: bool = True) -> None:
     """Print rows of text below their header. Brackets in names stay as they are."""
+    from rich import box
+    from rich.console import Console
+    from rich.table import Table
+    from rich.text import Text
+
     table = Table(box=box.SIMPLE_HEAD, pad_edge=False, show_edge=False, collapse_padding=True)
     for place, heading in enumerate(rows[0]):
         right = numeric and place > 0
@@ -121,8 +135,11 @@ def print_table(rows: Sequence[Sequence[str]], *, numeric: bool = True) -> None:
     Console(width=None if Console().is_terminal else 240).print(table)
 
 
-def progress_bars() -> Progress:
+def progress_bars() -> "Progress":
     """Progress on standard error, which leaves standard output to the results."""
+    from rich.console import Console
+    from rich.progress import MofNCompleteColumn, Progress, TextColumn
+
     label = TextColumn("{task.description}", markup=False)
     _, bar, _, remaining = Progress.get_default_columns()
     return Progress(label, bar, MofNCompleteColumn(), remaining, console=Console(stderr=True))

@@ -12,12 +12,10 @@ from typing import Any
 
 import click
 
+import pymamodels
 from pymamodels.cli import common
 from pymamodels.errors import InputError
-from pymamodels.loop.recorder import Row
-from pymamodels.modeling.process import Process
 from pymamodels.stopping import stop_on_signals
-from pymamodels.studies.catalog import load_study
 
 _FOLDER = common.Folder()
 _FILE = click.Path(dir_okay=False, path_type=Path)
@@ -56,7 +54,7 @@ def operate(
     CONNECTION is a TOML file with the server and the tags. `pymamodels serve` writes an example.
     """
     operation = _operation()
-    _, controller = load_study(study_name).build(scheme, **options)
+    _, controller = pymamodels.load_study(study_name).build(scheme, **options)
     click.echo("Writing to the plant." if write else "Advisory mode: nothing is written.", err=True)
     with _service() as stop:
         operation.operate(
@@ -93,7 +91,7 @@ def serve(
     study_name: str, out: Path, seed: int, settings: dict[str, Any], solver: str, **options: Any
 ) -> None:
     """Serve a study's simulated plant over OPC UA, until Ctrl-C."""
-    operation, study = _operation(), load_study(study_name)
+    operation, study = _operation(), pymamodels.load_study(study_name)
     plant = study.build_plant(seed=seed, settings=settings, solver=solver)
 
     def announce(path: Path) -> None:
@@ -131,7 +129,7 @@ def _service() -> Iterator[Event]:
         logger.removeHandler(handler)
 
 
-def _line(row: Row, process: Process) -> str:
+def _line(row: dict[str, Any], process: "pymamodels.Process") -> str:
     def show(name: str, column: str) -> str:
         return f"{name}={row[column]:.5g}" if math.isfinite(row[column]) else f"{name}=?"
 

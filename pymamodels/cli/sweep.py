@@ -8,9 +8,6 @@ import click
 
 from pymamodels.cli import common
 from pymamodels.errors import InputError
-from pymamodels.sweeps import runner
-from pymamodels.sweeps.result import describe_counts, groups_of
-from pymamodels.sweeps.statistics import median_table
 
 
 def _grid(_: click.Context, __: click.Parameter, pairs: Sequence[str]) -> dict[str, list[Any]]:
@@ -53,12 +50,19 @@ def _grid(_: click.Context, __: click.Parameter, pairs: Sequence[str]) -> dict[s
     help="The folder for sweep.csv, report.html and the finished runs.",
 )
 def sweep(study: str, schemes: Sequence[str], out: Path, **options: Any) -> None:
-    """Run schemes × settings × seeds. The same command continues an interrupted sweep."""
+    """Run each scheme, setting and seed. The same command continues an interrupted sweep."""
+    from pymamodels.results.folders import report_path
+    from pymamodels.storage.held import newest
+    from pymamodels.sweeps import runner
+    from pymamodels.sweeps.result import describe_counts, groups_of
+    from pymamodels.sweeps.statistics import median_table
+
     result = runner.sweep(study, schemes or None, out=out, **options)
     if len(result.frame):
         common.print_table(median_table(groups_of(result), is_brief=True))
         click.echo(f"\n{describe_counts(result)}. Medians, with the 10th to the 90th percentile.")
-        click.echo(f"Table: {out / 'sweep.csv'}\nReport: {out / 'report.html'}")
+        click.echo(f"Table: {newest(out / 'sweep.csv')}")
+        click.echo(f"Report: {newest(report_path(out, 'sweep'))}")
     if result.missing:
         raise click.Abort
     if (result.frame["status"] == "failed").all():

@@ -8,8 +8,9 @@ from typing import TYPE_CHECKING
 import pandas as pd
 
 from pymamodels.loop.moves import FALLBACKS
+from pymamodels.results.folders import write_page
 from pymamodels.results.run import Run, Signals
-from pymamodels.storage.files import FilePath, write_atomically
+from pymamodels.storage.files import FilePath, write_result
 from pymamodels.storage.runs import SUFFIX, save_run
 from pymamodels.storage.tables import write_csv
 
@@ -77,8 +78,9 @@ class Replay:
         from pymamodels.logs.plots import draw_replay
         from pymamodels.results.report import Section, html_report
 
-        write_csv(Path(folder, "replay.csv"), self.frame)
-        save_run(Path(folder, f"replay{SUFFIX}"), Run(self.frame, self.signals, "replay"))
+        run = Run(self.frame, self.signals, "replay")
+        write_result(Path(folder, "replay.csv"), lambda path: write_csv(path, self.frame))
+        write_result(Path(folder, f"replay{SUFFIX}"), lambda path: save_run(path, run))
         sections: dict[str, Section] = {
             "Prediction errors": error_table(self),
             "Advice": advice_table(self),
@@ -87,7 +89,7 @@ class Replay:
         if self.notes:
             sections["How the log was read"] = " ".join(self.notes)
         introduction = f"{describe(self)} {_EXPLANATION.format(warm_up=_warm_up(self))}"
-        write_atomically(Path(folder, "report.html"), html_report(title, introduction, sections))
+        write_page(Path(folder), "replay", html_report(title, introduction, sections))
 
 
 def describe(replay: Replay) -> str:

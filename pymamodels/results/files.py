@@ -8,11 +8,12 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
+from pymamodels.results.folders import write_page
 from pymamodels.results.plots import draw_runs
 from pymamodels.results.report import Section, html_report
 from pymamodels.results.run import Run
 from pymamodels.results.summary import summary_table
-from pymamodels.storage.files import write_atomically
+from pymamodels.storage.files import write_atomically, write_result
 from pymamodels.storage.runs import SUFFIX, save_run
 from pymamodels.storage.tables import write_csv
 from pymamodels.version import __version__
@@ -23,8 +24,16 @@ SUMMARY_VERSION = 1
 def write_runs(folder: Path, runs: Sequence[Run], about: Mapping[str, Any]) -> None:
     """Write the tables and the summary. `about` says how the runs were made."""
     for run in runs:
-        write_csv(folder / f"{run.name}.csv", run.frame)
-        save_run(folder / f"{run.name}{SUFFIX}", run)
+        write_run(folder, run)
+    write_summary(folder, runs, about)
+
+
+def write_run(folder: Path, run: Run) -> None:
+    write_result(folder / f"{run.name}{SUFFIX}", lambda path: save_run(path, run))
+    write_result(folder / f"{run.name}.csv", lambda path: write_csv(path, run.frame))
+
+
+def write_summary(folder: Path, runs: Sequence[Run], about: Mapping[str, Any]) -> None:
     summary = {
         "format": "pymamodels-summary",
         "format_version": SUMMARY_VERSION,
@@ -33,16 +42,17 @@ def write_runs(folder: Path, runs: Sequence[Run], about: Mapping[str, Any]) -> N
         "signals": asdict(runs[0].signals),
         "schemes": {run.name: run.summary() for run in runs},
     }
-    write_atomically(folder / "summary.json", json.dumps(summary, indent=2) + "\n")
+    text = json.dumps(summary, indent=2) + "\n"
+    write_result(folder / "summary.json", lambda path: write_atomically(path, text))
 
 
 def write_report(
     folder: Path, runs: Sequence[Run], title: str, introduction: str, more: Mapping[str, Section]
-) -> None:
+) -> Path:
     """Write the page that compares the runs, with the sections in `more` at its end."""
     sections: dict[str, Section] = {
         "Where each scheme settled": summary_table(runs),
         "The runs": draw_runs(Figure(), runs),
         **more,
     }
-    write_atomically(folder / "report.html", html_report(title, introduction, sections))
+    return write_page(folder, "run", html_report(title, introduction, sections))

@@ -2,18 +2,22 @@
 
 import time
 import warnings
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import asdict
+from functools import partial
 from pathlib import Path
 from typing import Any
 
+from pymamodels.results.folders import write_page
+from pymamodels.stopping import uninterrupted
 from pymamodels.storage.files import (
     FilePath,
     read_document,
     sole_use,
-    write_atomically,
+    write_around,
     write_document,
+    write_result,
 )
 from pymamodels.storage.tables import write_csv
 from pymamodels.sweeps.cases import Case
@@ -49,12 +53,12 @@ class Ledger:
                 yield
             finally:
                 if self.outcomes:
+                    with uninterrupted():
+                        self._write_tables(self.folder, write_result)
                     # Matplotlib takes a while to import, and the workers have no need of it.
                     from pymamodels.sweeps.report import sweep_report
 
-                    self._write_tables(self.folder)
-                    page = sweep_report(self.result(), introduction)
-                    write_atomically(self.folder / "report.html", page)
+                    write_page(self.folder, "sweep", sweep_report(self.result(), introduction))
 
     def missing(self) -> list[int]:
         return [place for place in range(len(self.cases)) if place not in self.outcomes]
@@ -66,15 +70,17 @@ class Ledger:
         """A failed run gets no file, so that it is tried again once its cause may be gone."""
         if self.folder is not None and not outcome.reason:
             content = {**self.shared, **asdict(self.cases[place]), **outcome.to_json()}
-            write_document(self.folder / self._file(self.cases[place]), _KIND, content)
+            path = self.folder / self._file(self.cases[place])
+            write_result(path, partial(write_document, kind=_KIND, content=content))
         self.outcomes[place] = outcome
         if self.folder is not None and time.monotonic() > self._next_tables:
-            self._write_tables(self.folder)
+            # A spreadsheet that shows the table so far must not hold up the runs.
+            self._write_tables(self.folder, partial(write_around, patience=0.0))
 
-    def _write_tables(self, folder: Path) -> None:
+    def _write_tables(self, folder: Path, write: Callable[..., Path]) -> None:
         started, result = time.monotonic(), self.result()
-        write_csv(folder / "sweep.csv", result.frame)
-        write_csv(folder / "timings.csv", result.timings)
+        for name, frame in (("sweep.csv", result.frame), ("timings.csv", result.timings)):
+            write(folder / name, partial(write_csv, frame=frame))
         self._next_tables = started + _PAUSE_PER_SECOND_OF_WRITING * (time.monotonic() - started)
 
     def _read(self, folder: Path) -> None:

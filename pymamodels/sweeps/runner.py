@@ -1,15 +1,17 @@
 """`sweep`: run every case that is not on disk yet, and keep each as it ends."""
 
 import warnings
-from collections.abc import Callable, Iterable, Iterator, Mapping
-from concurrent.futures import Executor, Future, as_completed
-from contextlib import contextmanager
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
+from concurrent.futures import Executor, Future
+from contextlib import contextmanager, suppress
+from queue import Empty, SimpleQueue
 from typing import Any
 
 from pymamodels.checks import count, instance
 from pymamodels.errors import PymamodelsError
 from pymamodels.solver.foreign import find_solver
 from pymamodels.stages.sampled import DEFAULT_SOLVER
+from pymamodels.stopping import GLANCE
 from pymamodels.storage.files import FilePath
 from pymamodels.studies.study import Settings, Study
 from pymamodels.sweeps.cases import Case, check_grid, list_cases
@@ -105,7 +107,7 @@ def _work_off(
             with _blaming_workers():
                 for place in places:
                     futures[workers.submit(run_case, plan, ledger.cases[place])] = place
-            for future in as_completed(futures):
+            for future in _as_completed(futures):
                 if (outcome := _outcome(future)) is not _DIED or is_last:
                     ledger.record(futures[future], outcome)
                     advance(ledger.cases[futures[future]], outcome)
@@ -122,6 +124,18 @@ def _work_off(
         held = f"{len(ledger.outcomes)} of {len(ledger.cases)} runs"
         again = "" if ledger.folder is None else " Run it again to continue."
         warnings.warn(f"Interrupted: the sweep holds {held}.{again}", stacklevel=3)
+
+
+def _as_completed(futures: Collection[Future[Outcome]]) -> Iterator[Future[Outcome]]:
+    """The library's own function waits in one piece, during which Windows delivers no Ctrl-C."""
+    ended: SimpleQueue[Future[Outcome]] = SimpleQueue()
+    for future in futures:
+        future.add_done_callback(ended.put)
+    left = len(futures)
+    while left:
+        with suppress(Empty):
+            yield ended.get(timeout=GLANCE)
+            left -= 1
 
 
 def _outcome(future: Future[Outcome]) -> Outcome:

@@ -77,6 +77,13 @@ class ControlSystem:
     def tick(self, samples=1):
         self.set("sample", self.nodes["sample"].read_value() + samples)
 
+    def drop_clients(self):
+        async def drop():
+            for client in list(self.server.aio_obj.bserver.clients):
+                client.transport.close()
+
+        self.server.tloop.post(drop())
+
     def written(self, name="q"):
         return [value for tag, value in self.writes if tag == name]
 

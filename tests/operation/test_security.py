@@ -1,12 +1,13 @@
 import asyncio
 import logging
 import re
+from datetime import UTC, datetime, timedelta
 
 import pytest
 
 from pymamodels import InputError, PymamodelsError, load_run
 from pymamodels.flowsheets import cstr
-from pymamodels.operation import operate
+from pymamodels.operation import certificates, operate
 from pymamodels.operation.certificates import make_pair
 from pymamodels.operation.settings import MODES, POLICIES
 from tests.operation.serving import serving
@@ -94,3 +95,13 @@ def test_a_connection_without_the_right_credentials_fails(connect, replacements)
 def test_a_wrong_file_or_variable_is_named(connect, old, new, message):
     with pytest.raises(InputError, match=message):
         connect((old, new))
+
+
+@pytest.mark.parametrize(
+    ("days", "words"), [(400, "expired on"), (350, "expires on"), (-2, "not valid")]
+)
+def test_a_certificate_outside_its_dates_is_reported(connect, monkeypatch, caplog, days, words):
+    then = datetime.now(UTC) + timedelta(days)
+    monkeypatch.setattr(certificates, "datetime", type("Calendar", (), {"now": lambda _: then}))
+    connect()
+    assert re.search(f"server.der (is )?{words}", caplog.text)

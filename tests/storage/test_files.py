@@ -5,6 +5,7 @@ import pytest
 
 from pymamodels.errors import InputError
 from pymamodels.storage.files import read_document, sole_use, write_atomically, write_document
+from tests.windows import HeldFiles
 
 CONTENT = {"name": "T (°C)", "values": [0.1, -3, None]}
 
@@ -47,6 +48,14 @@ def test_a_failed_write_keeps_the_old_content(path, monkeypatch):
         write_atomically(path, "new")
     assert read_document(path, "checkpoint") == CONTENT
     assert list(path.parent.iterdir()) == [path]
+
+
+def test_a_write_waits_for_a_scanner_to_let_go(path, monkeypatch):
+    held = HeldFiles(monkeypatch)
+    held.names.add(path.name)
+    monkeypatch.setattr("time.sleep", lambda _: held.names.clear())
+    write_atomically(path, "new")
+    assert (held.refusals, path.read_text()) == (1, "new")
 
 
 def test_the_next_user_of_a_folder_removes_only_a_killed_writes_leftover(tmp_path):

@@ -4,6 +4,7 @@ import pytest
 
 from pymamodels.errors import InputError
 from pymamodels.storage.history import History, read_history
+from tests.windows import HeldFiles
 
 COLUMNS = ["time", "=x", "message", "details"]
 LAYOUT = {"columns": COLUMNS, "text": ["message"]}
@@ -59,3 +60,30 @@ def test_an_edited_history_is_refused_and_left_as_it_is(history, edit):
 def test_rows_are_never_overwritten_by_a_new_run(history):
     with pytest.raises(InputError, match="would be overwritten"):
         History(history.path, COLUMNS).create()
+
+
+def test_rows_wait_for_a_held_file_and_a_crash_at_any_byte_of_their_move_repeats_none(
+    history, monkeypatch
+):
+    at_checkpoint, held = copy.deepcopy(history), HeldFiles(monkeypatch)
+    held.names.add("history.csv")
+    for row in ROWS[1:]:
+        history.append([row])
+    assert read_history(history.path, LAYOUT)["time"].tolist() == [0, 1, 2]
+    [waiting] = history.path.parent.glob("*.waiting")
+    first, rest = history.path.read_bytes(), waiting.read_bytes()
+    held.names.clear()
+    for length in range(len(rest) + 1):
+        history.path.write_bytes(first + rest[:length])
+        waiting.write_bytes(rest)
+        (resumed := copy.deepcopy(at_checkpoint)).recover()
+        assert (history.path.read_bytes(), resumed.checksum) == (first + rest, history.checksum)
+        assert not waiting.exists()
+
+
+def test_a_name_that_is_not_ascii_is_marked_for_a_spreadsheet(tmp_path):
+    history = History(tmp_path / "history.csv", columns := ["Δp", "details"])
+    history.create()
+    history.append([{"Δp": 2.0}])
+    assert history.path.read_bytes().startswith(b"\xef\xbb\xbf")
+    assert read_history(history.path, {"columns": columns, "text": []})["Δp"].tolist() == [2]

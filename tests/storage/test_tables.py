@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from pymamodels.storage.tables import as_text, csv_text, from_text
+from pymamodels.storage.tables import as_text, csv_text, from_text, write_csv
 
 FORMULAS = ["=1+1", "+1+1", "-1+1", "@SUM(A1)", " =1", "\t=1", "a;=1", "a\r=1", 'a;"=1', "＝1"]
 
@@ -30,3 +30,10 @@ def test_the_guard_can_be_undone():
     for _ in range(2000):
         text = "".join(draw.choices("a='-;\t\r\n \"", k=draw.randrange(7)))
         assert from_text(as_text(text)) == text
+
+
+@pytest.mark.parametrize(("name", "start"), [("Δp", b"\xef\xbb\xbf"), ("dp", b"dp")])
+def test_only_a_table_that_is_not_ascii_has_a_byte_order_mark(tmp_path, name, start):
+    write_csv(tmp_path / "a.csv", pd.DataFrame({name: [1.0]}))
+    assert (tmp_path / "a.csv").read_bytes().startswith(start)
+    assert list(pd.read_csv(tmp_path / "a.csv")) == [name]

@@ -2,7 +2,7 @@
 
 import shutil
 import sys
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Executor, Future, ThreadPoolExecutor
 from dataclasses import replace
 
 import pytest
@@ -14,6 +14,7 @@ from pymamodels.cli import main
 from pymamodels.sweeps.cases import Case
 from pymamodels.sweeps.portable import make_portable, pack
 from pymamodels.sweeps.worker import Plan, run_case
+from tests.windows import HeldFiles, ctrl_c_raising, press_ctrl_c
 
 OPTIONS = ["--scheme=all", "--grid=plant.k=1,1.5", "--seeds=2", "--set=noise=0.02", "--steps=5"]
 
@@ -94,6 +95,23 @@ def test_a_run_is_not_blamed_for_a_dask_worker_that_another_took_down(study):
         grid = {"trouble": ["crash", "after"]}
         frame = sweep(study, grid=grid, executor=client.get_executor()).frame
     assert frame["status"].tolist() == ["failed", "ok"]
+
+
+def test_ctrl_c_is_heard_while_no_run_ends_also_as_windows_delivers_it(study):
+    class Endless(Executor):
+        def submit(self, *_):
+            press_ctrl_c(after=0.1)
+            return Future()
+
+    with ctrl_c_raising(), pytest.warns(UserWarning, match="Interrupted"):
+        assert sweep(study, executor=Endless(), progress=False).missing == 1
+
+
+def test_a_table_that_a_spreadsheet_holds_stops_no_run(study, here, tmp_path, monkeypatch):
+    HeldFiles(monkeypatch).names.add("sweep.csv")
+    with pytest.warns(UserWarning, match="sweep.new.csv"):
+        here(study, seeds=2, out=tmp_path)
+    assert (tmp_path / "sweep.new.csv").read_text().count(",ok,") == 2
 
 
 def test_a_closed_executor_is_an_error_and_not_a_failed_run(study):

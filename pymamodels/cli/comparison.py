@@ -1,0 +1,86 @@
+"""The work of `pymamodels run`: simulate each scheme, and store it as soon as it ends."""
+
+import re
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import click
+from rich.progress import Progress
+
+from pymamodels.cli import common
+from pymamodels.loop.moves import FALLBACKS
+from pymamodels.results.files import write_report, write_run, write_summary
+from pymamodels.results.folders import check_folder
+from pymamodels.results.run import Run
+from pymamodels.results.summary import summary_table
+from pymamodels.solver.foreign import find_solver
+from pymamodels.stopping import uninterrupted
+from pymamodels.studies.catalog import load_study
+
+
+class Comparison:
+    """`options` are those of `Study.run`. Bad ones and a bad folder show before any long run."""
+
+    def __init__(
+        self, study_name: str, schemes: Sequence[str], out: Path | None, options: dict[str, Any]
+    ) -> None:
+        self.study_name, self.options = study_name, options
+        self.study = study = load_study(study_name)
+        asked: Sequence[str | None] = schemes or [None]
+        self.names = list(dict.fromkeys(n for each in asked for n in study.scheme_names(each)))
+        find_solver(options["solver"])
+        study.build_plant(settings=options["settings"], solver=options["solver"])
+        self.folder = out or Path("results", re.sub(r"[^\w.-]+", "-", Path(study_name).name))
+        check_folder(self.folder, [f"{name}.csv" for name in self.names])
+        self.runs: list[Run] = []
+
+    def run(self) -> None:
+        try:
+            with common.progress_bars() as progress:
+                for name in self.names:
+                    self._run_scheme(name, progress)
+        finally:
+            if self.runs:
+                common.print_table(summary_table(self.runs))
+                click.echo(f"\nReport: {self._write_report()}")
+        if failures := [text for text in map(_failure, self.runs) if text]:
+            raise click.ClickException("\n".join(failures))
+
+    def _run_scheme(self, name: str, progress: Progress) -> None:
+        task = progress.add_task(name, total=self.options["steps"] or self.study.steps)
+        try:
+            run = self.study.run(name, on_step=lambda _: progress.advance(task), **self.options)
+        except Exception as error:
+            if isinstance(partial := getattr(error, "run", None), Run):
+                partial.name = name
+                self._store(partial)
+            raise
+        self._store(run)
+        if run.ending == "interrupted":
+            raise click.Abort
+        progress.update(task, total=len(run.frame))
+
+    def _store(self, run: Run) -> None:
+        if len(run.frame):
+            with uninterrupted():
+                self.runs.append(run)
+                write_run(self.folder, run)
+                write_summary(self.folder, self.runs, {"study": self.study_name, **self.options})
+
+    def _write_report(self) -> Path:
+        study, name, options = self.study, self.study_name, self.options
+        changes = "".join(f", {each} = {value}" for each, value in options["settings"].items())
+        introduction = f"{study.description or name}. Seed {options['seed']}{changes}."
+        more = study.figures(self.runs) if study.figures else {}
+        return write_report(self.folder, self.runs, name, introduction, more)
+
+
+def _failure(run: Run) -> str | None:
+    """A run whose solves mostly failed shows the fallback, and not the scheme."""
+    failed = run.frame[run.frame["status"].isin(FALLBACKS)]
+    if 2 * len(failed) <= len(run.frame):
+        return None
+    how_many = f"{len(failed)} of {len(run.frame)} steps could not"
+    steps = "no step could" if len(failed) == len(run.frame) else how_many
+    return f"{run.name}: {steps} be solved. {failed['message'].iloc[0]}"

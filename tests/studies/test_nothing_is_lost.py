@@ -1,0 +1,118 @@
+"""Results outlast signals, held files, code pages and other commands."""
+
+import json
+import shutil
+from pathlib import Path
+
+import pytest
+from click.testing import CliRunner
+
+from pymamodels import load_run
+from pymamodels.cli import main
+from pymamodels.results.folders import report_path, write_page
+from tests.windows import HeldFiles
+
+STUDY_FILE = """
+import signal
+from pathlib import Path
+import numpy as np
+from pymamodels import Controller, Decision, SampledModel, SolveError, Study
+from tests.builders import lag
+
+class Hold(Controller):
+    def __init__(self, setup, at_step=lambda step: None):
+        super().__init__(SampledModel(lag(), 1.0))
+        self.at_step = at_step
+
+    def decide(self, reading):
+        self.at_step(reading.step)
+        return Decision(np.array([[0.5]]))
+
+def terminate(step):
+    if step == 2:
+        stored = sorted(path.name for path in Path("out").glob("[!.]*"))
+        Path("stored.txt").write_text(" ".join(stored), "utf-8")
+        signal.raise_signal(signal.SIGTERM)
+
+def failing(count):
+    def fail(step):
+        if step < count:
+            raise SolveError("No luck.")
+    return lambda setup: Hold(setup, fail)
+
+schemes = {"Δ": Hold, "ended": lambda setup: Hold(setup, terminate), "history": Hold}
+schemes |= {"half": failing(2), "most": failing(3)}
+study = Study(plant=lag, schemes=schemes, sample_time=1.0, steps=4, reference=None)
+"""
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    Path("own.py").write_text(STUDY_FILE, "utf-8")
+
+    def run(*schemes, out="out", charset="utf-8"):
+        options = [part for name in schemes for part in ("--scheme", name)]
+        return CliRunner(charset).invoke(main, ["run", "own.py:study", "--out", out, *options])
+
+    return run
+
+
+def test_each_scheme_is_stored_as_it_ends_and_sigterm_keeps_the_rows_so_far(run):
+    assert run("Δ", "ended", "half").exit_code == 1
+    assert {"Δ.csv", "Δ.run.json", "summary.json"} <= set(
+        Path("stored.txt").read_text("utf-8").split()
+    )
+    schemes = json.loads(Path("out/summary.json").read_text())["schemes"]
+    assert {name: each["samples"] for name, each in schemes.items()} == {"Δ": 4, "ended": 2}
+
+
+def test_a_name_that_the_code_page_lacks_is_spelled_out(run):
+    result = run("Δ", charset="cp1252")
+    assert (result.exit_code, "\\u0394" in result.stdout) == (0, True)
+
+
+def test_a_table_that_a_spreadsheet_holds_is_written_beside_it(run, monkeypatch):
+    HeldFiles(monkeypatch).names.add("Δ.csv")
+    result = run("Δ")
+    assert (result.exit_code, "Δ.new.csv" in result.stderr) == (0, True)
+    assert len(load_run("out").frame) == Path("out/Δ.new.csv").read_text().count(",ok,") == 4
+
+
+def test_a_folder_that_cannot_be_written_is_refused_before_the_first_sample(run, monkeypatch):
+    def refuse(path, _):
+        raise PermissionError(13, "Permission denied")
+
+    monkeypatch.setattr(Path, "write_bytes", refuse)
+    result = run("ended")
+    assert (result.exit_code, "cannot write there" in result.stderr) == (2, True)
+    assert not Path("stored.txt").exists()
+
+
+def test_a_scheme_does_not_replace_the_history_of_a_plant(run):
+    shutil.copytree(Path(__file__).parents[1] / "storage/samples/0.1.0/operate", "out")
+    result = run("history")
+    assert (result.exit_code, "would replace" in result.stderr) == (2, True)
+
+
+@pytest.mark.parametrize(("scheme", "status"), [("half", 0), ("most", 1)])
+def test_a_run_whose_solves_mostly_fail_exits_with_1(run, scheme, status):
+    result = run(scheme)
+    assert result.exit_code == status
+    assert ("3 of 4 steps could not be solved. No luck." in result.stderr) == bool(status)
+
+
+def test_a_command_replaces_only_its_own_report(tmp_path):
+    for command, text in [("run", "a"), ("sweep", "b"), ("run", "c"), ("sweep", "d")]:
+        write_page(tmp_path, command, f"<head></head>{text}")
+    found = {path.name: path.read_text()[-1] for path in tmp_path.iterdir()}
+    assert found == {"report.html": "c", "report-sweep.html": "d"}
+
+
+@pytest.mark.parametrize(
+    ("page", "name"), [("<h2>By scheme</h2>", "report.html"), ("<p>Mine", "report-sweep.html")]
+)
+def test_an_unsigned_report_is_known_by_its_first_heading(tmp_path, page, name):
+    (tmp_path / "report.html").write_text(page)
+    assert report_path(tmp_path, "sweep").name == name
+    assert report_path(tmp_path, "run").name == "report-run.html"
