@@ -1,0 +1,1 @@
+"""Hard plants with wrong models, on which the controllers run at their defaults."""
