@@ -1,43 +1,24 @@
 """`pymamodels replay`."""
 
-from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 import click
 
 from pymamodels.cli import common
+from pymamodels.cli.log_options import log_options
 from pymamodels.errors import InputError
 from pymamodels.logs import replaying
-from pymamodels.logs.format import DATE_ORDERS, LogFormat
+from pymamodels.logs.format import LogFormat
 from pymamodels.logs.result import advice_table, describe, error_table
 from pymamodels.loop.moves import FALLBACKS
 from pymamodels.storage.files import writing
 from pymamodels.studies.catalog import load_study
 
 
-def _columns(_: click.Context, __: click.Parameter, pairs: Sequence[str]) -> dict[str, str]:
-    columns: dict[str, str] = {}
-    for pair in pairs:
-        name, equals, title = (part.strip() for part in pair.partition("="))
-        if not name or not equals:
-            raise InputError(f"--map: {pair!r} names no signal or no column. Write NAME=COLUMN.")
-        if columns.setdefault(name, title) != title:
-            raise InputError(f"--map: {name} is given two columns. Keep one.")
-    return columns
-
-
 @click.command()
 @click.argument("study_name", metavar="STUDY")
 @click.argument("log", type=click.Path(dir_okay=False, path_type=Path))
-@click.option(
-    "--map",
-    "columns",
-    multiple=True,
-    metavar="NAME=COLUMN",
-    callback=_columns,
-    help="The column of a signal or of time: a title, #3 for the third, or empty if not logged.",
-)
 @click.option(
     "--out",
     required=True,
@@ -47,12 +28,7 @@ def _columns(_: click.Context, __: click.Parameter, pairs: Sequence[str]) -> dic
 @click.option("--scheme", metavar="NAME", help="[default: the study's first]")
 @common.set_option
 @common.solver_option
-@click.option("--time-unit", metavar="ms|s|min|h|d", help="The unit of the log's elapsed times.")
-@click.option("--date-order", type=click.Choice(DATE_ORDERS), help="Of day, month and year.")
-@click.option("--time-zone", metavar="NAME", help="Of local timestamps, such as Europe/Madrid.")
-@click.option("--decimal", metavar=".|,", help="The decimal mark.")
-@click.option("--encoding", metavar="NAME", help="Of a text file, such as cp1252.")
-@click.option("--sheet", metavar="NAME", help="The sheet of a workbook.")
+@log_options
 def replay(
     study_name: str,
     log: Path,

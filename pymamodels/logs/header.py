@@ -6,21 +6,18 @@ from dataclasses import dataclass
 from itertools import islice, takewhile
 
 from pymamodels.errors import InputError
+from pymamodels.logs import titles as words
 from pymamodels.logs.numbers import is_number
 from pymamodels.logs.sheets import Sheet
+from pymamodels.logs.spelling import is_time
+from pymamodels.logs.titles import bare, first_titled, letters, stem
 from pymamodels.storage.tables import from_text
 from pymamodels.storage.text import fold
-from pymamodels.storage.units import seconds_in
 
 TIME = "time"
-_ROWS_SEARCHED = 200
-_TIME_TITLES = (
-    *("time", "timestamp", "datetime", "dateandtime", "elapsed", "elapsedtime", "t"),
-    *("tiempo", "hora", "zeit", "uhrzeit", "zeitstempel", "temps", "heure", "tempo"),
-)
-_DATE_TITLES = ("date", "fecha", "datum")
-_UNIT = re.compile(r"\s*(?:[(（]([^()（）]*)[)）]|\[([^\[\]]*)\])\s*$")
-_TIME_WITH_UNIT = re.compile(r"(?:(.+?)(?:[\s_/,]+(?i:in )?|(?<=[a-z])(?=[A-Z])))?([A-Za-z]+)")
+ROWS_SEARCHED = 200
+_LETTER = re.compile(r"[^\W\d]")
+_NUMBER = re.compile(r"#[1-9]\d*")
 
 
 @dataclass(frozen=True)
@@ -43,10 +40,6 @@ class Header:
             )
         return found[0]
 
-    def date_position(self) -> int | None:
-        """Return the column that holds dates apart from the time of day, if any."""
-        return _first_titled(self.titles, _DATE_TITLES, taken=set())
-
 
 def find_header(sheets: Sequence[Sheet], wanted: Mapping[str, str]) -> Header:
     """Return the row, among the first of each sheet, that names most of the `wanted` titles."""
@@ -63,44 +56,39 @@ def find_header(sheets: Sequence[Sheet], wanted: Mapping[str, str]) -> Header:
     return header
 
 
-def split_unit(title: str) -> tuple[str, str | None]:
-    """Split a title such as "Time (min)", "time_s" or "Seconds" into its name and its unit."""
-    if bracket := _UNIT.search(title):
-        return title[: bracket.start()], bracket[1] or bracket[2]
-    if (suffix := _TIME_WITH_UNIT.fullmatch(title)) and seconds_in(suffix[2]):
-        return suffix[1] or title, suffix[2]
-    return title, None
-
-
 def _best_row(sheet: Sheet, wanted: Mapping[str, str]) -> Header | None:
     headers = []
-    for line, cells in islice(sheet.rows(), _ROWS_SEARCHED):
+    for line, cells in islice(sheet.rows(), ROWS_SEARCHED):
         titles = [str(cell) for cell in cells]
-        headers.append(Header(sheet, line, titles, _match(titles, wanted)))
+        headers.append(Header(sheet, line, titles, match_titles(titles, wanted)))
     if not headers:
         return None
     # A wider header below the first data is that of a joined export.
-    first = headers.index(max(headers, key=lambda header: len(header.matches)))
-    above_data = takewhile(lambda row: not _is_mostly_numbers(row), headers[first + 1 :])
-    return max([headers[first], *above_data] if headers[first].matches else headers, key=_merit)
+    best = max(headers, key=lambda header: (_named(header, wanted), len(header.matches)))
+    if _is_data(best) and not _named(best, wanted):
+        return best
+    above_data = takewhile(lambda row: not _is_data(row), headers[headers.index(best) + 1 :])
+    return max([best, *above_data], key=_merit)
 
 
-def _is_mostly_numbers(row: Header) -> bool:
-    return 2 * sum(map(is_number, row.titles)) >= sum(map(bool, row.titles))
+def _named(row: Header, wanted: Mapping[str, str]) -> int:
+    """The columns that are found by their titles. A tag beside its reading is no title."""
+    if not row.matches or (any(map(is_number, row.titles)) and any(map(is_time, row.titles))):
+        return 0
+    return sum(not _NUMBER.fullmatch(wanted.get(name, "")) for name in row.matches)
+
+
+def _is_data(row: Header) -> bool:
+    filled = [title for title in row.titles if title]
+    return len(filled) > 1 and 2 * sum(is_number(x) or is_time(x) for x in filled) >= len(filled)
 
 
 def _merit(header: Header) -> tuple[int, int]:
-    """Rank by the names found. Without any, the widest row of words is the one to show."""
-    words = sum(title[:1].isalpha() for title in header.titles)
-    return len(header.matches), 0 if header.sheet.separator == " " else words
-
-
-def _letters(title: str) -> str:
-    return re.sub(r"^[#%]|[\s_/-]", "", fold(title))  # Loggers write the header as a comment.
-
-
-def _bare(title: str) -> str:
-    return _UNIT.sub("", title)
+    """Rank by the names found. Without any, the widest row of words or readings is the one."""
+    filled = sum(x[:1].isalpha() or is_number(x) or is_time(x) for x in header.titles)
+    # A split at the wrong mark leaves the right one inside the cells.
+    is_split = not any(mark in title for title in header.titles for mark in "\t;")
+    return len(header.matches), filled if is_split and header.sheet.separator != " " else 0
 
 
 # From strict to lenient, as (form of the wanted title, form of the file's title).
@@ -108,36 +96,35 @@ def _bare(title: str) -> str:
 _COMPARISONS: tuple[tuple[Callable[[str], str], Callable[[str], str]], ...] = (
     (str.strip, str.strip),
     (str.strip, from_text),
-    (str.strip, _bare),
+    (str.strip, bare),
     (fold, fold),
-    (_letters, _letters),
-    (_letters, lambda title: _letters(_bare(title))),
+    (letters, letters),
+    (letters, lambda title: letters(bare(title))),
+    (letters, lambda title: stem(title, words.VALUES) or letters(title)),
 )
 
 
-def _match(titles: list[str], wanted: Mapping[str, str]) -> dict[str, list[int]]:
+def match_titles(titles: list[str], wanted: Mapping[str, str]) -> dict[str, list[int]]:
+    """Return the positions of the titles that fit each name best."""
     matches = {
         name: [int(title[1:]) - 1]
         for name, title in wanted.items()
-        if re.fullmatch(r"#[1-9]\d*", title) and int(title[1:]) <= len(titles)
+        if _NUMBER.fullmatch(title) and int(title[1:]) <= len(titles)
     }
     taken = {found[0] for found in matches.values()}
-    for wanted_form, file_form in _COMPARISONS:
-        forms = {at: file_form(title) for at, title in enumerate(titles) if at not in taken}
+    # Most rows that are searched are data, in which no name need be looked for.
+    is_numbered = not all(map(_LETTER.search, wanted.values()))
+    worded = {at: title for at, title in enumerate(titles) if is_numbered or _LETTER.search(title)}
+    for wanted_form, file_form in _COMPARISONS if worded else ():
+        forms = {at: file_form(title) for at, title in worded.items() if at not in taken}
         for name, title in wanted.items():
             if name not in matches:
                 form = wanted_form(title)
                 if found := [at for at in forms if forms[at] == form]:
                     matches[name] = found
                     taken.update(found)
-    if TIME not in wanted:
-        position = _first_titled(titles, _TIME_TITLES + _DATE_TITLES, taken)
+    if worded and TIME not in wanted:
+        position = first_titled(titles, words.TIMES + words.DATES, taken)
         if position is not None:
             matches[TIME] = [position]
     return matches
-
-
-def _first_titled(titles: list[str], words: Sequence[str], taken: set[int]) -> int | None:
-    names = {at: _letters(split_unit(title)[0]) for at, title in enumerate(titles)}
-    fitting = (at for word in words for at in names if names[at] == word and at not in taken)
-    return next(fitting, None)

@@ -3,13 +3,17 @@
 import math
 import re
 import unicodedata
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Hashable, Iterable, Mapping, Sequence
+from typing import Any, TypeVar
 
+import numpy as np
 import pandas as pd
 
 from pymamodels.errors import InputError
 
+Key = TypeVar("Key", bound=Hashable)
+
+_NUMBERS = (float, int, np.floating, np.integer)
 _PLAIN = re.compile(r"[+-]?(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?", re.ASCII)
 _GROUPED = {
     ".": re.compile(r"[+-]?[1-9]\d{0,2}([, '’])\d{3}(?:\1\d{3})*(?:\.\d*)?"),
@@ -20,25 +24,56 @@ _NEGATIVE = re.compile(r"\((.+)\)|(.+)-")
 
 
 def read_numbers(
-    columns: Mapping[str, pd.Series], decimal: str | None, separator: str | None
-) -> dict[str, pd.Series]:
-    """Convert columns of cells, indexed by line, to floats. What is no number becomes NaN.
+    columns: Mapping[Key, Sequence[pd.Series]], decimal: str | None, separator: str | None
+) -> dict[Key, pd.Series]:
+    """Convert columns of cells, in pieces indexed by line, to floats. Any other cell becomes NaN.
 
     Most cells show their own decimal mark. One like 1,234 takes the mark that the rest of its
     column shows, or else the rest of the file.
     """
-    parsed = {name: [_parse(cell) for cell in cells] for name, cells in columns.items()}
-    marks = {name: {mark for _, mark in cells if mark} for name, cells in parsed.items()}
+    texts = {key: _distinct_texts(pieces) for key, pieces in columns.items()}
+    parsed = {key: {text: _parse(text) for text in lines} for key, lines in texts.items()}
+    marks = {key: {mark for _, mark in found.values() if mark} for key, found in parsed.items()}
     in_file = set().union(*marks.values())
     numbers = {}
-    for name, cells in parsed.items():
-        shown = {decimal} if decimal else marks[name] or in_file
-        values = [
-            _settle(value, shown, separator, line) if isinstance(value, str) else value
-            for line, (value, _) in zip(columns[name].index, cells, strict=True)
-        ]
-        numbers[name] = pd.Series(values, index=columns[name].index, dtype=float)
+    for key, pieces in columns.items():
+        shown = {decimal} if decimal else marks[key] or in_file
+        values = {
+            text: _settle(value, shown, separator, texts[key][text])
+            if isinstance(value, str)
+            else value
+            for text, (value, _) in parsed[key].items()
+        }
+        column = np.concatenate([_floats(piece, values) for piece in pieces], dtype=float)
+        column[np.isinf(column)] = math.nan
+        lines = pieces[0].index.append([piece.index for piece in pieces[1:]])
+        numbers[key] = pd.Series(column, index=lines, copy=False)
     return numbers
+
+
+def marks_shown(cells: Iterable[Any]) -> set[str]:
+    """The decimal marks that the cells show beyond doubt."""
+    return {mark for _, mark in map(_parse, cells) if mark}
+
+
+def _distinct_texts(pieces: Sequence[pd.Series]) -> dict[str, int]:
+    """Each text among the cells, with the first line that has it."""
+    lines: dict[str, int] = {}
+    for piece in pieces:
+        if piece.dtype == object:
+            for line, cell in zip(piece.index, piece.tolist(), strict=True):
+                if isinstance(cell, str):
+                    lines.setdefault(cell, line)
+    return lines
+
+
+def _floats(piece: pd.Series, values: Mapping[str, float]) -> Any:
+    if piece.dtype != object:
+        return piece.to_numpy()
+    return [
+        cell if isinstance(cell, _NUMBERS) else values.get(str(cell), math.nan)
+        for cell in piece.tolist()
+    ]
 
 
 def is_number(cell: Any) -> bool:
@@ -50,7 +85,7 @@ def is_number(cell: Any) -> bool:
 def _parse(cell: Any) -> tuple[float | str, str | None]:
     """Return the value, or the text if it can be read both ways, and the mark that it shows."""
     if not isinstance(cell, str):
-        return (_finite(cell) if isinstance(cell, int | float) else math.nan), None
+        return (_finite(cell) if isinstance(cell, _NUMBERS) else math.nan), None
     text = cell if _PLAIN.fullmatch(cell) else _tidy(cell)
     if _EITHER.fullmatch(text):
         return text, None
@@ -73,7 +108,7 @@ def _value(text: str, mark: str) -> float:
     return _finite(float(text)) if _PLAIN.fullmatch(text) else math.nan
 
 
-def _finite(value: float) -> float:
+def _finite(value: Any) -> float:
     return float(value) if math.isfinite(value) else math.nan
 
 

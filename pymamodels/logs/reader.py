@@ -2,21 +2,27 @@
 
 import os
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
+from typing import TypeAlias
 
+import numpy as np
 import pandas as pd
 
-from pymamodels.checks import check_names
+from pymamodels.checks import check_names, instance
 from pymamodels.errors import InputError
+from pymamodels.logs.experiments import append_experiments
 from pymamodels.logs.format import LogFormat
 from pymamodels.logs.header import TIME, find_header
-from pymamodels.logs.numbers import is_number, read_numbers
+from pymamodels.logs.layout import Layout, find_layout
+from pymamodels.logs.numbers import read_numbers
+from pymamodels.logs.readings import Readings
 from pymamodels.logs.sheets import SIZE_ADVICE, SIZE_LIMIT, candidate_sheets, frame_sheet
-from pymamodels.logs.table import Table, cut_table
-from pymamodels.logs.times import read_seconds, refuse_date_numbers, time_text
+from pymamodels.logs.table import Track, cut_tracks
+from pymamodels.logs.times import Timekeeper
 from pymamodels.storage.text import read_bytes
-from pymamodels.storage.units import seconds_in
+
+LogSource: TypeAlias = str | os.PathLike[str] | pd.DataFrame
 
 
 @dataclass(frozen=True)
@@ -26,14 +32,23 @@ class Log:
     Attributes:
         frame: `time` since the earliest row, rising, and a column for each name. NaN is missing.
         notes: What the reader assumed, left out or merged, as sentences for the user.
+        restarts: The times at which another experiment begins.
+        held: The signals that keep their value from one row to the next.
     """
 
     frame: pd.DataFrame
     notes: list[str] = field(default_factory=list)
+    restarts: tuple[float, ...] = ()
+    held: tuple[str, ...] = ()
+
+    def experiments(self) -> list[pd.DataFrame]:
+        """The rows of each experiment."""
+        numbers = np.searchsorted(self.restarts, self.frame[TIME], side="right")
+        return [rows for _, rows in self.frame.groupby(numbers)]
 
 
 def read_log(
-    source: str | os.PathLike[str] | pd.DataFrame,
+    source: LogSource,
     names: Sequence[str],
     *,
     time_unit: str | None = None,
@@ -51,9 +66,13 @@ def read_log(
         log_format: Settles what the file leaves ambiguous.
     """
     form = log_format or LogFormat()
+    instance("log_format", form, LogFormat, "LogFormat(...)")
+    check_names("on_change (--on-change)", form.on_change, [*names, "all"])
     titles = {**{name: name for name in names}, **(columns or {})}
     check_names("columns (--map)", titles, [TIME, *names])
     wanted = {name: title for name, title in titles.items() if title.strip()}
+    if not wanted.keys() - {TIME}:
+        raise InputError("columns (--map): no signal is left to read. Name the column of one.")
     if isinstance(source, pd.DataFrame):
         path, data = "log", None
     else:
@@ -62,80 +81,70 @@ def read_log(
         path, data = str(source), read_bytes(Path(source), SIZE_LIMIT, SIZE_ADVICE)
     try:
         sheets = candidate_sheets(data, form, wanted.values()) if data else [frame_sheet(source)]
-        header = find_header(sheets, wanted)
-        table = cut_table(header, wanted)
-        log = _convert(table, form, header.sheet.separator, time_unit)
+        layout = find_layout(find_header(sheets, wanted), wanted, form)
+        log = _convert(layout, cut_tracks(layout, wanted), form, time_unit)
     except InputError as error:
         raise InputError(f"{path}: {error}") from error
-    return Log(log.frame.reindex(columns=[TIME, *names]), log.notes)
+    return replace(log, frame=log.frame.reindex(columns=[TIME, *names]))
 
 
-def _convert(table: Table, form: LogFormat, separator: str | None, unit: str | None) -> Log:
-    cells = table.cells
-    elapsed = is_number(time_text(cells[TIME].iloc[0]))
-    numeric = {name: cells[name] for name in cells if elapsed or name != TIME}
-    frame = pd.DataFrame(read_numbers(numeric, form.decimal, separator), index=cells.index)
-    notes = list(_reading_notes(table, frame))
-    stated = form.time_unit or table.time_unit
-    if not elapsed:
-        seconds = read_seconds(cells[TIME].map(time_text), form, seconds_in(stated))
-        frame[TIME] = seconds / _seconds_in_model_unit(unit)
-    else:
-        if unit and stated and stated != unit and seconds_in(stated) is None:
-            raise InputError(
-                f"the times are in {stated!r}, which is no known unit. Pass --time-unit with "
-                "ms, s, min, h or d."
-            )
-        frame[TIME] = _elapsed_times(frame[TIME], cells[TIME], stated, unit)
-        if stated is None and unit:
-            notes.append(f"The log's times have no unit, and are taken as {unit} (--time-unit).")
-    by_time = frame.groupby(TIME)
-    if conflicts := int((by_time.max() > by_time.min()).any(axis=1).sum()):
+def _convert(layout: Layout, tracks: list[Track], form: LogFormat, unit: str | None) -> Log:
+    keeper = Timekeeper(tracks, form, unit)
+    columns: dict[str | int, list[pd.Series]] = {
+        name: track.pieces(each.value) for track in tracks for name, each in track.sources.items()
+    }
+    timed = range(len(tracks) if keeper.is_numeric else 0)
+    columns |= {place: tracks[place].pieces(tracks[place].time) for place in timed}
+    numbers = read_numbers(columns, form.decimal, layout.header.sheet.separator)
+    times = keeper.read([numbers[place] for place in timed])
+    readings = Readings(layout, tracks, form)
+    frames = [
+        pd.DataFrame(
+            {TIME: time} | {name: readings.usable(name, numbers[name]) for name in track.sources}
+        )
+        for track, time in zip(tracks, times, strict=True)
+    ]
+    notes = [*_source_notes(layout, tracks), *readings.notes, *keeper.notes]
+    restarts = pd.Series(dtype=float)
+    if not keeper.has_dates:
+        frames, restarts = append_experiments(frames)
+    if len(restarts):
+        notes.append(
+            f"The time starts again on line {restarts.index[0]}, so the log is read as "
+            f"{len(restarts) + 1} experiments, one after the other."
+        )
+    frame = _joined(frames, readings, notes)
+    return Log(frame, notes, tuple(restarts), tuple(readings.held))
+
+
+def _joined(frames: list[pd.DataFrame], readings: Readings, notes: list[str]) -> pd.DataFrame:
+    """One row for each time that any track has."""
+    merged, conflicts = [], 0
+    for frame in frames:
+        if not (np.diff(frame[TIME]) > 0).all():
+            by_time = frame.groupby(TIME)
+            conflicts += int((by_time.max() > by_time.min()).any(axis=1).sum())
+            merged.append(by_time.mean())
+        else:
+            merged.append(frame.set_index(TIME))
+    if conflicts:
         notes.append(f"Rows with the same time disagree {conflicts} times; their mean is used.")
-    return Log(by_time.mean().reset_index(), notes)
+    joined = pd.concat(merged, axis=1, sort=True) if len(merged) > 1 else merged[0]
+    for name, is_stored in readings.held.items():
+        own = next(frame for frame in frames if name in frame)
+        stored = joined[name][joined.index.isin(own[TIME][is_stored])]
+        joined[name] = stored.reindex(joined.index, method="ffill")
+    return joined.reset_index()
 
 
-def _elapsed_times(
-    times: pd.Series, cells: pd.Series, stated: str | None, unit: str | None
-) -> pd.Series:
-    if times.isna().any():
-        line = times.isna().idxmax()
-        raise InputError(
-            f"line {line}: the time {cells[line]!r} is not a number, as the first time is. "
-            "Correct or delete the row."
-        )
-    stated_seconds = seconds_in(stated)
-    if stated_seconds is None:
-        refuse_date_numbers(times)
-        return times - times.min()
-    seconds = (times - times.min()) * stated_seconds
-    if stated_seconds == seconds_in("d"):
-        seconds = seconds.round(3)  # A spreadsheet's dates are no finer.
-    return seconds / _seconds_in_model_unit(unit)
-
-
-def _seconds_in_model_unit(unit: str | None) -> float:
-    seconds = seconds_in(unit)
-    if seconds is None:
-        raise InputError(
-            "the log's times cannot be converted, because the model's unit of time is not known. "
-            'Pass units={"time": "min"}, or s, h or d, to its Process.'
-        )
-    return seconds
-
-
-def _reading_notes(table: Table, frame: pd.DataFrame) -> Iterator[str]:
-    for name, title in table.titles.items():
-        if title != name:
-            yield f"{name} is read from the column {title!r}."
-    if table.skipped:
-        lines = table.skipped
-        yield f"Rows without a time are left out: {len(lines)}, from line {lines[0]}."
-    for name in frame.columns.drop(TIME, errors="ignore"):
-        if len(missing := table.cells[name][frame[name].isna()]):
-            line = (missing != "").idxmax()
-            example = repr(str(missing[line])[:40]) if missing[line] != "" else "an empty cell"
-            yield (
-                f"{name} is missing in {len(missing)} of {len(frame)} rows, "
-                f"such as {example} on line {line}."
-            )
+def _source_notes(layout: Layout, tracks: list[Track]) -> Iterator[str]:
+    for track in tracks:
+        if track.time is not None and track.tag is None and len(tracks) > 1:
+            yield f"The times of {', '.join(track.sources)} are read from column {track.time + 1}."
+        elif track.time is not None and track.title != TIME and track is tracks[0]:
+            yield f"time is read from the column {track.title!r}."
+        for name, source in track.sources.items():
+            if (title := track.tag or layout.labels[source.value]) != name:
+                yield f"{name} is read from the {'tag' if track.tag else 'column'} {title!r}."
+        if lines := track.skipped:
+            yield f"Rows without a time are left out: {len(lines)}, from line {lines[0]}."

@@ -1,6 +1,5 @@
 """`replay`: a controller reads a plant's log, and says what it would have done."""
 
-import os
 import time
 import warnings
 from collections.abc import Callable, Iterator, Mapping
@@ -15,18 +14,19 @@ from pymamodels.estimation.default import estimator_or_default
 from pymamodels.estimation.estimator import Estimate, Reading
 from pymamodels.logs.format import LogFormat
 from pymamodels.logs.header import TIME
-from pymamodels.logs.reader import Log, read_log
+from pymamodels.logs.reader import Log, LogSource, read_log
 from pymamodels.logs.resampling import resample
 from pymamodels.logs.result import Replay
 from pymamodels.loop.controller import Controller
 from pymamodels.loop.recorder import Row
+from pymamodels.modeling.process import Process
 from pymamodels.results.run import Signals
 from pymamodels.stages.numeric import Conditions
 
 
 def replay(
     controller: Controller,
-    log: str | os.PathLike[str] | pd.DataFrame,
+    log: LogSource,
     *,
     columns: Mapping[str, str] | None = None,
     log_format: LogFormat | None = None,
@@ -49,8 +49,8 @@ def replay(
     names = [*process.input_names, *process.output_names, *process.disturbance_names]
     unit = process.units.get("time")
     readings = read_log(log, names, time_unit=unit, columns=columns, log_format=log_format)
-    samples = resample(readings.frame, controller.sample_time, process.input_names)
-    notes, rows = [*readings.notes, *_range_notes(controller, readings)], []
+    samples = resample(readings.frame, controller.sample_time, process.input_names, readings.held)
+    notes, rows = [*readings.notes, *range_notes(process, readings)], []
     try:
         for row in _rows(controller, samples):
             rows.append(row)
@@ -153,8 +153,8 @@ class _Predictor:
         return predicted, modeled
 
 
-def _range_notes(controller: Controller, log: Log) -> Iterator[str]:
-    process = controller.process
+def range_notes(process: Process, log: Log) -> Iterator[str]:
+    """Sentences on what a log has that its model does not expect."""
     bounds = process.input_lower, process.input_upper
     for name, lower, upper in zip(process.input_names, *bounds, strict=True):
         least, most = log.frame[name].min(), log.frame[name].max()

@@ -13,17 +13,20 @@ SAMPLE_LIMIT = 1_000_000
 _SAME = 1e-6  # In samples: a time this close to the grid is on it.
 
 
-def resample(frame: pd.DataFrame, sample_time: float, inputs: Collection[str]) -> pd.DataFrame:
+def resample(
+    frame: pd.DataFrame, sample_time: float, inputs: Collection[str], held: Collection[str] = ()
+) -> pd.DataFrame:
     """Return a row for each sample from the log's first row on.
 
     An input is held between its readings, and averaged over the sample that starts at the row.
     Any other signal is its value at the row's time, or NaN without a reading near it.
+    One that is `held` has the value of the last row until then.
     """
     position = (frame[TIME] - frame[TIME].min()).to_numpy() / sample_time
     position = np.where(abs(position - position.round()) < _SAME, position.round(), position)
     if not 1 <= position.max() < SAMPLE_LIMIT:
         raise InputError(
-            f"the log spans {position.max():.4g} samples of {sample_time:g}, and a replay takes "
+            f"the log spans {position.max():.4g} samples of {sample_time:g}, and it must span "
             f"1 to {SAMPLE_LIMIT:,}. Check the time column and its unit (--time-unit)."
         )
     grid = np.arange(int(position.max()) + 1, dtype=float)
@@ -31,7 +34,9 @@ def resample(frame: pd.DataFrame, sample_time: float, inputs: Collection[str]) -
     for name in frame.columns.drop(TIME):
         values = frame[name].to_numpy(dtype=float)
         known = np.isfinite(values)
-        if known.any():
+        if name in held and name not in inputs:
+            columns[name] = values[np.searchsorted(position, grid, side="right") - 1]
+        elif known.any():
             method = _held_mean if name in inputs else _near_value
             columns[name] = method(position[known], values[known], grid)
         elif name in inputs:

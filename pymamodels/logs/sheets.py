@@ -1,38 +1,42 @@
 """Turn a delimited text file or a workbook into rows of cells."""
 
-import csv
 import io
-import itertools
 import warnings
 import zipfile
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
+from itertools import dropwhile
 from typing import Any
 
 import pandas as pd
 
 from pymamodels.errors import InputError
+from pymamodels.logs.delimited import Row, as_block, text_blocks, text_rows
 from pymamodels.logs.format import LogFormat
 from pymamodels.storage.text import MEGABYTE, decode, fold
 
 SIZE_LIMIT = 100 * MEGABYTE
 SIZE_ADVICE = "Export a shorter period, fewer tags or a longer interval."
 _OLD_WORKBOOK = b"\xd0\xcf\x11\xe0"
-_MOST_LINES_IN_A_ROW = 50
-
-Row = tuple[int, list[Any]]
-"""A row's line number, and its cells: text, or a workbook's numbers and dates."""
 
 
 @dataclass(frozen=True)
 class Sheet:
-    """One way to see a file as a table: a workbook's sheet, or text split at one separator."""
+    """One way to see a file as a table: a workbook's sheet, or text split at one separator.
+
+    Attributes:
+        rows: Yields the rows one by one, which suits the first few.
+        blocks: Yields the rows after a given line as tables, indexed by line and by position. A
+            column holds numbers with NaN for an empty cell, or any cells with "" for one.
+        is_titled: Whether the first row is known to hold titles.
+    """
 
     rows: Callable[[], Iterator[Row]]
-    name: str | None = None
+    blocks: Callable[[int], Iterator[pd.DataFrame]]
     separator: str | None = None
+    name: str | None = None
+    is_titled: bool = False
 
 
 def candidate_sheets(data: bytes, form: LogFormat, expected: Iterable[str]) -> list[Sheet]:
@@ -44,56 +48,39 @@ def candidate_sheets(data: bytes, form: LogFormat, expected: Iterable[str]) -> l
             "this is an .xls or password-protected workbook. Save it as plain .xlsx or as CSV."
         )
     text = decode(data, form.encoding, expected)
-    return [Sheet(partial(_text_rows, text, mark), separator=mark) for mark in "\t;,| "]
+    return [
+        Sheet(partial(text_rows, text, mark), partial(text_blocks, text, mark, form.decimal), mark)
+        for mark in "\t;,| "
+    ]
 
 
 def frame_sheet(frame: pd.DataFrame) -> Sheet:
     """See a `DataFrame` as a sheet. An index that has a name or holds times is its first column."""
     if frame.index.name is not None or frame.index.dtype.kind in "mM":
         frame = frame.reset_index(names=frame.index.name or "time", allow_duplicates=True)
-    cells = frame.astype(object).where(frame.notna(), "")
-    rows = [list(frame.columns), *cells.to_numpy().tolist()]
-    return Sheet(partial(enumerate, rows, 1))
+    columns = (_frame_cells(frame.iloc[:, at]) for at in range(frame.shape[1]))
+    block = pd.DataFrame(dict(enumerate(columns)), index=range(2, len(frame) + 2))
+
+    def rows() -> Iterator[Row]:
+        yield 1, list(frame.columns)
+        for line, *cells in block.itertuples():
+            yield line, ["" if cell != cell else cell for cell in cells]
+
+    return Sheet(rows, lambda after: iter([block.loc[after + 1 :]]), is_titled=True)
 
 
-def _text_rows(text: str, separator: str) -> Iterator[Row]:
-    # Each row is split alone, so that a stray quote cannot swallow the rows below it.
-    for number, line in _records(text, separator):
-        line = line.strip().removeprefix("# ") if separator == " " else line.rstrip("\n")
-        try:
-            cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True), [])
-        except csv.Error as error:
-            raise InputError(f"line {number} is not a row of a table ({error}).") from error
-        if any(stripped := [cell.strip() for cell in cells]):
-            yield number, stripped
-
-
-def _records(text: str, separator: str) -> Iterator[tuple[int, str]]:
-    """Yield each line with its number, joined to the next ones if a quoted cell runs on."""
-    file, number = io.StringIO(text), 1
-    while record := file.readline():
-        if record.count('"') % 2:
-            position = file.tell()
-            lines = itertools.chain([record], itertools.islice(file, _MOST_LINES_IN_A_ROW))
-            length = _lines_in_row(lines, separator)
-            file.seek(position)
-            record += "".join(itertools.islice(file, length - 1))
-        yield number, record
-        number += record.count("\n")
-
-
-def _lines_in_row(lines: Iterable[str], separator: str) -> int:
-    reader = csv.reader(lines, delimiter=separator, skipinitialspace=True, strict=True)
-    with suppress(csv.Error):
-        cells = next(reader)
-        # Two stray quotes, such as ditto marks, enclose a whole row's separators.
-        if all(cell.count(separator) < len(cells) - 1 for cell in cells if "\n" in cell):
-            return reader.line_num
-    return 1
+def _frame_cells(column: pd.Series) -> pd.Series:
+    column = column.set_axis(range(2, len(column) + 2))
+    if column.dtype.kind in "fi" and not isinstance(column.dtype, pd.api.extensions.ExtensionDtype):
+        return column
+    return column.astype(object).where(column.notna(), "")
 
 
 def _workbook_sheets(data: bytes, chosen: str | None) -> list[Sheet]:
-    sheets = [Sheet(partial(_workbook_rows, sheet), sheet.title) for sheet in _open(data)]
+    sheets = [
+        Sheet(partial(_workbook_rows, sheet), partial(_workbook_blocks, sheet), name=sheet.title)
+        for sheet in _open(data)
+    ]
     if chosen is None:
         return sheets
     matching = [sheet for sheet in sheets if fold(sheet.name or "") == fold(chosen)]
@@ -129,6 +116,10 @@ def _workbook_rows(sheet: Any) -> Iterator[Row]:
                 yield number, ["" if cell is None else cell for cell in cells]
     except Exception as error:
         raise _damaged(error) from error
+
+
+def _workbook_blocks(sheet: Any, after: int) -> Iterator[pd.DataFrame]:
+    yield as_block(dropwhile(lambda row: row[0] <= after, _workbook_rows(sheet)))
 
 
 def _damaged(error: Exception) -> InputError:

@@ -1,161 +1,182 @@
-"""Cut the wanted columns out of a sheet, without the rows that are not data."""
+"""Cut each signal's cells out of a sheet, without the rows that are not data."""
 
 import re
-from collections import Counter
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
-from itertools import islice
+from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
+from pymamodels.checks import listing
 from pymamodels.errors import InputError
-from pymamodels.logs.header import TIME, Header, split_unit
+from pymamodels.logs.header import TIME, match_titles
+from pymamodels.logs.layout import Layout, Source
 from pymamodels.logs.numbers import is_number
-from pymamodels.logs.sheets import Row
-from pymamodels.logs.times import is_clock, time_text
+from pymamodels.logs.sections import is_empty, rows_below
+from pymamodels.logs.spelling import by_shape, has_time, is_clock, time_text
+from pymamodels.logs.titles import split_unit
 from pymamodels.storage.units import seconds_in
 
 _LONGEST_UNIT = 4  # A longer word in brackets is more likely to describe the column.
-_SUMMARY = re.compile(r"(grand )?totals?|sum|average|avg|mean|min(imum)?|max(imum)?|count", re.I)
+_SUMMARY = re.compile(
+    r"((grand )?totals?|sum|average|avg|mean|min(imum)?|max(imum)?|count):*", re.IGNORECASE
+)
 _MAY_BE_TIME = re.compile(r"(?!#).*\d")  # A spreadsheet's errors start with #.
-_DATE_OR_CLOCK = re.compile(r"(?<![+\d-])\d+:\d\d|\d[/.-]\w+[/.-]\d")
 
 
-@dataclass(frozen=True)
-class Table:
-    """The data rows of a log.
+@dataclass
+class Track:
+    """The data rows of the signals that share their times.
 
     Attributes:
-        cells: A column for the time and for each name, indexed by line number.
-        titles: The file's title of each of these columns.
-        time_unit: The unit that the header or a row of units gives the time, known or not.
+        sources: The columns of these signals.
+        title: That of the times.
+        tag: The tag of these rows, if the signals share their columns.
+        blocks: The rows.
         skipped: The lines that have readings but no time.
     """
 
-    cells: pd.DataFrame
-    titles: dict[str, str]
-    time_unit: str | None
-    skipped: list[int]
+    sources: dict[str, Source]
+    title: str
+    tag: str | None = None
+    blocks: list[pd.DataFrame] = field(default_factory=list)
+    skipped: list[int] = field(default_factory=list)
+    _units: list[str] = field(default_factory=list)
 
+    @property
+    def time(self) -> int | None:
+        return next(iter(self.sources.values())).time
 
-def cut_table(header: Header, wanted: Mapping[str, str]) -> Table:
-    """Collect the cells below `header` for the time and for each wanted name."""
-    positions = _positions(header, wanted)
-    titles = {name: header.titles[position] for name, position in positions.items()}
-    date = header.date_position()
-    twins = [] if TIME in wanted else _same_titled(header, positions[TIME])
-    units = [split_unit(titles[TIME])[1] or ""]
-    rows: dict[int, list[Any]] = {}
-    skipped = []
-    for line, cells in _rows_below(header):
-        time, *readings = (cells[position] for position in positions.values())
-        if not _MAY_BE_TIME.match(str(time)) or _SUMMARY.fullmatch(str(cells[0]).rstrip(":")):
-            has_readings = any(map(is_number, readings))
-            if not rows and (seconds_in(str(time)) or not has_readings):
-                units.append(str(time))
-            elif has_readings:
-                skipped.append(line)
-        elif _is_data(time, readings):
-            _refuse_other_times(line, cells, positions[TIME], twins)
-            if date is not None and is_clock(time_text(time)):
-                time = f"{str(cells[date]).removesuffix(' 00:00:00')} {time_text(time)}".strip()
-            rows[line] = [time, *readings]
-    if not rows:
-        raise InputError(
-            f"no row below the header on line {header.line} has a time in column {titles[TIME]!r}."
-        )
-    frame = pd.DataFrame(list(rows.values()), list(rows), list(positions), dtype=object)
-    return Table(frame, titles, _time_unit(units), skipped)
+    @property
+    def time_unit(self) -> str | None:
+        """The first known unit in the title or below it, or the title's if that looks like one."""
+        titled = (split_unit(self.title)[1] or "").strip(" .")
+        unknown = titled if titled.isalpha() and len(titled) <= _LONGEST_UNIT else None
+        return next(filter(seconds_in, [titled, *self._units]), unknown)
 
+    def pieces(self, position: int | None) -> list[pd.Series]:
+        return [block[position] for block in self.blocks]
 
-def _is_data(time: Any, readings: list[Any]) -> bool:
-    """A description such as "Reactor 1" has a digit too, but neither a time nor a reading."""
-    if is_number(time) or any(map(is_number, readings)):
-        return True
-    return any(cell != "" for cell in readings) and bool(_DATE_OR_CLOCK.search(time_text(time)))
+    def times(self) -> pd.Series:
+        """The cells of the time, with their dates if those stand apart."""
+        times, date = pd.concat(self.pieces(self.time)), next(iter(self.sources.values())).date
+        if date in (None, self.time) or not is_clock(time_text(times.iloc[0])):
+            return times
+        clocks = (cell if isinstance(cell, str) else time_text(cell) for cell in times.tolist())
+        dates = (str(cell).removesuffix(" 00:00:00") for cell in pd.concat(self.pieces(date)))
+        joined = [f"{day} {clock}".strip() for day, clock in zip(dates, clocks, strict=True)]
+        return pd.Series(joined, index=times.index, dtype=object)
 
+    def add(self, block: pd.DataFrame, is_summary: Any) -> None:
+        """Keep the block's rows of data, and note what the others say."""
+        readings = [block[source.value] for source in self.sources.values()]
+        is_filled = ~np.logical_and.reduce([is_empty(cells) for cells in readings])
+        if self.time is None:
+            is_data = _is_reading(block, readings, has_begun=bool(self.blocks)) & ~is_summary
+        else:
+            times = block[self.time]
+            is_data = ~is_empty(times) & ~is_summary
+            if times.dtype == object:
+                is_data &= is_filled & by_shape(times, _is_plain_time)
+            doubtful = ~is_data & (is_filled | ~is_empty(times))
+            for place in np.flatnonzero(doubtful):
+                cells = [each.iloc[place] for each in readings]
+                is_early = not self.blocks and not is_data[:place].any()
+                time = "" if is_summary[place] and not is_early else times.iloc[place]
+                is_data[place] = self._judge(block.index[place], time, cells, is_early)
+        if is_data.any():
+            self.blocks.append(block if is_data.all() else block[is_data])
 
-def _time_unit(candidates: list[str]) -> str | None:
-    """The first known unit, or else the title's if that looks like one."""
-    titled = candidates[0].strip(" .")
-    unknown = titled if titled.isalpha() and len(titled) <= _LONGEST_UNIT else None
-    return next(filter(seconds_in, candidates), unknown)
-
-
-def _same_titled(header: Header, position: int) -> list[int]:
-    title = header.titles[position]
-    return [at for at, other in enumerate(header.titles) if title and other == title]
-
-
-def _refuse_other_times(line: int, cells: list[Any], position: int, twins: list[int]) -> None:
-    for twin in twins:
-        if cells[twin] not in ("", cells[position]):
-            raise InputError(
-                f"line {line}: columns {position + 1} and {twin + 1} give different times. Export "
-                f"all tags at the same times, or use one for all with --map 'time=#{position + 1}'."
-            )
-
-
-def _rows_below(header: Header) -> Iterator[Row]:
-    """Yield the rows with their cells in the header's order, also those of a joined export."""
-    top, width, separator = header.line, len(header.titles), header.sheet.separator
-    order: list[int | None] = list(range(width))
-    for line, cells in header.sheet.rows():
-        if line <= header.line:
-            continue
-        if _is_header(cells, header):
-            places = {key: at for at, key in enumerate(_numbered(cells))}
-            order = [places.get(key) for key in _numbered(header.titles)]
-            top, width = line, len(cells)
-            continue
-        if separator and any(map(is_number, cells[width:])):
-            raise InputError(
-                f"line {line} has {len(cells)} cells, but the header on line {top} has "
-                f"{width}. Give each column a title, and quote any cell with {separator!r}."
-            )
-        if separator == " " and len(cells) < width:
-            raise InputError(
-                f"line {line} lacks a cell, and spaces do not show which. Save the log as CSV."
-            )
-        yield line, ["" if at is None or at >= len(cells) else cells[at] for at in order]
-
-
-def _is_header(cells: list[Any], header: Header) -> bool:
-    """Whether the row has the title of the time and that of a signal, and no number."""
-    if header.titles[header.matches.get(TIME, [0])[0]] not in cells or any(map(is_number, cells)):
+    def _judge(self, line: int, time: Any, readings: list[Any], is_early: bool) -> bool:
+        """A description such as "Reactor 1" has a digit too, but neither a time nor a reading."""
+        has_readings = any(map(is_number, readings))
+        if _MAY_BE_TIME.match(str(time)):
+            return has_readings or is_number(time)
+        if is_early and (seconds_in(str(time)) or not has_readings):
+            self._units.append(str(time))
+        elif has_readings:
+            self.skipped.append(line)
         return False
-    signals = (found[0] for name, found in header.matches.items() if name != TIME)
-    return any(header.titles[at] in cells for at in signals)
 
 
-def _numbered(titles: list[Any]) -> Iterator[tuple[Any, int]]:
-    seen: Counter[Any] = Counter()
-    for title in titles:
-        seen[title] += 1
-        yield title, seen[title]
+def cut_tracks(layout: Layout, wanted: Mapping[str, str]) -> list[Track]:
+    """Collect the rows below the header, for each column of times or for each tag."""
+    sources = layout.sources.values()
+    used = [*(each.time for each in sources), layout.tag, *(each.value for each in sources)]
+    blocks = list(rows_below(layout.header, [at for at in used if at is not None]))
+    blocks = [block for block in blocks if len(block)]
+    tracks = list(_by_tag(layout, blocks, wanted) if layout.tag is not None else _by_time(layout))
+    for block in blocks:
+        is_summary = _is_summary(block[0]) if layout.tag != 0 else np.zeros(len(block), bool)
+        for track in tracks:
+            if track.tag is None:
+                track.add(block, is_summary)
+            elif (rows := block[layout.tag].to_numpy() == track.tag).any():
+                track.add(block[rows], is_summary[rows])
+    _refuse_other_times(tracks[0], layout.twins)
+    if not any(track.blocks for track in tracks):
+        what = "a reading" if tracks[0].time is None else f"a time in column {tracks[0].title!r}"
+        raise InputError(f"no row below the header on line {layout.header.line} has {what}.")
+    return [track for track in tracks if track.blocks]
 
 
-def _positions(header: Header, wanted: Mapping[str, str]) -> dict[str, int]:
-    """Return the column of each name, with the time first."""
-    titles = {TIME: TIME, **wanted}
-    found = {name: header.position(name, titles[name]) for name in titles if name in header.matches}
-    if TIME not in found and TIME not in wanted and _starts_with_timestamps(header):
-        found = {TIME: 0, **found}
-    if missing := [name for name in titles if name not in found]:
-        absent = ", ".join(
-            name if titles[name] == name else f"{name} (mapped to {titles[name]!r})"
-            for name in missing
-        )
-        present = ", ".join(repr(title[:40]) for title in header.titles[:40] if title)
-        garbled = "" if present.isascii() else " If the titles look garbled, pass --encoding."
-        raise InputError(
-            f"no column for {absent}. Line {header.line} has {present}. "
-            f"Name each column with --map {missing[0]}=COLUMN.{garbled}"
-        )
-    return found
+def _by_time(layout: Layout) -> Iterator[Track]:
+    for time in dict.fromkeys(source.time for source in layout.sources.values()):
+        shared = {name: each for name, each in layout.sources.items() if each.time == time}
+        yield Track(shared, "" if time is None else layout.labels[time])
 
 
-def _starts_with_timestamps(header: Header) -> bool:
-    rows = islice(_rows_below(header), 3)
-    return any(re.search(r"\d:\d\d", time_text(cells[0])) for _, cells in rows)
+def _by_tag(
+    layout: Layout, blocks: list[pd.DataFrame], wanted: Mapping[str, str]
+) -> Iterator[Track]:
+    for block in blocks:
+        names = {
+            cell: time_text(cell) if is_number(cell) else str(cell)
+            for cell in block[layout.tag].unique()
+        }
+        block[layout.tag] = block[layout.tag].map(names).astype(object)
+    tags = [tag for tag in dict.fromkeys(x for b in blocks for x in b[layout.tag].unique()) if tag]
+    # A name that is mapped to the column of all values can only mean the tag of that name.
+    titles = {
+        name: name if name in layout.header.matches else wanted[name] for name in layout.sources
+    }
+    matches = match_titles(tags, {TIME: "\0"} | titles)
+    for name, source in layout.sources.items():
+        found = [tags[at] for at in matches.get(name, [])]
+        if len(found) != 1:
+            raise InputError(
+                f"{'several tags fit' if found else 'no row has the tag'} {titles[name]!r}. The "
+                f"tags are {listing(found or tags)}. Name one with --map {name}=TAG."
+            )
+        title = "" if source.time is None else layout.labels[source.time]
+        yield Track({name: source}, title, found[0])
+
+
+def _is_plain_time(shape: str) -> bool:
+    return bool(_MAY_BE_TIME.match(shape)) and (is_number(shape) or has_time(shape))
+
+
+def _is_summary(cells: pd.Series) -> Any:
+    if cells.dtype != object:
+        return np.zeros(len(cells), bool)
+    return by_shape(cells, _SUMMARY.fullmatch)
+
+
+def _is_reading(block: pd.DataFrame, readings: list[pd.Series], has_begun: bool) -> Any:
+    """Without times, every row counts from the first that has numbers, also a row of words."""
+    is_filled = ~np.logical_and.reduce([is_empty(block[at]) for at in block])
+    if has_begun:
+        return is_filled
+    numbers = np.logical_or.reduce([by_shape(cells, is_number) for cells in readings])
+    return is_filled & np.logical_or.accumulate(numbers)
+
+
+def _refuse_other_times(track: Track, twins: tuple[int, ...]) -> None:
+    for block in track.blocks if track.time is not None else ():
+        for twin in twins:
+            if (differs := ~is_empty(block[twin]) & (block[twin] != block[track.time])).any():
+                raise InputError(
+                    f"line {differs.idxmax()}: columns {twins[0]} and {twin + 1} give different "
+                    f"times for the same signals. Choose one, as in --map 'time=#{twins[0]}'."
+                )

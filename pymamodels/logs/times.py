@@ -1,118 +1,140 @@
-"""Read a log's time column: elapsed times, clock times or timestamps."""
+"""Read a log's times: elapsed times, clock times, timestamps, or none but an interval."""
 
-import datetime
 import re
-import warnings
-import zoneinfo
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
 
 from pymamodels.errors import InputError
-from pymamodels.logs.format import DATE_ORDERS, LogFormat
+from pymamodels.logs.format import TIME_UNITS, LogFormat, split_interval
+from pymamodels.logs.numbers import is_number
+from pymamodels.logs.spelling import CLOCK, is_clock, time_text
+from pymamodels.logs.table import Track
+from pymamodels.logs.timestamps import read_timestamps, unreadable
+from pymamodels.storage.units import seconds_in
 
 _HOUR = 3600.0
 _DAY = 24 * _HOUR
-_CLOCK = re.compile(r"(\d+):(\d\d(?:\.\d+)?)(?::(\d\d(?:\.\d+)?))?\s*([ap]m)?", re.IGNORECASE)
-_DATE = r"^(\d{1,2})[/.-](\d{1,2})[/.-](\d{4}|\d\d)(?!\d)[,T\s]*(.*)$"
-_OFFSET = r":\d\d(?:\.\d+)?\s*(?:Z|UTC|GMT|[+-]\d\d:?(?:\d\d)?)$"
-_USUAL = re.compile(r"\d{4}-\d\d-\d\d[ T]\d\d:\d\d:\d\d(?:\.\d+)?")
-_ZONE_NAME = r"(?<=[\dM]) ([A-Z]{2,4}[TKZ])$"
-_COMPACT = re.compile(r"((?:19|20)\d\d)(0[1-9]|1[0-2])([0-3]\d)[_-]?([0-2]\d)([0-5]\d)([0-5]\d)?")
-_DAYS = re.compile(r"(\d+) days?,? (\d+)(:.+)")
-_RESPELLINGS = [
-    (re.compile(pattern), usual)
-    for pattern, usual in (
-        (r"(:\d\d),(\d)", r"\1.\2"),
-        (r"(\d:\d\d:\d\d):(\d{3})", r"\1.\2"),
-        (r"(^[\d/.-]{8,10} \d\d?)\.(\d\d)\.(\d\d)", r"\1:\2:\3"),
-        (r"(?i)([ap])\. ?m\.", r"\1m"),
-        # The date goes first, where its order is checked and not left to the lenient parser.
-        (r"^[^\W\d]+\W+(?=\d\d?[/.-]\d\d?[/.-]\d)", ""),
-        (r"(?i)^(\d+:[\d:.]+(?: ?[ap]m)?),? (\d+[/.-]\d+[/.-]\d+)$", r"\2 \1"),
-    )
-]
 # Numbers in these ranges are more likely to be dates than elapsed times.
-_DATE_NUMBERS = (
-    (32874, 73051, "a spreadsheet's date", "d"),
-    (6e8, 4e9, "a Unix time", "s"),
-    (6e11, 4e12, "a Unix time", "ms"),
-)
+_SPREADSHEET_DATES = (32874, 73051)
+_UNIX_SECONDS = (6e8, 4e9)
+_UNIX_UNITS = {"s": 1.0, "ms": 1e3, "us": 1e6, "ns": 1e9}
 
 
-def time_text(cell: Any) -> str:
-    """Write a cell of the time column as text, in the usual spelling of its kind."""
-    if isinstance(cell, datetime.timedelta):
-        minutes, seconds = divmod(cell.total_seconds(), 60)
-        return f"{minutes // 60:.0f}:{minutes % 60:02.0f}:{seconds:09.6f}"
-    if _USUAL.fullmatch(text := str(cell)):  # A long log has millions of these.
-        return text
-    text = " ".join(text.split())
-    if compact := _COMPACT.fullmatch(text):
-        return "{}-{}-{} {}:{}:{}".format(*compact.groups("00"))
-    if days := _DAYS.fullmatch(text):
-        return f"{24 * int(days[1]) + int(days[2])}:{days[3][1:]}"
-    for pattern, usual in _RESPELLINGS:
-        text = pattern.sub(usual, text)
-    return text
+class Timekeeper:
+    """Converts the times of a log's tracks to the model's `unit`, from one common origin."""
 
+    def __init__(self, tracks: Sequence[Track], form: LogFormat, unit: str | None) -> None:
+        self.tracks, self.form, self.unit = tracks, form, unit
+        self.notes: list[str] = []
+        first = (
+            None
+            if tracks[0].time is None
+            else time_text(tracks[0].pieces(tracks[0].time)[0].iloc[0])
+        )
+        self.is_numeric = first is not None and is_number(first)
+        self.has_dates = False
 
-def is_clock(text: str) -> bool:
-    """Say whether `text` is a time without a date."""
-    return _CLOCK.fullmatch(text) is not None
+    def read(self, numbers: Sequence[pd.Series]) -> list[pd.Series]:
+        """The times of each track by line. `numbers` are its cells, if they are numeric."""
+        if self.tracks[0].time is None:
+            return [self._counted(track) for track in self.tracks]
+        if self.is_numeric:
+            return self._elapsed(numbers)
+        cells = [track.times() for track in self.tracks]
+        self.has_dates = not is_clock(time_text(cells[0].iloc[0]))
+        seconds = read_timestamps(cells, self.form) if self.has_dates else self._clocks(cells)
+        return [each / self._unit_seconds() for each in seconds]
 
+    def _counted(self, track: Track) -> pd.Series:
+        lines = pd.concat(track.pieces(0)).index
+        length, unit = split_interval(self.form.interval or 0)
+        if seconds := seconds_in(unit or self.form.time_unit):
+            length *= seconds / self._unit_seconds()
+        if track.tag is None and len(gaps := lines[1:][np.diff(lines) > 1]):
+            self.notes.append(f"Empty rows take no time, such as the one before line {gaps[0]}.")
+        return pd.Series(length * np.arange(len(lines)), index=lines)
 
-def refuse_date_numbers(numbers: pd.Series) -> None:
-    """Refuse times without a unit that look like the serial numbers of dates."""
-    for low, high, meaning, unit in _DATE_NUMBERS:
-        if numbers.between(low, high).all():
+    def _elapsed(self, numbers: Sequence[pd.Series]) -> list[pd.Series]:
+        for track, times in zip(self.tracks, numbers, strict=True):
+            if times.isna().any():
+                line = times.isna().idxmax()
+                raise InputError(
+                    f"line {line}: the time {track.times()[line]!r} is not a number, as the first "
+                    "time is. Correct or delete the row."
+                )
+        stated = [self._stated_unit(track) for track in self.tracks]
+        common = next(filter(None, stated), None) or self._unit_of_dates(numbers[0])
+        if common is None and self.unit:
+            self.notes.append(
+                f"The log's times have no unit, and are taken as {self.unit} (--time-unit)."
+            )
+        factors = [seconds_in(unit or common) or 1.0 for unit in stated]
+        origin = min(times.min() * factor for times, factor in zip(numbers, factors, strict=True))
+        seconds = [
+            (times - origin / factor) * factor
+            for times, factor in zip(numbers, factors, strict=True)
+        ]
+        seconds = [each - min(map(pd.Series.min, seconds)) for each in seconds]
+        if seconds_in(common) is None:
+            return seconds
+        if seconds_in(common) == _DAY:
+            seconds = [each.round(3) for each in seconds]  # A spreadsheet's dates are no finer.
+        elif origin > _UNIX_SECONDS[0]:
+            seconds = [each.round(6) for each in seconds]  # Nor is a Unix time in a float.
+        self.has_dates = origin > _UNIX_SECONDS[0]
+        return [each / self._unit_seconds() for each in seconds]
+
+    def _stated_unit(self, track: Track) -> str | None:
+        stated = self.form.time_unit or track.time_unit
+        if stated and stated.casefold() in ("utc", "unix"):
+            return None
+        if self.unit and stated and stated != self.unit and seconds_in(stated) is None:
+            raise InputError(
+                f"the times are in {stated!r}, which is no known unit. Pass --time-unit with "
+                f"{TIME_UNITS}."
+            )
+        return stated
+
+    def _unit_of_dates(self, numbers: pd.Series) -> str | None:
+        """The unit of times that are serial numbers of dates. Refuses those that only may be."""
+        low, high = _UNIX_SECONDS
+        fits = (unit for unit, n in _UNIX_UNITS.items() if numbers.between(low * n, high * n).all())
+        unit = "d" if numbers.between(*_SPREADSHEET_DATES).all() else next(fits, None)
+        # A count of milliseconds since a device started looks like Unix seconds after a week.
+        is_titled = re.search("(?i)unix|epoch|stamp|utc", self.tracks[0].title)
+        if unit == "d" or (unit == "s" and not is_titled):
+            meaning = "a spreadsheet's date" if unit == "d" else "a Unix time"
             raise InputError(
                 f"line {numbers.index[0]}: the time {numbers.iloc[0]:.15g} may be {meaning} or an "
                 f"elapsed time. Pass --time-unit {unit} for the first, or else the log's own unit."
             )
+        if unit:
+            self.notes.append(f"The log's times are taken as Unix times in {unit} (--time-unit).")
+        return unit
+
+    def _clocks(self, cells: Sequence[pd.Series]) -> list[pd.Series]:
+        units = [seconds_in(self.form.time_unit or track.time_unit) for track in self.tracks]
+        tracks = [_clock_seconds(*pair) for pair in zip(cells, units, strict=True)]
+        if max(each.max() for each in tracks) <= _DAY:
+            tracks = [_past_midnight(each, tracks[0].iloc[0]) for each in tracks]
+        return [each - min(map(pd.Series.min, tracks)) for each in tracks]
+
+    def _unit_seconds(self) -> float:
+        seconds = seconds_in(self.unit)
+        if seconds is None:
+            raise InputError(
+                "the log's times cannot be converted, because the model's unit of time is not "
+                'known. Pass units={"time": "min"}, or s, h or d, to its Process.'
+            )
+        return seconds
 
 
-def read_seconds(texts: pd.Series, form: LogFormat, unit_seconds: float | None) -> pd.Series:
-    """Return the seconds since the earliest of the clock times or timestamps, indexed by line."""
-    if is_clock(texts.iloc[0]):
-        seconds = _clock_seconds(texts, unit_seconds)
-        return seconds - seconds.min()
-    texts = _without_zone_names(texts, form.time_zone)
-    readings = _readings(texts, form.date_order)
-    seconds = [_elapsed(stamps) for stamps in readings.values()]
-    if any(not other.equals(seconds[0]) for other in seconds[1:]):
-        options = " or ".join(f"--date-order {order}" for order in readings)
-        raise InputError(
-            f"line {texts.index[0]}: the order of day, month and year in {texts.iloc[0]!r} is "
-            f"ambiguous, and no other row settles it. Pass {options}."
-        )
-    if texts.str.contains(_OFFSET).all():
-        return seconds[0]
-    if form.time_zone is not None:
-        return _elapsed(_in_zone(next(iter(readings.values())), form.time_zone))
-    _refuse_clock_change(seconds[0], texts)
-    return seconds[0]
-
-
-def _without_zone_names(texts: pd.Series, zone: str | None) -> pd.Series:
-    """A name such as CST stands for several offsets, so only its changes mean anything."""
-    names = texts.str.extract(_ZONE_NAME)[0].dropna()
-    if names.isin(["GMT"]).all():
-        return texts
-    if zone is None and (changed := names != names.iloc[0]).any():
-        line = changed.idxmax()
-        raise InputError(
-            f"line {line}: the zone changes from {names.iloc[0]} to {names[line]}. "
-            "Pass --time-zone with the plant's zone, such as Europe/Madrid."
-        )
-    return texts.str.replace(_ZONE_NAME, "", regex=True)
-
-
-def _clock_seconds(texts: pd.Series, unit_seconds: float | None) -> pd.Series:
+def _clock_seconds(cells: pd.Series, unit_seconds: float | None) -> pd.Series:
     def convert(line: int, text: str) -> float:
-        if not (clock := _CLOCK.fullmatch(text)):
-            raise _unreadable(line, text)
+        if not (clock := CLOCK.fullmatch(text)):
+            raise unreadable(line, text)
         first, second, third, half = clock.groups()
         hours = int(first) % 12 + 12 * (half.lower() == "pm") if half else int(first)
         seconds = hours * _HOUR + float(second) * 60 + float(third or 0)
@@ -125,89 +147,11 @@ def _clock_seconds(texts: pd.Series, unit_seconds: float | None) -> pd.Series:
             "Pass --time-unit h or --time-unit min."
         )
 
-    seconds = pd.Series([convert(*item) for item in texts.items()], index=texts.index)
-    if seconds.max() >= _DAY:
-        return seconds
-    # A clock that falls by more than half a day from one row to the next has passed midnight.
-    steps = seconds.diff()
+    distinct = cells.drop_duplicates().items()
+    return cells.map({cell: convert(line, time_text(cell)) for line, cell in distinct})
+
+
+def _past_midnight(seconds: pd.Series, first: float) -> pd.Series:
+    """A clock that falls by more than half a day from one row to the next has passed midnight."""
+    steps = seconds - seconds.shift(fill_value=first)
     return seconds + _DAY * ((steps < -_DAY / 2).cumsum() - (steps > _DAY / 2).cumsum())
-
-
-def _readings(texts: pd.Series, order: str | None) -> dict[str, pd.Series]:
-    """Return the timestamps under each order of day, month and year that fits every row."""
-    parts = texts.str.extract(_DATE)
-    numeric = parts[0].notna()
-    if not numeric.any():
-        attempts = {"ymd": _timestamps(texts)}
-    else:
-        attempts = {
-            each: _timestamps(texts.mask(numeric, _year_first(parts[numeric], each)))
-            for each in ([order] if order else DATE_ORDERS)
-            if order or each != "ymd" or (parts[2].str.len() == 2).any()
-        }
-    readings = {each: stamps for each, stamps in attempts.items() if stamps.notna().all()}
-    if not readings:
-        line = min(attempts.values(), key=lambda stamps: stamps.isna().sum()).isna().idxmax()
-        raise _unreadable(line, texts[line], f" with --date-order {order}" if order else "")
-    return readings
-
-
-def _year_first(parts: pd.DataFrame, order: str) -> pd.Series:
-    year, month, day = (parts[order.index(letter)] for letter in "ymd")
-    year = year.where(year.str.len() == 4, "20" + year.str.zfill(2))
-    text = year + "-" + month.str.zfill(2) + "-" + day.str.zfill(2) + " " + parts[3]
-    # The lenient parser would swap an impossible month with the day.
-    return text.str.strip().where(month.astype(int) <= 12, "")
-
-
-def _timestamps(texts: pd.Series) -> pd.Series:
-    stamps = pd.Series(pd.NaT, index=texts.index, dtype="datetime64[us, UTC]")
-    # Without this, the lenient parser completes any fragment with today's date.
-    dated = texts.str.contains(r"\d{4}|\d[\s/.-]*[^\W\d]{3,}[\s/.-]*\d|^[^\W\d]{3,}\W+\d+\W+\d")
-    with warnings.catch_warnings(action="ignore"):
-        for layout in ("ISO8601", None, "mixed"):  # From fast to lenient.
-            if (left := stamps.isna() & dated).any():
-                found = pd.to_datetime(texts[left], format=layout, utc=True, errors="coerce")
-                stamps = stamps.fillna(found.dt.as_unit("us"))
-    return stamps
-
-
-def _elapsed(stamps: pd.Series) -> pd.Series:
-    return (stamps - stamps.min()).dt.total_seconds()
-
-
-def _in_zone(stamps: pd.Series, name: str) -> pd.Series:
-    try:
-        zone = zoneinfo.ZoneInfo(name)
-    except (zoneinfo.ZoneInfoNotFoundError, ValueError, OSError) as error:
-        raise InputError(f"--time-zone {name!r} is unknown. Use one like Europe/Madrid.") from error
-    oldest_first = stamps if stamps.iloc[0] <= stamps.iloc[-1] else stamps[::-1]
-    try:
-        local = oldest_first.dt.tz_localize(None).dt.tz_localize(zone, ambiguous="infer")
-    except Exception as error:  # Its class depends on the version of pandas.
-        raise InputError(
-            f"the times do not fit the clock changes of {name} ({error}). Export them in UTC."
-        ) from error
-    return local.reindex(stamps.index)
-
-
-def _refuse_clock_change(seconds: pd.Series, texts: pd.Series) -> None:
-    """Refuse a log that is in order but for one hour of the night that it goes through twice."""
-    steps = seconds.diff().dropna()
-    steps *= np.sign(steps.median())
-    back = steps[steps < 0]
-    if len(back) != 1 or abs(back.iloc[0] - steps.median() + _HOUR) > steps.median() / 2:
-        return
-    line = back.index[0]
-    if re.search(r"[ T]0?[0-3]:\d\d", texts[line]):
-        raise InputError(
-            f"line {line}: the clock goes back an hour at {texts[line]!r}, as at the end of summer "
-            "time. Pass --time-zone with the plant's zone, or UTC if the rows are only unsorted."
-        )
-
-
-def _unreadable(line: int, text: str, condition: str = "") -> InputError:
-    return InputError(
-        f"line {line}: cannot read the time {text!r}{condition}. Write times as numbers or like "
-        "2024-03-14 08:00:00, or name the time column with --map time=COLUMN."
-    )

@@ -36,7 +36,7 @@ def read_bytes(path: Path, limit: int, advice: str = "") -> bytes:
     if too_large or len(data) > limit:
         cause = f"{path}: the file is larger than the limit of {limit / MEGABYTE:g} MB."
         raise InputError(f"{cause} {advice}".strip())
-    if not data.strip():
+    if not data or data.isspace():
         raise InputError(f"{path}: the file is empty.")
     return data
 
@@ -56,7 +56,11 @@ def decode(data: bytes, encoding: str | None = None, expected: Iterable[str] = (
         raise InputError(
             f"byte {error.start} is not valid {encoding}. Save the file again as UTF-8."
         ) from error
-    text = text.lstrip("\ufeff").replace("\r\n", "\n").replace("\r", "\n")
+    text = text.lstrip("\ufeff")
+    if "\r" in text:
+        text = text.replace("\r\n", "\n").replace("\r", "\n")
+    if "\0" not in text:
+        return text
     if "\0" in text.partition("\n")[0]:
         raise InputError("this is not a text file. Save it as UTF-8 text.")
     # A logger that loses power leaves zeros. Dropping them could join two halves into one number.
@@ -79,7 +83,8 @@ def unicode_encoding(data: bytes) -> str | None:
     if head[::2].count(0) > len(head) // 4 and not head[1::2].count(0):
         return "utf-16-be"
     try:
-        data.decode("utf-8")
+        if not data.isascii():
+            data.decode("utf-8")
     except UnicodeDecodeError:
         return None
     return "utf-8"

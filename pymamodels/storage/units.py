@@ -1,6 +1,8 @@
 """Units of time, as models and files spell them."""
 
 _SPELLINGS = {
+    1e-9: "ns nsec nanosecond nanoseconds",
+    1e-6: "us μs usec μsec microsecond microseconds",
     1e-3: "ms msec millisecond milliseconds",
     1.0: "s sec secs second seconds sek sekunden seg segundos secondes",
     60.0: "min mins minute minutes minuten minutos",
