@@ -160,8 +160,11 @@ class SingleLayerEMPC(Controller):
 
     def _follow(self, guidance: Guidance) -> None:
         self.filtered = self.filtered.towards(guidance.modifiers, self.filter_gain)
-        for name in _PARAMETERS[self.modify]:
-            assign(self.problem.component(name), getattr(self.filtered, name))
+        # The unused ones too, since a checkpoint may have been made with another `modify`.
+        for form, names in _PARAMETERS.items():
+            for name in names:
+                is_used = form == self.modify
+                assign(self.problem.component(name), is_used * getattr(self.filtered, name))
         assign(self.problem.backoff, guidance.backoff)
 
     def _details(self, plan: Array) -> dict[str, float]:

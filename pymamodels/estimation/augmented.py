@@ -12,6 +12,7 @@ class AugmentedEstimator(Estimator):
     """Estimates the states and integrating disturbances: Vaccari (2021), equations 10 to 12."""
 
     remembered: tuple[str, ...] = ("states", "disturbances", "has_started")
+    learned_under = ("disturbance_matrix",)
 
     def __init__(self, disturbance_model: DisturbanceChoice) -> None:
         self.disturbance_model = disturbance_model
@@ -21,6 +22,11 @@ class AugmentedEstimator(Estimator):
         self.states = self.model.process.initial_states
         self.disturbances: Array = np.zeros(self.augmentation.count)
         self.has_started = False
+
+    @property
+    def disturbance_matrix(self) -> Array:
+        """Where the disturbances act, B_d above C_d."""
+        return np.vstack([self.augmentation.on_states, self.augmentation.on_outputs])
 
     def update(self, reading: Reading) -> Estimate:
         model = self.model

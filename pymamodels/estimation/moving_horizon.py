@@ -61,6 +61,7 @@ class MovingHorizonEstimator(Estimator):
     """
 
     remembered = ("window", "newest", "prior", "prior_factor", "_readings", "_drivers", "_filtered")
+    learned_under = ("parameters", "disturbance_matrix")
 
     def __init__(
         self,
@@ -120,6 +121,11 @@ class MovingHorizonEstimator(Estimator):
             (horizon + 1, len(process.input_names + process.disturbance_names))
         )
         self._filtered = np.zeros((horizon + 1, len(self.prior)))
+
+    @property
+    def disturbance_matrix(self) -> Array:
+        """Where the disturbances act, B_d above C_d."""
+        return np.vstack([self.unknowns.on_states, self.unknowns.on_outputs])
 
     def add_late(self, measurements: Mapping[str, float], age: int) -> None:
         """Take in readings that were sampled `age` samples before the latest step.

@@ -26,6 +26,7 @@ from pymamodels.loop.schedules import Schedule, Schedules
 from pymamodels.solver import BlockSolver
 from pymamodels.stages.sampled import SampledModel
 from pymamodels.stages.square import is_undefined
+from pymamodels.storage.starts import note_starts
 
 
 class Controller:
@@ -96,6 +97,7 @@ class Controller:
         """
         self._step_started, self._retries = time.perf_counter(), []
         self._last_solved = None
+        self._note_starts()
         self._told_now = self._schedules(forecast)
         reading = self._read(measurements)
         self.inputs, self.disturbances = reading.inputs, reading.disturbances
@@ -139,6 +141,10 @@ class Controller:
         for ahead in range(1, steps if self._told_now or self._known_ahead else 1):
             rows.append(self._expected(ahead, rows[-1]))
         return np.array(rows * (steps // len(rows)))
+
+    def _note_starts(self) -> None:
+        # The base's own state starts from the model alone, or from what `operate` has found.
+        note_starts(self, Controller.remembered, is_fresh=self.steps_taken == 0)
 
     def _expected(self, ahead: int, others: Array) -> Array:
         return self._told_now.at(ahead, self._known_ahead.at(self.steps_taken + ahead, others))

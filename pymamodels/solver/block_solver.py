@@ -21,6 +21,7 @@ from pymamodels.solver.outcome import SolveOutcome
 from pymamodels.solver.plugin import NAME, IpoptCasadi, LegacyIpoptCasadi
 from pymamodels.solver.solution import SOLVED
 from pymamodels.solver.survey import Survey
+from pymamodels.storage.blocks import note_built
 
 _OPTIONS = {"tol": 1e-8, "acceptable_constr_viol_tol": 1e-6, "max_iter": 1000}
 _IN_PROCESS = {"mumps_permuting_scaling": 0, "min_refinement_steps": 0}
@@ -72,6 +73,7 @@ class BlockSolver:
     ) -> None:
         self.block, self.solver = block, find_solver(solver)
         self.options, self.warm_options = dict(options or {}), dict(warm_options or {})
+        note_built(block)  # So that a checkpoint can tell what was set on it during a run.
 
     @property
     def is_ipopt(self) -> bool:

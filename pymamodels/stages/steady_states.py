@@ -36,6 +36,8 @@ class SteadyStates:
 
     @last_solutions.setter
     def last_solutions(self, saved: list[Array]) -> None:
+        if len(saved[0]) != len(self._stage.guess):  # The same equations, in another form.
+            return
         self._stage.guess, *ends = saved
         self._first = Response(self._stage, *ends[:2]) if ends else None
         self._last = Response(self._stage, *ends[-2:]) if ends else None

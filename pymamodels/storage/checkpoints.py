@@ -1,20 +1,22 @@
 """Save all that a controller has learned, and resume from it."""
 
+import warnings
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from pymamodels.checks import by_name, instance
+from pymamodels.checks import instance
 from pymamodels.errors import InputError
 from pymamodels.loop.controller import Controller
 from pymamodels.loop.simulator import Simulator
 from pymamodels.storage.encoding import encode
-from pymamodels.storage.files import FilePath, damaged, read_document, write_document
+from pymamodels.storage.files import FilePath, damaged, read_versioned, write_document
 from pymamodels.storage.identity import difference, identify
-from pymamodels.storage.migrations import MIGRATIONS, migrate
-from pymamodels.storage.restoration import MALFORMED, Mismatch, Restoration
+from pymamodels.storage.migrations import from_version_1
+from pymamodels.storage.restoration import Restoration
+from pymamodels.storage.saved import MALFORMED, Mismatch, decode
 
-KIND = "checkpoint"
+KIND, VERSION = "checkpoint", 2
 
 
 def save_checkpoint(path: FilePath, controller: Controller, plant: Simulator | None = None) -> None:
@@ -35,7 +37,8 @@ def load_checkpoint(path: FilePath, controller: Controller, plant: Simulator | N
 
     Args:
         path: A file from `save_checkpoint`, or the `checkpoint.json` of `operate`.
-        controller: Built with the same model and settings as the one that was saved.
+        controller: Built with the same model as the one that was saved. An edited setting takes
+            effect, or else the load warns or refuses.
         plant: A simulated plant, to restore as well.
     """
     load_parts(Path(path), _parts(controller, plant))
@@ -43,26 +46,32 @@ def load_checkpoint(path: FilePath, controller: Controller, plant: Simulator | N
 
 def save_parts(path: Path, parts: Mapping[str, Any]) -> None:
     """Write objects that have `remembered` attributes, by name."""
+    _started_controllers(parts)
     content = {
-        "revision": len(MIGRATIONS),
         "models": {name: encode(identity) for name, identity in _identities(parts).items()},
         "parts": {name: encode(part, name) for name, part in parts.items()},
     }
-    write_document(path, KIND, content)
+    write_document(path, KIND, content, VERSION)
 
 
 def load_parts(path: Path, parts: Mapping[str, Any]) -> None:
     """Restore some of the objects in a file: all that are given, or none."""
-    content, identities = read_document(path, KIND), _identities(parts)
-    restoration = Restoration()
+    (version, content), identities = read_versioned(path, KIND, VERSION), _identities(parts)
+    controllers = _started_controllers(parts)
+    restoration = Restoration(is_fresh=not any(each.steps_taken for each in controllers))
     try:
-        _update(path, content)
+        if version == 1:
+            content = from_version_1(content)
         for name, part in parts.items():
             if name not in content["parts"]:
                 raise InputError(f"{path}: the checkpoint holds no {name}. Check the path.")
             if name in identities:
-                _check_model(name, restoration.decode(content["models"][name]), identities[name])
-            restoration.decode(content["parts"][name], part, name)
+                _check_model(name, decode(content["models"][name]), identities[name])
+            restoration.fit(decode(content["parts"][name]), part, name)
+        # Before any change, since a program may have made warnings errors.
+        for note in dict.fromkeys(restoration.notes):
+            warnings.warn(f"{path}: {note}", stacklevel=3)
+        restoration.apply()
     except Mismatch as error:
         raise InputError(
             f"{path}: the checkpoint does not fit, and was left as it is: {error}. "
@@ -72,7 +81,6 @@ def load_parts(path: Path, parts: Mapping[str, Any]) -> None:
         raise
     except MALFORMED as error:
         raise damaged(path, f"its structure is wrong: {error!r}") from error
-    restoration.apply()
 
 
 def _parts(controller: Controller, plant: Simulator | None) -> dict[str, Any]:
@@ -83,23 +91,18 @@ def _parts(controller: Controller, plant: Simulator | None) -> dict[str, Any]:
     return {"controller": controller, "plant": plant}
 
 
+def _started_controllers(parts: Mapping[str, Any]) -> list[Controller]:
+    controllers = [part for part in parts.values() if isinstance(part, Controller)]
+    for controller in controllers:
+        controller._note_starts()
+    return controllers
+
+
 def _identities(parts: Mapping[str, Any]) -> dict[str, dict[str, Any]]:
-    identities = {}
-    for name, part in parts.items():
-        if isinstance(part, Controller | Simulator):
-            identities[name] = identify(part.model)
-        if isinstance(part, Controller):
-            # The layers hold them too, and would get the saved ones back unnoticed.
-            identities[name]["move limits"] = by_name(part.process.input_names, part.move_limits)
-    return identities
+    kinds = (Controller, Simulator)
+    return {name: identify(part.model) for name, part in parts.items() if isinstance(part, kinds)}
 
 
 def _check_model(name: str, saved: dict[str, Any], live: dict[str, Any]) -> None:
     if change := difference(saved, live):
         raise Mismatch(f"the {name} has a different model: {change}")
-
-
-def _update(path: Path, content: dict[str, Any]) -> None:
-    if content["revision"] > len(MIGRATIONS):
-        raise InputError(f"{path}: the checkpoint is from a newer pymamodels. Upgrade pymamodels.")
-    migrate(content["parts"], content["revision"])

@@ -1,10 +1,8 @@
 """Turn what an object remembers into plain JSON values.
 
-A stateful class names its changing attributes in `remembered`. Every value that JSON lacks
-becomes an object with a "type".
+Every value that JSON lacks becomes an object with a "type".
 """
 
-import dataclasses
 import math
 from collections import deque
 from collections.abc import Mapping
@@ -15,7 +13,16 @@ import numpy as np
 from pyomo.core.base.block import BlockData
 
 from pymamodels.errors import InputError
-from pymamodels.storage.blocks import BlockValues
+from pymamodels.storage.blocks import read_block
+from pymamodels.storage.declarations import (
+    defining_settings,
+    field_names,
+    is_holder,
+    lineage,
+    remembered_keys,
+    tags_of,
+)
+from pymamodels.storage.starts import noted_starts
 
 ARRAY_TYPES = {"f": "float64", "i": "int64", "u": "uint64", "b": "bool"}
 
@@ -25,36 +32,19 @@ def encode(value: Any, where: str = "state") -> Any:
     if isinstance(value, float):
         return float(value) if math.isfinite(value) else {"type": "float", "text": str(value)}
     if isinstance(value, Enum):
-        return {"type": "enum", "class": class_name(type(value)), "name": value.name}
+        return {"type": "enum", "tag": tags_of(type(value))[0], "name": value.name}
     if isinstance(value, np.number | np.bool_):
         return encode(value.item())
     if value is None or isinstance(value, int | str):
         return value
     if isinstance(value, list):
         return [encode(item, where) for item in value]
-    if isinstance(value, BlockData) or hasattr(type(value), "remembered"):
+    if isinstance(value, BlockData) or is_holder(value):
         return _holder(value, where)
     if names := field_names(type(value)):
         fields = {name: encode(getattr(value, name), f"{where}.{name}") for name in names}
-        return {"type": "record", "class": class_name(type(value)), "fields": fields}
+        return {"type": "record", "tag": tags_of(type(value))[0], "keys": fields}
     return _container(value, where)
-
-
-def remembered_names(holder: Any) -> list[str]:
-    """The attributes that `holder`'s class and its bases declare."""
-    bases = reversed(type(holder).__mro__)
-    return list(dict.fromkeys(name for base in bases for name in vars(base).get("remembered", ())))
-
-
-def field_names(kind: type) -> list[str]:
-    """The fields of a dataclass or a named tuple. Any other class has none."""
-    if dataclasses.is_dataclass(kind):
-        return [field.name for field in dataclasses.fields(kind)]
-    return list(getattr(kind, "_fields", ())) if issubclass(kind, tuple) else []
-
-
-def class_name(kind: type) -> str:
-    return f"{kind.__module__}:{kind.__qualname__}"
 
 
 def _container(value: Any, where: str) -> dict[str, Any]:
@@ -81,9 +71,24 @@ def _container(value: Any, where: str) -> dict[str, Any]:
 
 
 def _holder(holder: Any, where: str) -> dict[str, Any]:
-    names = remembered_names(holder)
-    fields = {name: encode(getattr(holder, name), f"{where}.{name}") for name in names}
-    saved = {"type": "object", "class": type(holder).__name__, "fields": fields}
-    if isinstance(holder, BlockData):
-        saved["block"] = encode(BlockValues(holder).read(), where)
-    return saved
+    tag, *bases = (tags_of(kind)[0] for kind in lineage(type(holder)))
+    values = {key: getattr(holder, name) for key, name in remembered_keys(type(holder)).items()}
+    starts = {key: list(start) for key, start in noted_starts(holder).items()}
+    optional = {
+        "bases": bases,
+        "settings": _each(defining_settings(holder), where),
+        "starts": _each(starts, where),
+        "block": isinstance(holder, BlockData) and _block(holder, where),
+    }
+    stored = {"type": "object", "tag": tag, "keys": _each(values, where)}
+    return stored | {name: part for name, part in optional.items() if part}
+
+
+def _block(block: Any, where: str) -> dict[str, Any]:
+    saved = read_block(block)
+    settings = [_each(vars(setting), where) for setting in saved.settings]
+    return {"guesses": _each(saved.guesses, where), "set": settings}
+
+
+def _each(values: Mapping[str, Any], where: str) -> dict[str, Any]:
+    return {key: encode(value, f"{where}.{key}") for key, value in values.items()}

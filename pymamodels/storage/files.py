@@ -18,16 +18,15 @@ from pymamodels.storage.text import MEGABYTE, decode, read_bytes
 from pymamodels.version import __version__
 
 FilePath = str | os.PathLike[str]
-VERSION = 1
 _SIZE_LIMIT = 1000 * MEGABYTE
 
 
-def write_document(path: Path, kind: str, content: dict[str, Any]) -> None:
+def write_document(path: Path, kind: str, content: dict[str, Any], version: int = 1) -> None:
     """Write `content` as a document of the format "pymamodels-<kind>"."""
     body = _canonical(content)
     head = {
         "format": f"pymamodels-{kind}",
-        "version": VERSION,
+        "version": version,
         "written_by": __version__,
         "sha256": _digest(body),
     }
@@ -35,7 +34,12 @@ def write_document(path: Path, kind: str, content: dict[str, Any]) -> None:
 
 
 def read_document(path: Path, kind: str) -> dict[str, Any]:
-    """Return the content of a document, after checking its format, version and checksum."""
+    """Return the content of a document of a kind that has only one version."""
+    return read_versioned(path, kind, 1)[1]
+
+
+def read_versioned(path: Path, kind: str, newest: int) -> tuple[int, dict[str, Any]]:
+    """Return a document's version and content, after checking its format and checksum."""
     data = read_bytes(path, _SIZE_LIMIT)
     try:
         document = json.loads(decode(data))
@@ -47,15 +51,18 @@ def read_document(path: Path, kind: str) -> dict[str, Any]:
     if not isinstance(document, dict) or document.get("format") != f"pymamodels-{kind}":
         raise InputError(f"{path}: this is not a pymamodels {kind}. Check the path.")
     version = document.get("version")
-    if isinstance(version, int) and version > VERSION:
+    if isinstance(version, int) and version > newest:
         raise InputError(
             f"{path}: the {kind} has format version {version}, from a newer pymamodels, and this "
-            f"one reads up to {VERSION}. Upgrade pymamodels."
+            f"one reads up to {newest}. Upgrade pymamodels."
         )
-    if version != VERSION or not intact or not isinstance(document["content"], dict):
+    if (
+        version not in range(1, newest + 1)
+        or not intact
+        or not isinstance(document["content"], dict)
+    ):
         raise damaged(path, "its version or checksum is wrong")
-    content: dict[str, Any] = document["content"]
-    return content
+    return document["version"], document["content"]
 
 
 def damaged(path: Path, reason: str) -> InputError:

@@ -12,7 +12,7 @@ from pymamodels.results.run import Run, Signals
 from pymamodels.storage.encoding import encode
 from pymamodels.storage.files import FilePath, damaged, read_document, write_document
 from pymamodels.storage.history import HISTORY_FILE, History, read_history
-from pymamodels.storage.restoration import MALFORMED, Restoration
+from pymamodels.storage.saved import MALFORMED, decode
 
 SUFFIX = ".run.json"
 KIND = "run"
@@ -85,8 +85,6 @@ def _column(name: str, values: pd.Series) -> dict[str, Any]:
 
 
 def _frame(content: dict[str, Any]) -> pd.DataFrame:
-    decode = Restoration().decode
-
     def series(column: dict[str, Any]) -> pd.Series:
         # Before version 3, pandas would turn a missing text into "nan".
         is_text = column["dtype"] == "str" and column["values"]

@@ -41,7 +41,7 @@ def build(study, scheme, settings=None):
 
 
 def classes_in(text):
-    return set(re.findall(r'"class":"([^"]+)"', text))
+    return set(re.findall(r'"(?:class|tag)":"([^"]+)"', text))
 
 
 def advance(plant, controller, steps):

@@ -1,4 +1,3 @@
-import json
 from collections import deque
 from dataclasses import dataclass
 
@@ -20,9 +19,7 @@ from pymamodels import (
 from pymamodels.controllers import OffsetFreeEMPC
 from pymamodels.estimation.kalman import ExtendedKalmanFilter
 from pymamodels.flowsheets import cstr, williams_otto
-from pymamodels.storage import migrations
-from pymamodels.storage.encoding import encode
-from pymamodels.storage.files import read_document, write_document
+from pymamodels.storage.files import read_versioned, write_document
 
 
 def controller(process=None, sample_time=0.25, horizon=4, **settings):
@@ -41,20 +38,19 @@ MISFITS = {
     "inputs changed": lambda: controller(williams_otto.model(), 2.0),
     "k_1 was 0.5 and is 1.0": lambda: controller(cstr.plant()),
     "sample time changed": lambda: controller(sample_time=0.5),
-    "move limits, q was inf and is 0.1": lambda: controller(move_limits=0.1),
-    "another horizon": lambda: controller(horizon=5),
     "is now a ExtendedKalmanFilter": lambda: controller(estimator=ExtendedKalmanFilter()),
     "modifiers was a Safeguarded": lambda: controller(modifiers=None),
 }
 
 
 @pytest.mark.parametrize("cause", MISFITS)
-def test_another_model_or_controller_is_refused_and_nothing_changes(saved, cause):
+def test_another_model_or_controller_is_refused_and_nothing_changes(saved, cause, tmp_path):
     other, content = MISFITS[cause](), saved.read_bytes()
-    before = encode(other)
+    save_checkpoint(before := tmp_path / "before.json", other)
     with pytest.raises(InputError, match=f"does not fit.*{cause}"):
         load_checkpoint(saved, other)
-    assert encode(other) == before
+    save_checkpoint(after := tmp_path / "after.json", other)
+    assert after.read_text() == before.read_text()
     assert saved.read_bytes() == content
 
 
@@ -123,23 +119,22 @@ def test_changes_to_a_layer_between_steps_are_kept(tmp_path):
 
 
 def edited(saved, folder, edit):
-    edit(content := read_document(saved, "checkpoint"))
-    write_document(folder / "edited.json", "checkpoint", content)
+    edit(content := read_versioned(saved, "checkpoint", 2)[1])
+    write_document(folder / "edited.json", "checkpoint", content, 2)
     return folder / "edited.json"
 
 
 def fields(content):
-    return content["parts"]["controller"]["fields"]
+    return content["parts"]["controller"]["keys"]
 
 
 @pytest.mark.parametrize(
     ("edit", "message"),
     [
-        (lambda content: content.update(revision=10**6), "newer pymamodels"),
         (lambda content: content.pop("models"), "damaged"),
         (lambda content: fields(content)["inputs"].update(shape=[7]), "damaged"),
         (lambda content: fields(content)["inputs"].update(dtype="object"), "damaged"),
-        (lambda content: fields(content)["estimate"].update({"class": "this:s"}), "not a record"),
+        (lambda content: fields(content)["estimate"].update(tag="Popen"), "not a record"),
     ],
 )
 def test_a_checkpoint_with_a_wrong_structure_is_refused(saved, tmp_path, edit, message):
@@ -152,26 +147,7 @@ def test_a_checkpoint_without_a_plant_says_so(saved):
         load_checkpoint(saved, controller(), Simulator(cstr.plant(), 0.25))
 
 
-def test_a_migration_updates_an_older_checkpoint_once(saved, tmp_path):
-    def as_before_a_rename(content):
-        fields(content)["count"] = fields(content).pop("steps_taken")
-        fields(content)["fhocp"]["block"]["items"]["variables"]["items"].popitem()
-
-    def migration(node):
-        if node["class"] == "OffsetFreeEMPC":
-            node["fields"]["steps_taken"] = node["fields"].pop("count")
-        if node["class"] == "FHOCP":
-            del node["block"]
-            node["fields"]["is_warm"] = False
-
-    old, resumed = edited(saved, tmp_path, as_before_a_rename), controller()
-    migrations.MIGRATIONS.append(migration)
-    try:
-        load_checkpoint(old, resumed)
-        save_checkpoint(old, resumed)
-        load_checkpoint(old, resumed)
-        assert json.loads(old.read_text())["content"]["revision"] == len(migrations.MIGRATIONS)
-    finally:
-        migrations.MIGRATIONS.pop()
-    assert resumed.steps_taken == 5
-    assert resumed.step({"c_A": 0.46, "c_B": 0.3}).status == "ok"
+def test_a_checkpoint_of_a_newer_format_is_refused(saved, tmp_path):
+    (newer := tmp_path / "c.json").write_text(saved.read_text().replace('ion": 2', 'ion": 3', 1))
+    with pytest.raises(InputError, match="newer pymamodels"):
+        load_checkpoint(newer, controller())
