@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from pymamodels.loop.simulator import Simulator
     from pymamodels.modeling.idaes_solver import use_solver_in_idaes
     from pymamodels.modeling.process import Process
+    from pymamodels.modeling.tables import lookup
     from pymamodels.results.run import Run
     from pymamodels.stages.collocation import Collocation
     from pymamodels.stages.sampled import SampledModel
@@ -56,6 +57,7 @@ __all__ = [
     "load_checkpoint",
     "load_run",
     "load_study",
+    "lookup",
     "replay",
     "save_checkpoint",
     "save_run",
@@ -86,6 +88,7 @@ _MODULES = {
     "load_checkpoint": "storage.checkpoints",
     "load_run": "storage.runs",
     "load_study": "studies.catalog",
+    "lookup": "modeling.tables",
     "replay": "logs.replaying",
     "save_checkpoint": "storage.checkpoints",
     "save_run": "storage.runs",

@@ -1,6 +1,6 @@
 """The equations of `Arc`s that the user has not expanded, read without expanding them."""
 
-from collections.abc import Hashable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 from typing import Any
 
 from pyomo.network import Arc, Port
@@ -9,11 +9,17 @@ from pymamodels.errors import InputError
 from pymamodels.modeling.timeline import Timeline
 
 
-def arc_equations(model: Any, timeline: Timeline) -> Iterator[tuple[str, Hashable, Any]]:
+def arc_equations(
+    model: Any, timeline: Timeline, refuse: Callable[[InputError], None]
+) -> Iterator[tuple[str, Hashable, Any]]:
     """Each equation's name and time point, and the difference that it sets to zero."""
     for arc in model.component_data_objects(Arc, active=True):
         stem, arc_point = timeline.locate(arc)
-        _check(arc)
+        try:
+            _check(arc)
+        except InputError as error:
+            refuse(error)
+            continue
         source, destination = arc.ports
         for name, near in source.vars.items():
             far = destination.vars[name]

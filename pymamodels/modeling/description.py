@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from html import escape
 from typing import TYPE_CHECKING
 
+from pymamodels.checks import listing
 from pymamodels.modeling.limits import UNBOUNDED, Bounds
 
 if TYPE_CHECKING:
@@ -100,7 +101,9 @@ def _summary(process: "Process") -> tuple[str, ...]:
             lines.append(f"No output corrects its dependence on {', '.join(hidden)}.")
     if process.starts_steady:
         lines.append("It starts at the steady state of its initial inputs.")
-    return tuple(lines)
+    if process.left_out:
+        lines.append(f"Left out, as no role uses them: {listing(process.left_out)}.")
+    return (*lines, *process.remarks)
 
 
 def _count(number: int, noun: str) -> str:

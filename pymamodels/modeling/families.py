@@ -77,6 +77,8 @@ class Family:
     def bounds_change_with_time(self) -> bool:
         """Bounds that were set before discretizing reach the two ends alone, which is no change."""
         first, last = self.first, self.last
+        if not last.is_variable_type():
+            return False
         inner = {m.bounds for m in self.members.values() if m is not first and m is not last}
         return not inner <= {last.bounds} and not (
             first.bounds == last.bounds and all(_holds(pair, self.bounds) for pair in inner)

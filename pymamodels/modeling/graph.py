@@ -3,13 +3,16 @@
 import math
 import operator
 from collections.abc import Callable, Collection, Hashable, Mapping
+from functools import partial, reduce
 from typing import Any, NamedTuple
 
 import pyomo.core.expr as expr
 import pyomo.environ as pyo
 from pyomo.common.numeric_types import native_types
+from pyomo.core.expr.numeric_expr import MaxExpression, MinExpression
 
 from pymamodels.errors import InputError
+from pymamodels.modeling.callbacks import written_out
 
 
 class Node(NamedTuple):
@@ -86,7 +89,7 @@ class Graph:
         return self.add("sum", left, self.add("negation", right))
 
     def read(
-        self, expression: Any, node_of_leaf: Callable[[Any], int], on_named: Callable[[Any], None]
+        self, expression: Any, node_of_leaf: Callable[[Any], int], on_named: Callable[[Any], Any]
     ) -> int:
         """Add a Pyomo expression.
 
@@ -125,6 +128,11 @@ class Graph:
             return self.add("less" if node.strict else "at most", *arguments)
         if isinstance(node, expr.RangedExpression):
             return self.add("between", *arguments, detail=tuple(node.strict))
+        if isinstance(node, MaxExpression | MinExpression):
+            return reduce(partial(self._extreme, isinstance(node, MaxExpression)), arguments)
+        if (plain := written_out(node)) is not None:
+            places = dict(zip(map(id, plain[0]), arguments, strict=False))
+            return self.read(plain[1], partial(_argument, node, places), id)
         if isinstance(node, expr.ExternalFunctionExpression):
             self._externals[id(node._fcn)] = node
             return self.add("external", *arguments, detail=id(node._fcn))
@@ -132,6 +140,12 @@ class Graph:
             f"model: {node} uses {type(node).__name__}, which a continuous process cannot hold. "
             "Rewrite it with smooth functions or Expr_if."
         )
+
+    def _extreme(self, is_max: bool, left: int, right: int) -> int:
+        chosen = (right, left) if is_max else (left, right)
+        if self.nodes[left].operation == self.nodes[right].operation == "constant":
+            return chosen[self.nodes[left].detail > self.nodes[right].detail]
+        return self.add("choice", self.add("at most", left, right), *chosen)
 
     def order(self, root: int) -> list[int]:
         """The nodes that `root` is made of, each after its arguments."""
@@ -215,6 +229,15 @@ class Graph:
         if scales and len(others) == 1 and self.symbols(others[0]) <= constants:
             return self.add(operation, *(found.get(index, index) for index in arguments))
         return None
+
+
+def _argument(call: Any, places: Mapping[int, int], leaf: Any) -> int:
+    if id(leaf) in places:
+        return places[id(leaf)]
+    raise InputError(
+        f"model: {call.getname()} uses {leaf.name}, which is not among its arguments. Pass it as "
+        "one, or write the function as an Expression."
+    )
 
 
 def is_changeable(leaf: Any) -> bool:

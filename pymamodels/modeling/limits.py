@@ -4,9 +4,12 @@ import math
 from collections.abc import Iterable, Mapping
 from typing import Any
 
+from pyomo.core.expr.visitor import identify_mutable_parameters
+
 from pymamodels.checks import check_mapping, number
 from pymamodels.errors import InputError
 from pymamodels.modeling.families import Family
+from pymamodels.modeling.problems import Problems
 from pymamodels.modeling.statements import Relation
 from pymamodels.modeling.symbols import Symbols
 
@@ -19,6 +22,7 @@ def merge_limits(
     bounds: Mapping[int, Bounds],
     inequalities: Mapping[str, Relation],
     given: Any,
+    problems: Problems,
 ) -> dict[str, tuple[int, Bounds]]:
     """The node and the limits of each limited quantity, by name.
 
@@ -27,21 +31,22 @@ def merge_limits(
         bounds: The variables' bounds that count as limits, by node.
         inequalities: The model's path constraints, which narrow those bounds.
         given: The user's `limits`, which replace either.
+        problems: Gains what is wrong with them.
     """
     merged = dict(bounds)
     for relation in inequalities.values():
         lower, upper = merged.get(relation.node, UNBOUNDED)
         merged[relation.node] = (max(lower, relation.lower), min(upper, relation.upper))
     named = {name: relation.node for name, relation in inequalities.items()} | dict(nodes)
-    for name, pair in check_mapping("limits", given, named).items():
-        merged[named[name]] = _override(name, pair, merged.get(named[name], UNBOUNDED))
+    for entry in [{k: v} for k, v in given.items()] if isinstance(given, Mapping) else [given]:
+        with problems.noted():
+            for name, pair in check_mapping("limits", entry, named).items():
+                merged[named[name]] = _override(name, pair, merged.get(named[name], UNBOUNDED))
     name_of = {node: name for name, node in named.items()}
     for node, (lower, upper) in merged.items():
         if lower > upper:
-            raise InputError(
-                f"model: the limits of {name_of[node]}, {lower:g} and {upper:g}, cross. Check its "
-                "bounds and the inequalities on it."
-            )
+            crossing = f"model: the limits of {name_of[node]}, {lower:g} and {upper:g}, cross."
+            problems.add(InputError(f"{crossing} Check its bounds and the inequalities on it."))
     return {name_of[node]: (node, pair) for node, pair in merged.items() if pair != UNBOUNDED}
 
 
@@ -55,7 +60,8 @@ def check_bounds(family: Family, symbols: Symbols, changing: Mapping[str, Family
             "receding horizon. Write an inequality with a Param that is under disturbances=."
         )
     sides = [side for side in (family.last.lower, family.last.upper) if side is not None]
-    used = {name for side in sides for _, name in symbols.keys(symbols.node(side))}
+    leaves = (leaf for side in sides for leaf in identify_mutable_parameters(side))
+    used = {symbols.timeline.locate(leaf)[0] for leaf in leaves}
     for name, other in changing.items():
         if other.name in used:
             raise InputError(

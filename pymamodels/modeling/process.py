@@ -1,6 +1,7 @@
 """`Process`: a user's Pyomo model with its roles named."""
 
 import math
+import warnings
 from collections.abc import Mapping
 from typing import Any, Literal, Self
 
@@ -13,6 +14,7 @@ from pymamodels.modeling.description import Description, describe
 from pymamodels.modeling.extraction import Extraction, Roles
 from pymamodels.modeling.families import Family
 from pymamodels.modeling.limits import UNBOUNDED, Bounds
+from pymamodels.modeling.reading import read_model
 from pymamodels.modeling.start import Start
 from pymamodels.modeling.timeline import find_flowsheet
 from pymamodels.modeling.units import label_of
@@ -69,13 +71,14 @@ class Process:
         check_names("start", [] if start is None else [start], ["values", "steady"])
         maximize = profit is not None
         economics = profit if maximize else cost
-        found = Extraction(
-            model,
-            Roles(
-                inputs, outputs, economics, maximize, disturbances, parameters, constraints,
-                limits, time,
-            ),
+        roles = Roles(
+            inputs, outputs, economics, maximize, disturbances, parameters, constraints,
+            limits, time, start,
         )  # fmt: skip
+        found, first, left_out = reading = read_model(model, roles)
+        self.left_out, self.remarks = tuple(left_out), tuple(reading.remarks)
+        for remark in self.remarks:
+            warnings.warn(remark, stacklevel=2)
         self.equations = found.equations
         self.kind = found.equations.kind
         self.economics = "profit" if maximize else None if cost is None else "cost"
@@ -93,7 +96,6 @@ class Process:
         self.limits: dict[str, Bounds] = found.limits
         self._check_names()
         self._read_settings(found)
-        first = Start(found, start)
         self._read_start(first)
         self._read_scaling(found, first)
         self._read_units(found, units)
@@ -150,14 +152,8 @@ class Process:
 
     def _read_settings(self, found: Extraction) -> None:
         self.input_lower, self.input_upper = np.array(list(found.input_bounds.values()), float).T
-        for name, (lower, upper) in found.input_bounds.items():
-            if not lower < upper:
-                raise InputError(
-                    f"inputs: the bounds of {name}, {lower:g} and {upper:g}, leave it no room. "
-                    "Widen them, or fix it and remove it from inputs=."
-                )
-        self.initial_disturbances = _values("disturbances", found.disturbances)
-        self.parameter_values = _values("parameters", found.parameters)
+        self.initial_disturbances = _values(found.disturbances)
+        self.parameter_values = _values(found.parameters)
 
     def _read_start(self, start: Start) -> None:
         equations, values = self.equations, start.values
@@ -225,8 +221,5 @@ def _check_arguments(model: Any, profit: Any, cost: Any) -> None:
         raise InputError("profit, cost: both were given. Combine them, and pass one.")
 
 
-def _values(role: str, families: Mapping[str, Family]) -> Array:
-    for name, family in families.items():
-        if family.value is None or not math.isfinite(family.value):
-            raise InputError(f"{role}: {name} has no initial value. Set it with initialize=.")
+def _values(families: Mapping[str, Family]) -> Array:
     return np.array([family.value for family in families.values()], dtype=float)

@@ -1,7 +1,7 @@
 """The components that the user names for a role, resolved into named families."""
 
 from collections.abc import Iterator, Mapping, ValuesView
-from typing import Any
+from typing import Any, NoReturn
 
 import pyomo.environ as pyo
 from pyomo.common.collections import ComponentSet
@@ -12,6 +12,7 @@ from pyomo.dae import Integral
 from pyomo.network.port import Port, PortData
 
 from pymamodels.errors import InputError
+from pymamodels.modeling.problems import AT_ONCE, Problems
 from pymamodels.modeling.timeline import Timeline
 
 Entries = list[tuple[str | None, Any]]
@@ -21,7 +22,7 @@ Members = dict[str, list[Any]]
 """For each name, one Pyomo object per time point."""
 
 
-def entries(role: str, given: Any) -> Entries:
+def entries(role: str, given: Any, model: Any = None, problems: Problems = AT_ONCE) -> Entries:
     """What the user passed for a role. A single component counts as a list of one."""
     if given is None:
         return []
@@ -30,7 +31,44 @@ def entries(role: str, given: Any) -> Entries:
     else:
         is_many = isinstance(given, list | tuple | Iterator | ValuesView | ComponentSet)
         pairs = [(None, item) for item in (given if is_many else [given])]
-    return [(label, _component(role, item)) for label, item in pairs]
+    found = []
+    for label, item in pairs:
+        with problems.noted():
+            found.append((label, _built(role, label, _component(role, item), model)))
+    return found
+
+
+def _built(role: str, label: str | None, item: Any, model: Any) -> Any:
+    """An `Expression` is only built when it is put on a model. Build a twin in its place."""
+    if not isinstance(item, Component) or item.parent_block() is not None or item.is_reference():
+        return item
+    if item.ctype is not pyo.Expression:
+        raise InputError(
+            f"{role}: the {item.ctype.__name__} that was given is on no model. Attach it first, as "
+            "in model.flow = Var(...), and pass model.flow."
+        )
+    if label is None:
+        raise InputError(
+            f"{role}: an Expression that is on no model has no name. Pass it in a dict."
+        )
+    if item._rule is None and not item.is_indexed():
+        return item.expr if item.is_constructed() and item.expr is not None else _empty(role, label)
+    if not item.is_indexed():
+        return item._rule(model, None)
+    rule = item._rule
+    if rule is None:
+        return _empty(role, label)
+    twin = pyo.Expression(item.index_set(), rule=lambda _, *index: rule(model, _unpacked(index)))
+    twin.construct()
+    return twin
+
+
+def _unpacked(index: tuple[Any, ...]) -> Any:
+    return index[0] if len(index) == 1 else index
+
+
+def _empty(role: str, label: str) -> NoReturn:
+    raise InputError(f"{role}: the Expression {label} is empty. Give it a rule.")
 
 
 def members_of(items: Entries) -> list[Any]:
@@ -40,18 +78,20 @@ def members_of(items: Entries) -> list[Any]:
     return [member for group in groups for member in group if isinstance(member, ComponentData)]
 
 
-def resolve(role: str, items: Entries, timeline: Timeline) -> Members:
+def resolve(role: str, items: Entries, timeline: Timeline, problems: Problems = AT_ONCE) -> Members:
     """Name each family in a role: by its label in a dict, and else as the model does."""
     resolved: Members = {}
     for label, item in _with_ports_opened(items, timeline):
-        for name, members in _name_families(role, label, item, timeline).items():
-            if name in resolved:
-                raise InputError(f"{role}: {name} is listed twice. List each one once.")
-            if members[0].is_component_type() and members[0].model() is not timeline.model.model():
-                raise InputError(
-                    f"{role}: {name} is not part of this model. Pass the model's own component."
-                )
-            resolved[name] = members
+        with problems.noted():
+            for name, members in _name_families(role, label, item, timeline).items():
+                if name in resolved:
+                    raise InputError(f"{role}: {name} is listed twice. List each one once.")
+                owner = members[0].model() if members[0].is_component_type() else None
+                if owner is not None and owner is not timeline.model.model():
+                    raise InputError(
+                        f"{role}: {name} is not part of this model. Pass the model's own component."
+                    )
+                resolved[name] = members
     return resolved
 
 

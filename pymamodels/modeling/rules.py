@@ -5,7 +5,7 @@ A model often has two time points only, and cos(2 pi t) or a pulse is the same a
 
 import sys
 from collections.abc import Callable, Hashable
-from typing import Any, Literal, Self
+from typing import Any, Literal, Self, cast
 
 import pyomo.environ as pyo
 from pyomo.core.base.initializer import IndexedCallInitializer
@@ -13,6 +13,7 @@ from pyomo.core.base.initializer import IndexedCallInitializer
 from pymamodels.modeling.timeline import Timeline
 from pymamodels.quiet import quiet_pyomo
 
+Rule = Callable[..., Any]
 Verdict = Literal["constant", "absent", "varies", "unknown"]
 """What a rule gives between the time points: one thing, nothing, or different things."""
 
@@ -72,11 +73,14 @@ class Rules:
 
     def verdict(self, component: Any, index: Any) -> Verdict:
         """What the rule of `component` gives when the time in `index` is changed."""
-        rule = _users_rule(component)
-        if rule is None or self.timeline.kind != "continuous":
-            return "unknown"
-        position = self.timeline.position(component)
-        if position is None:
+        return self.verdict_of(users_rule(component), component, index, self._describe)
+
+    def verdict_of(
+        self, rule: Rule | None, component: Any, index: Any, describe: Callable[[Any], Hashable]
+    ) -> Verdict:
+        """The same for any rule that takes the indices of `component`."""
+        position = self.timeline.position(component) if component.is_indexed() else None
+        if rule is None or position is None or self.timeline.kind != "continuous":
             return "unknown"
         parts = list(index) if isinstance(index, tuple) else [index]
         anchor = parts[position]
@@ -84,12 +88,55 @@ class Rules:
         def call(time: float) -> Hashable:
             parts[position] = time
             try:
-                return self._describe(rule(component.parent_block(), *parts))
+                return describe(rule(self._owner(component), *parts))
             except Exception:
                 return None
 
         with quiet_pyomo:
             return self._compare(call, anchor)
+
+    def sets_with_time(self, variable: Any) -> set[str]:
+        """Which of a variable's "value" and "bounds" come from a rule that uses time."""
+        component, index = variable.parent_component(), variable.index()
+        bounds = getattr(component._rule_bounds, "_initializer", None)
+        found = set()
+        for what, initializer, own in (
+            ("value", component._rule_init, (variable.value,)),
+            ("bounds", bounds, variable.bounds),
+        ):
+            rule = _function_of(initializer)
+            if self.verdict_of(rule, component, index, self._describe) == "varies":
+                # What the user has set since then goes before the rule.
+                parts = index if isinstance(index, tuple) else (index,)
+                given = cast(Rule, rule)(component.parent_block(), *parts)
+                pairs = zip(given if what == "bounds" else (given,), own, strict=True)
+                if any(new is not None and pyo.value(new) == old for new, old in pairs):
+                    found.add(what)
+        return found
+
+    def needs_no_earlier_point(self, member: Any) -> bool:
+        """Whether a member's rule also works for a time just after the first point, as one that
+        uses the first point does, and one that uses the previous point does not.
+        """
+        component, time = member.parent_component(), self.timeline.time
+        position = self.timeline.position(component) if component.is_indexed() else None
+        if (
+            position is None
+            or type(getattr(component, "_rule", None)) is not IndexedCallInitializer
+        ):
+            return False
+        parts = list(index) if isinstance(index := member.index(), tuple) else [index]
+        parts[position] = _Time((time.first() + time.last()) / 2, time.first())
+        try:
+            with quiet_pyomo:
+                result = component._rule._fcn(component.parent_block(), *parts)
+        except Exception:
+            return False
+        return hasattr(result, "is_expression_type")
+
+    def _owner(self, component: Any) -> Any:
+        block = component.parent_block()
+        return self.timeline.model if block is None else block
 
     def _compare(self, call: Callable[[float], Hashable], anchor: float) -> Verdict:
         first, last = self.timeline.time.first(), self.timeline.time.last()
@@ -118,11 +165,17 @@ class Rules:
         return tuple(None if part is None else self._fingerprint(part) for part in parts)
 
 
-def _users_rule(component: Any) -> Callable[..., Any] | None:
-    """Pyomo's and IDAES's own rules never use time itself."""
+def users_rule(component: Any) -> Rule | None:
+    """The function that made the members of `component`, if the user wrote it."""
     initializer: Any = getattr(component, "_rule", None)
-    if initializer is None:
-        initializer = getattr(component, "_default", None)
+    return _function_of(
+        getattr(component, "_default", None) if initializer is None else initializer
+    )
+
+
+def _function_of(initializer: Any) -> Rule | None:
     rule = initializer._fcn if type(initializer) is IndexedCallInitializer else None
-    package = str(getattr(rule, "__module__", "")).partition(".")[0]
-    return rule if callable(rule) and package not in ("pyomo", "idaes") else None
+    module = str(getattr(rule, "__module__", ""))
+    # Pyomo's and IDAES's own rules never use time itself, though their examples may.
+    is_theirs = module.partition(".")[0] in ("pyomo", "idaes") and "examples" not in module
+    return rule if callable(rule) and not is_theirs else None

@@ -1,19 +1,24 @@
 """Where a process starts: its initial conditions, and guesses that agree with its equations."""
 
 import math
+from collections.abc import Iterable, Iterator
 from contextlib import suppress
 
 import numpy as np
-from scipy.sparse.csgraph import min_weight_full_bipartite_matching
 
 from pymamodels.checks import listing
 from pymamodels.errors import InputError, SolveError
-from pymamodels.modeling.extraction import Extraction
+from pymamodels.modeling.conditions import Choice, InitialConditions
+from pymamodels.modeling.extraction import Extraction, no_initial_value
 from pymamodels.modeling.instant import solve_instant
-from pymamodels.modeling.structure import check_rank, incidence
+from pymamodels.modeling.problems import Problems
+from pymamodels.modeling.slopes import nearby
+from pymamodels.modeling.structure import check_rank
 from pymamodels.modeling.timeline import find_flowsheet
 
 _DEFAULT_HOLDUP = 1.0
+# Shares of a condition's terms. Between the two, a miss may come from numbers that were rounded.
+_HOLDS, _CONTRADICTS = 1e-6, 1e-2
 
 
 class Start:
@@ -27,6 +32,7 @@ class Start:
         is_steady: Whether the process starts at its steady state. Then `values` are only guesses.
         values: By symbol: what the model gives, with the algebraic variables solved for.
         sizes: By symbol, the largest absolute value that it was seen to take.
+        remarks: On the conditions that do not hold, though they are no reason to refuse.
     """
 
     def __init__(self, found: Extraction, choice: str | None) -> None:
@@ -48,7 +54,13 @@ class Start:
         self.sizes = {symbol: abs(value) for symbol, value in self.values.items()}
         if self._is_flowsheet:
             self._survey_flowsheet(fills_holdups=choice is None)
-        self._solve({} if self.is_steady else conditions)
+        self.remarks: list[str] = []
+        is_all_said = choice == "steady" or all(map(self._is_a_rate, conditions.values()))
+        self._solve({} if self.is_steady and is_all_said else conditions)
+
+    def _is_a_rate(self, node: int) -> bool:
+        operation, _, key = self.graph.nodes[node]
+        return operation == "symbol" and key[0] == "rate"
 
     def _conditions(self) -> dict[str, int]:
         """What holds at the first point alone, with the numbers in it filled in."""
@@ -81,7 +93,7 @@ class Start:
                     self.values[symbol] = self.graph.evaluate(formula, self.values)
                     self._lacking.discard(symbol)
                     residual = self._at_its_value(symbol)
-            if own - set(self.equations.inputs.values()):
+            if len(own) != 1 or own - set(self.equations.inputs.values()):
                 kept[name] = residual
         return kept
 
@@ -100,27 +112,137 @@ class Start:
     def _solve(self, conditions: dict[str, int]) -> None:
         states = self.equations.states
         plain = {name: self._at_its_value(node) for name, node in states.items()}
-        chosen = self._choose(conditions, plain) if conditions else plain
-        if not self.is_steady:
-            for name, node in states.items():
-                is_missing = node in self._lacking or not math.isfinite(self.values[node])
-                if is_missing and name in self.found.states and plain[name] in chosen.values():
-                    raise InputError(
-                        f"states: {name} has no initial value. Set it with initialize=, or pass "
-                        'start="steady".'
-                    )
-        if set(chosen.values()) != set(plain.values()):
-            try:
-                self.values = self._solution(chosen)
-            except SolveError as error:
-                raise InputError(
-                    f"model: its initial conditions ({listing(conditions)}) could not be met. "
-                    f"{error} Correct them, or give the variables better values."
-                ) from None
-        elif self.equations.algebraics and (states or self._lacking):
+        guesses = self._dependent_values()
+        if guesses or not set(conditions.values()) <= set(plain.values()):
+            self._meet(conditions, guesses, plain)
+        else:
+            self._require_values(states)
+            self._solve_plain(plain)
+        self._note_sizes(self.values)
+
+    def _solve_plain(self, plain: dict[str, int]) -> None:
+        states = self.equations.states
+        if self.equations.algebraics and (states or self._lacking):
             with suppress(SolveError):
                 self.values = self._solution(plain)
-        self._note_sizes(self.values)
+
+    def _require_values(self, states: Iterable[str]) -> None:
+        problems = Problems()
+        for name in () if self.is_steady else states:
+            node = self.equations.states[name]
+            is_missing = node in self._lacking or not math.isfinite(self.values[node])
+            if is_missing and name in self.found.states:
+                problems.add(no_initial_value(name))
+        problems.refuse()
+
+    def _dependent_values(self) -> dict[str, list[str]]:
+        """Tied states whose values say more than those of the independent ones, and which those
+        are. A level that is measured says more than a controller's error that was left at 0.
+        """
+        equations, found = self.equations, {}
+        for name, family in self.found.states.items():
+            if name in equations.algebraics and family.value is not None and not self.is_steady:
+                is_measured = equations.algebraics[name] in equations.outputs.values()
+                found[name] = [
+                    state
+                    for state, node in equations.states.items()
+                    if node in self._lacking or (is_measured and not self.values[node])
+                ]
+        return {name: blank for name, blank in found.items() if blank}
+
+    def _meet(
+        self, stated: dict[str, int], guesses: dict[str, list[str]], plain: dict[str, int]
+    ) -> None:
+        """Impose the conditions that are independent, and check the others."""
+        equations, graph = self.equations, self.graph
+
+        def precedence(name: str) -> tuple[bool, bool]:
+            is_late = equations.has_rate(stated[name]) != self.is_steady
+            return is_late, stated[name] not in plain.values()
+
+        nodes = {name: stated[name] for name in sorted(stated, key=precedence)}
+        blank = {f"the value of {name}": states for name, states in guesses.items()}
+        for label, name in zip(blank, guesses, strict=True):
+            value = graph.constant(self.found.states[name].guess)
+            nodes[label] = graph.difference(equations.algebraics[name], value)
+        conditions, results = InitialConditions(equations, nodes, self.values), []
+        for choice in self._choices(conditions, plain, blank):
+            imposed = {f"{name} at the start": nodes[name] for name in choice.conditions}
+            self.is_steady &= set(self._rates) <= set(imposed.values())
+            try:
+                values = self._solution(imposed | {name: plain[name] for name in choice.states})
+            except SolveError as error:
+                failure = error
+                continue
+            results.append((self._broken(conditions, choice, values, stated), choice, values))
+            if not results[-1][0]:
+                break
+        if results:
+            broken, choice, self.values = min(results, key=lambda each: len(each[0]))
+            self._require_values(choice.states)
+            self._report(broken)
+        elif not self.is_steady:
+            raise InputError(
+                f"model: its initial conditions ({listing(stated)}) could not be met. "
+                f"{failure} Correct them, or give the variables better values."
+            )
+
+    def _choices(
+        self, conditions: InitialConditions, plain: dict[str, int], blank: dict[str, list[str]]
+    ) -> Iterator[Choice]:
+        """As the slopes have it where the equations hold; then beside that, where none is zero by
+        chance; or as the structure has it, if the equations have slopes at neither point.
+        """
+        values, last = self.values, None
+        with suppress(SolveError):
+            values = self._solution(plain)
+        point = conditions.slopes.point(values)
+        states = self.equations.states.values()
+        sizes = [math.inf if s in self._lacking else abs(values[s]) or 1.0 for s in states]
+        for tangents in filter(None, map(conditions.tangents, (point, nearby(point)))):
+            if (choice := conditions.choose(tangents, np.array(sizes), blank)) != last:
+                yield (last := choice)
+        if last is None:
+            yield conditions.choose(conditions.structure(), np.array(sizes), blank)
+
+    def _broken(
+        self,
+        conditions: InitialConditions,
+        choice: Choice,
+        values: dict[int, float],
+        stated: dict[str, int],
+    ) -> dict[str, tuple[float, bool]]:
+        """By how much each condition is missed, and whether the model contradicts itself there."""
+        point = conditions.slopes.point(values)
+        if set(stated) <= set(choice.conditions):
+            return {}
+        tangents = conditions.tangents(point) or conditions.structure(point)
+        # A variable may jump just after the first point, if its equation leaves that point out.
+        later = [row not in self.found.reader.holds_at_start for row in self.equations.residuals]
+        rows = zip(conditions.names, tangents.weights[:, later], strict=True)
+        may_jump = {name: row.any() for name, row in rows}
+        is_lenient = self.is_steady or any(may_jump[name] for name in choice.conditions)
+        return {
+            name: (
+                abs(self.graph.evaluate(stated[name], values)),
+                miss > _CONTRADICTS and not is_lenient and not may_jump[name],
+            )
+            for name, miss in zip(conditions.names, tangents.misses, strict=True)
+            if name in stated and name not in choice.conditions and not miss <= _HOLDS
+        }
+
+    def _report(self, broken: dict[str, tuple[float, bool]]) -> None:
+        problems = Problems()
+        for name, (gap, contradicts) in broken.items():
+            message = (
+                f"model: the initial condition on {name} does not hold. The equations and the "
+                f"other conditions settle the start, and miss it by {gap:.3g}. Correct or remove "
+                "one of them."
+            )
+            self.remarks.append(message)
+            if contradicts:
+                problems.add(InputError(message))
+        problems.refuse()
 
     def _survey_flowsheet(self, fills_holdups: bool) -> None:
         """IDAES's default values say nothing, so sizes and guesses come from the steady state."""
@@ -154,18 +276,6 @@ class Start:
 
     def _note_sizes(self, values: dict[int, float]) -> None:
         self.sizes = {symbol: max(size, abs(values[symbol])) for symbol, size in self.sizes.items()}
-
-    def _choose(self, conditions: dict[str, int], plain: dict[str, int]) -> dict[str, int]:
-        """One condition for each state: the model's own as far as they go, then plain values."""
-        rows = [*self.equations.residuals.items(), *conditions.items(), *plain.items()]
-        count = len(self.equations.residuals)
-        # Of conditions that say the same, one on a state is the cheapest to meet.
-        costs = [1.0] * count + [1e3 + (node not in plain.values()) for node in conditions.values()]
-        costs += [1e6 + (node in self._lacking) for node in self.equations.states.values()]
-        matrix = incidence(self.graph, [node for _, node in rows], self._variables + self._rates)
-        matrix.data = np.array(costs)[matrix.row]
-        matched = min_weight_full_bipartite_matching(matrix.tocsr())[0]
-        return {f"{rows[row][0]} at the start": rows[row][1] for row in matched if row >= count}
 
     def _solution(self, conditions: dict[str, int]) -> dict[int, float]:
         residuals = self.equations.residuals | {f"({name})": n for name, n in conditions.items()}

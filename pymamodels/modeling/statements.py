@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pymamodels.errors import InputError
-from pymamodels.modeling.symbols import Symbols
+from pymamodels.modeling.symbols import Anchors, Symbols
 
 
 class Relation(NamedTuple):
@@ -47,16 +47,17 @@ def say_the_same(symbols: Symbols, one: Statement, other: Statement) -> bool:
 
 
 def read_statement(
-    symbols: Symbols, name: str, body: Any, sides: tuple[Any, Any], source: Any
+    symbols: Symbols, name: str, body: Any, sides: tuple[Any, Any], source: Any, anchors: Anchors
 ) -> Statement:
     """Read lower <= body <= upper, where `sides` holds those two, or None for an open side."""
     places = symbols.steps(body, *(side for side in sides if side is not None))
+    places = {family: at - {0} if family in anchors else at for family, at in places.items()}
     steps = tuple(sorted(set().union(*places.values())))
     is_transition = symbols.timeline.kind == "discrete" and steps[1:] == tuple(
         step + 1 for step in steps[:1]
     )
     later = symbols.timeline.points[steps[1]] if is_transition and steps[1:] else None
-    relations = _relations(symbols, body, sides, later)
+    relations = _relations(symbols, body, sides, later, anchors)
     if later is not None and not relations[0].is_equation and places.keys() - symbols.held:
         raise InputError(
             f"model: the inequality {name} links two time points. Give that quantity a "
@@ -71,8 +72,8 @@ def read_statement(
     if repeated and (is_transition or len(places) == 1):
         raise InputError(
             f"model: {name} uses {repeated[0]} at two time points. To limit or penalize "
-            "moves, pass move_limits= or move_penalty= to the controller; for a delay, add a "
-            "state that holds the earlier value."
+            "moves, pass move_limits= or move_penalty= to the controller; for a delay, use the "
+            "present value and pass delays=."
         )
     if len(steps) > 1 and not is_transition:
         is_discrete = symbols.timeline.kind == "discrete"
@@ -88,10 +89,10 @@ def _holds_inputs(symbols: Symbols, relations: tuple[Relation, ...]) -> bool:
 
 
 def _relations(
-    symbols: Symbols, body: Any, sides: tuple[Any, Any], later: Hashable
+    symbols: Symbols, body: Any, sides: tuple[Any, Any], later: Hashable, anchors: Anchors
 ) -> tuple[Relation, ...]:
-    graph, node = symbols.graph, symbols.node(body, later)
-    lower, upper = (None if side is None else symbols.node(side, later) for side in sides)
+    graph, node = symbols.graph, symbols.node(body, later, anchors)
+    lower, upper = (None if side is None else symbols.node(side, later, anchors) for side in sides)
     if lower is not None and lower == upper:
         return (Relation(graph.difference(node, lower)),)
     if any(side is not None and graph.symbols(side) for side in (lower, upper)):
@@ -108,9 +109,9 @@ def _relations(
 
 def _skips_samples(name: str) -> InputError:
     return InputError(
-        f"model: {name} links different time points that are not neighbours. For a delay, add a "
-        "state for each sample of it, such as earlier[k + 1] == x[k]. Deactivate a constraint that "
-        "closes a cycle."
+        f"model: {name} links different time points that are not neighbours. For the delay of an "
+        "input or an output, pass delays=; for any other, add a state for each sample of it, such "
+        "as earlier[k + 1] == x[k]. Deactivate a constraint that closes a cycle."
     )
 
 
@@ -118,5 +119,6 @@ def mixes_times(name: str) -> InputError:
     return InputError(
         f"model: {name} links different time points, as an Integral or a rule that uses the "
         "previous point does. Write it with a DerivativeVar; or, for a discrete-time model, link "
-        "neighbouring points of an ordered Set in a Constraint and pass that set as time=."
+        "neighbouring points of an ordered Set in a Constraint and pass that set as time=. "
+        "To use a first value as a constant, fix it, and use it in a rule indexed by time."
     )

@@ -1,11 +1,14 @@
 """Turn the user's Pyomo expressions into nodes that do not know their time point."""
 
-from collections.abc import Collection, Hashable
+from collections.abc import Collection, Hashable, Mapping
 from typing import Any
 
 from pymamodels.errors import InputError
 from pymamodels.modeling.families import Families, Family
 from pymamodels.modeling.graph import Graph
+
+Anchors = Mapping[str, int]
+"""The families whose first value stands as a constant in an expression, and its node."""
 
 
 class Symbols:
@@ -17,6 +20,7 @@ class Symbols:
         held: The families that have a role which sets them from outside.
         seen: The families met so far.
         named: One member of each `Expression` family met so far, by name.
+        stated_starts: The first values that equations give, by family.
     """
 
     def __init__(self, families: Families, held: Collection[str]) -> None:
@@ -24,6 +28,7 @@ class Symbols:
         self.families, self.timeline, self.held = families, families.timeline, held
         self.seen: set[str] = set()
         self.named: dict[str, Any] = {}
+        self.stated_starts: dict[str, int] = {}
 
     def value(self, family: str) -> int:
         return self.graph.symbol(("value", family))
@@ -61,12 +66,34 @@ class Symbols:
             self.graph.read(expression, note, self._note_named)
         return found
 
-    def node(self, expression: Any, later: Hashable = None) -> int:
+    def links_points(self, *expressions: Any) -> bool:
+        return len(set().union(*self.steps(*expressions).values())) > 1
+
+    def node(self, expression: Any, later: Hashable = None, anchors: Anchors | None = None) -> int:
         """The node of an expression, in which the time point `later` stands for rates."""
-        return self.graph.read(expression, lambda leaf: self._leaf(leaf, later), self._note_named)
+
+        def place(leaf: Any) -> int:
+            if anchors:
+                name, point = self.timeline.locate(leaf)
+                if name in anchors and point == self.timeline.points[0]:
+                    return anchors[name]
+            return self._leaf(leaf, later)
+
+        return self.graph.read(expression, place, self._note_named)
+
+    def first_value(self, name: str) -> int | None:
+        """The node of a family's value at the first time point, if the model settles that."""
+        family = self.families[name]
+        if name in self.held:
+            return None
+        if family.is_given:
+            return self._leaf(family.last, None)
+        if family.is_fixed_at_start and family.value is not None:
+            return self.graph.constant(family.value)
+        return self.stated_starts.get(name)
 
     def _note_named(self, member: Any) -> None:
-        if member.is_component_type() and member.parent_component() is not None:
+        if member.is_component_type() and member.parent_block() is not None:
             name = self.timeline.locate(member)[0]
             if member.expr is None:
                 raise InputError(f"model: the Expression {member.name} is empty. Give it a value.")
