@@ -10,9 +10,9 @@ from pymamodels.errors import SolveError
 from pymamodels.layers.layer import assign, values_of
 from pymamodels.layers.steady import SteadyLayer
 from pymamodels.solver import BlockSolver
+from pymamodels.stages.modes import slowest_pole
 from pymamodels.stages.numeric import Conditions
 from pymamodels.stages.sampled import SampledModel
-from pymamodels.stages.scales import slowest_pole
 
 # A local solver may miss the best optimum, so the first search starts from several points.
 _EXTRA_STARTS = (0.5, 0.15, 0.85)

@@ -272,7 +272,7 @@ class Start:
         residuals = {name: node for name, node in still.items() if node != graph.zero}
         unknowns = [node for node in self._variables if node not in rates]
         values = self.values | dict.fromkeys(rates, 0.0)
-        return solve_instant(graph, residuals, unknowns, values, self.bounds)
+        return solve_instant(graph, residuals, unknowns, values, self.bounds, trusts_values=False)
 
     def _note_sizes(self, values: dict[int, float]) -> None:
         self.sizes = {symbol: max(size, abs(values[symbol])) for symbol, size in self.sizes.items()}

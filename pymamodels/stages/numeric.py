@@ -12,11 +12,17 @@ from pymamodels.checks import Array, listing
 from pymamodels.errors import SolveError
 from pymamodels.modeling.process import Process
 from pymamodels.stages.collocation import Collocation
+from pymamodels.stages.levels import Levels, without_drifts
 from pymamodels.stages.square import SquareSystem
 from pymamodels.stages.stage import InstantStage, Ports, SampleStage, Stage, SteadyStage
 
-Result = Literal["states", "algebraics", "outputs", "limited", "cost"]
+Result = Literal["states", "algebraics", "outputs", "limited", "drifts", "cost"]
 Known = Literal["start", "inputs", "disturbances", "parameters", "state_offsets", "output_offsets"]
+
+QUICK = 7
+"""Newton's method needs more iterations than this only when it wanders, perhaps to another root."""
+_SMALLEST_PATH_STEP = 1 / 256
+_FIRST_MOMENT = 2.0**-12  # The share of a sample over which even a stiff process hardly moves.
 
 
 @dataclass(frozen=True)
@@ -44,12 +50,14 @@ class Conditions:
 class Response:
     """A solved stage: the values at its end, and its mean rate of `cost`.
 
-    `variables` fits `Stage.load` of any stage of the same form.
+    `variables` fits `Stage.load` of any stage of the same form. At a rest with integrating levels,
+    `drifts` says how far each would move in a sample if it were not held.
     """
 
-    def __init__(self, stage: "NumericStage", variables: Array, knowns: Array) -> None:
-        self._stage, self.variables, self.knowns = stage, variables, knowns
-        results = stage.system.results(variables, knowns)
+    def __init__(self, stage: "NumericStage", solution: Array, knowns: Array) -> None:
+        self._stage, self.solution, self.knowns = stage, solution, knowns
+        self.variables = solution[: len(stage.stage.variables)]
+        results = stage.system.results(solution, knowns)
         if not np.isfinite(results).all():
             pairs = zip(stage.result_names, results, strict=True)
             names = listing(dict.fromkeys(name for name, value in pairs if not np.isfinite(value)))
@@ -58,11 +66,12 @@ class Response:
         self.algebraics: Array = results[stage.rows["algebraics"]]
         self.outputs: Array = results[stage.rows["outputs"]]
         self.limited: Array = results[stage.rows["limited"]]
+        self.drifts: Array = results[stage.rows["drifts"]]
         self.cost = float(results[-1])
 
     @cached_property
     def _sensitivity(self) -> Array:
-        return self._stage.system.sensitivity(self.variables, self.knowns)
+        return self._stage.system.sensitivity(self.solution, self.knowns)
 
     def derivative(self, of: Result, by: Known) -> Array:
         """An exact Jacobian. At steady state, outputs by inputs is Vaccari (2021), equation 31."""
@@ -70,7 +79,10 @@ class Response:
 
 
 class NumericStage:
-    """One stage block with its ports fixed, compiled once and solved many times."""
+    """One stage block with its ports fixed, compiled once and solved many times.
+
+    A steady stage with `levels` holds them where `start` has them, and finds their drifts.
+    """
 
     def __init__(
         self,
@@ -78,11 +90,21 @@ class NumericStage:
         form: Literal["sample", "steady", "instant"],
         collocation: Collocation,
         solver: Any,
+        levels: Levels | None = None,
     ) -> None:
         self.process = process
         self.block = pyo.ConcreteModel(name=f"{form}_stage")
         known = self._add_knowns()
-        self.stage = stage = self._add_stage(form, Ports(**known), collocation)
+        self.block.drift = pyo.Var(list(levels.drifting if levels else ()), initialize=0.0)
+        drifts = dict(self.block.drift.items())
+        offsets = without_drifts(known["state_offsets"], drifts)
+        ports = Ports(**known | {"state_offsets": offsets})
+        self.stage = stage = self._add_stage(form, ports, collocation)
+        if levels:
+            distances = levels.distances(stage.end, ports.start)
+            self.block.held = pyo.Constraint(
+                range(len(levels)), rule=lambda _, k: (distances[k], 0)
+            )
         self.block.scaling_factor = pyo.Suffix(direction=pyo.Suffix.EXPORT)
         self.block.scaling_factor.update(stage.scaling_factors())
         results = {
@@ -90,6 +112,7 @@ class NumericStage:
             "algebraics": stage.points[-1].algebraics,
             "outputs": stage.outputs,
             "limited": stage.limited,
+            "drifts": drifts,
             "cost": {"cost": stage.cost},
         }
         self.result_names = [name for group in results.values() for name in group]
@@ -97,15 +120,16 @@ class NumericStage:
         self.rows, self.columns = _slices(results), _slices(known)
         self.system = SquareSystem(
             self.block,
-            stage.variables,
+            [*stage.variables, *drifts.values()],
             [*_flatten(known), self.block.duration],
             _flatten(results),
-            np.array([process.magnitudes[name] for name in stage.variable_names]),
+            np.array([process.magnitudes[name] for name in [*stage.variable_names, *drifts]]),
             solver,
         )
-        self.guess = np.array(stage.values(), dtype=float)
+        self.guess = self.first_guess = np.append(stage.values(), np.zeros(len(drifts)))
         place = {name: index for index, name in enumerate(process.state_names)}
-        self._state_places = np.array([place.get(name, -1) for name in stage.variable_names], int)
+        places = [place.get(name, -1) for name in stage.variable_names] + [-1] * len(drifts)
+        self._state_places = np.array(places, int)
 
     def _add_knowns(self) -> dict[str, dict[str, Any]]:
         process = self.process
@@ -146,25 +170,64 @@ class NumericStage:
         given = (getattr(conditions, each.name) for each in fields(conditions))
         return np.concatenate([start, *given, [duration]])
 
-    def resting_at(self, states: Array) -> Array:
-        """The last solution, with the states at every point set to `states`."""
+    def resting_at(self, states: Array, guess: Array | None = None) -> Array:
+        """`guess` or else the last solution, with the states at every point set to `states`."""
+        guess = self.guess if guess is None else guess
         if not len(states):
-            return self.guess
-        return np.where(self._state_places >= 0, states[self._state_places], self.guess)
+            return guess
+        return np.where(self._state_places >= 0, states[self._state_places], guess)
+
+    def states_in(self, solution: Array) -> Array:
+        """The states in a solution, with a row for each point."""
+        return solution[self._state_places >= 0].reshape(-1, len(self.process.state_names) or 1)
 
     def newton(self, guess: Array, knowns: Array, iterations: int = 25) -> Response | None:
         solution = self.system.newton(guess, knowns, iterations)
-        return None if solution is None else self._accept(solution, knowns)
+        return None if solution is None else self.accept(solution, knowns)
 
     def solve_with_solver(self, guess: Array, knowns: Array) -> Response:
-        return self._accept(self.system.solve_with_solver(guess, knowns), knowns)
+        return self.accept(self.system.solve_with_solver(guess, knowns), knowns)
 
     def solve(self, start: Array, conditions: Conditions, duration: float) -> Response:
         """Solve by Newton's method, or else by the solver. Raises `SolveError`."""
         guess, knowns = self.resting_at(start), self.pack(start, conditions, duration)
         return self.newton(guess, knowns) or self.solve_with_solver(guess, knowns)
 
-    def _accept(self, solution: Array, knowns: Array) -> Response:
+    def follow(self, solution: Array, origin: Array, knowns: Array) -> Array | None:
+        """The root at `knowns` on the branch that has `solution` at `origin`, in short steps."""
+        reached, step = 0.0, 1.0
+        while step >= _SMALLEST_PATH_STEP:
+            share = min(1.0, reached + step)
+            along = knowns if share == 1 else origin + share * (knowns - origin)
+            found = self.system.newton(solution, along, QUICK)
+            if found is None:
+                step /= 2
+            elif share == 1:
+                return found
+            else:
+                solution, reached, step = found, share, step * 2
+        return None
+
+    def unfold(self, guess: Array, knowns: Array) -> Array | None:
+        """The root that grows out of a sample's start as its duration grows from almost nothing."""
+        if self.process.kind != "continuous":
+            return self.system.newton(guess, knowns)
+
+        def after(share: float) -> Array:
+            # A state offset is spread over the duration, so it shrinks with it.
+            shorter = knowns.copy()
+            shorter[self.columns["state_offsets"]] *= share
+            shorter[-1] *= share
+            return shorter
+
+        share = _FIRST_MOMENT
+        found = self.system.newton(guess, after(share))
+        while found is not None and share < 1:
+            found = self.follow(found, after(share), after(share := 4 * share))
+        return found
+
+    def accept(self, solution: Array, knowns: Array) -> Response:
+        """The response of a solution, from which the next solve then starts."""
         response = Response(self, solution, knowns)
         self.guess = solution
         return response

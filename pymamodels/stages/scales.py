@@ -4,33 +4,36 @@ import math
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from pymamodels.checks import Array
 from pymamodels.errors import SolveError
+from pymamodels.stages.dynamics import Dynamics
+from pymamodels.stages.modes import dead_samples, settling_samples, slowest_pole
 from pymamodels.stages.numeric import Conditions, Response, Result
 
-if TYPE_CHECKING:
-    from pymamodels.stages.sampled import SampledModel
-
-_SETTLED = 0.02
-_LONGEST_SETTLING = 500
 _TRANSIENT_SAMPLES = 20
+# Fewer samples leave a plan no room, and more cost time without changing the first move.
+_SHORTEST_HORIZON, _LONGEST_HORIZON = 10, 40
+_UNMOVED = 1e-3  # A quantity that the inputs hardly move in the model may still move in the plant.
+_ROUNDING = 1e-12  # As a share of a quantity's magnitude.
+_USED_UP = 1e-6
 
 
 @dataclass(frozen=True)
 class Scales:
     """How far each quantity moves at steady state when the inputs cross their ranges.
 
-    A process with no steady state gets the sizes of its values early in a run instead.
+    A level gets its own size, and a batch the sizes of its values early in a run.
 
     Attributes:
         cost: The sum of the cost's separate changes through each input and output. It stays large
             at an optimum, where those changes cancel.
-        settling_samples: The samples that the slowest mode needs to decay to 2%.
+        settling_samples: The dead time, and the samples that the slowest mode needs to decay to 2%.
+        has_steady_state: Whether there is one for any inputs, which a level rules out.
         is_stable: Whether the model returns to its steady state without control.
+        dead_samples: The model's longest dead time.
     """
 
     states: Array
@@ -40,79 +43,126 @@ class Scales:
     settling_samples: int
     has_steady_state: bool
     is_stable: bool
+    dead_samples: int = 0
+
+    @property
+    def horizon(self) -> int:
+        """The default horizon: the dead time, and the rest of the settling kept within 10 to 40."""
+        lag = self.settling_samples - self.dead_samples
+        return self.dead_samples + min(max(lag, _SHORTEST_HORIZON), _LONGEST_HORIZON)
 
 
-def slowest_pole(model: "SampledModel", states: Array, conditions: Conditions) -> float:
-    """The spectral radius of the model, linearized over one sample."""
-    if not len(states):
-        return 0.0
-    transition = model.advance(states, conditions).derivative("states", "start")
-    if not np.isfinite(transition).all():
-        raise SolveError("The model has no derivative at this point, as sqrt(x) has none at 0.")
-    return float(np.abs(np.linalg.eigvals(transition)).max())
-
-
-def settling_samples(pole: float) -> int:
-    """The samples in which a mode decays to 2%, or an unstable one grows by as much."""
-    decay = abs(math.log(max(pole, 1e-12)))
-    return max(1, math.ceil(-math.log(_SETTLED) / max(decay, 4 / _LONGEST_SETTLING)))
-
-
-def regular_rests(model: "SampledModel") -> Iterator[tuple[Conditions, Response, float]]:
+def regular_rests(model: Dynamics) -> Iterator[tuple[Conditions, Response, float]]:
     """The steady states at the initial inputs and at the middle of their ranges, each with its
     slowest pole. One that cannot be linearized, as with a flow that is shut, is left out.
     """
-    for conditions in (model.nominal, _middle(model)):
+    for given in (model.nominal, model.middle()):
         with suppress(SolveError):
-            response = model.steady(conditions)
-            if np.isfinite(response.derivative("outputs", "inputs")).all():
+            conditions, response = model.balanced(given)
+            is_regular = np.isfinite(response.derivative("outputs", "inputs")).all()
+            if is_regular and not _is_a_spent_batch(model, response):
                 yield conditions, response, slowest_pole(model, response.states, conditions)
 
 
-def _middle(model: "SampledModel") -> Conditions:
-    process = model.process
-    bounded = np.isfinite(process.input_upper - process.input_lower)
-    middle = process.input_lower + process.input_ranges / 2
-    return model.conditions(inputs=np.where(bounded, middle, process.initial_inputs))
-
-
-def measure_scales(model: "SampledModel") -> Scales:
+def measure_scales(model: Dynamics) -> Scales:
     """Survey the process at its `regular_rests`."""
-    process, rests = model.process, list(regular_rests(model))
-    responses, poles = [each[1] for each in rests], [each[2] for each in rests]
-    has_steady_state = bool(responses)
-    if not has_steady_state:
-        responses, poles = _transient(model, _middle(model)), [1.0]
+    process, levels, rests = model.process, model.levels, list(regular_rests(model))
+    responses = [each[1] for each in rests] or early_run(model)
 
     def spread(of: Result) -> Array:
+        if not rests:
+            return sizes_in(model, responses, of)
         size = np.max([np.abs(getattr(each, of)) for each in responses], axis=0)
         change = np.mean([_change(each, of, process.input_ranges) for each in responses], axis=0)
-        # A quantity that the inputs hardly move in the model may still move in the plant.
-        scale = np.maximum(change, size * (1e-3 if has_steady_state else 1.0))
-        return np.asarray(np.where(scale > 1e-12, scale, 1.0), dtype=float)
+        scale = np.maximum(change, _UNMOVED * size)
+        if levels:
+            scale = np.maximum(scale, _with_levels(model, responses[0], of))
+        return _or_magnitude(model, scale, of)
 
     outputs = spread("outputs")
     cost = np.mean([_gross_cost(each, outputs, process.input_ranges) for each in responses])
+    settling, dead = _pace(model, rests, responses[-1].states)
     return Scales(
         states=spread("states"),
         outputs=outputs,
         limited=spread("limited"),
-        cost=max(float(cost), 1e-3 * abs(responses[-1].cost)) or 1.0,
-        settling_samples=settling_samples(poles[-1]),
-        has_steady_state=has_steady_state,
-        is_stable=max(poles) < 1,
+        cost=max(float(cost), _UNMOVED * abs(responses[-1].cost)) or 1.0,
+        settling_samples=settling + dead,
+        has_steady_state=bool(rests) and not levels.movable,
+        is_stable=bool(rests) and not levels and all(pole < 1 for _, _, pole in rests),
+        dead_samples=dead,
     )
 
 
-def _transient(model: "SampledModel", conditions: Conditions) -> list[Response]:
+def early_run(model: Dynamics) -> list[Response]:
     """The process at its start and some samples later, since a batch may start out empty."""
-    states = model.process.initial_states
+    states, conditions = model.process.initial_states, model.middle()
     responses = [model.observe(states, model.nominal)]
     with suppress(SolveError):
         for _ in range(_TRANSIENT_SAMPLES):
             states = model.advance(states, conditions).states
         responses.append(model.observe(states, conditions))
     return responses
+
+
+def sizes_in(model: Dynamics, instants: list[Response], of: Result) -> Array:
+    """The largest values at these instants, or what the inputs change at once if that is more."""
+    size = np.max([np.abs(getattr(each, of)) for each in instants], axis=0)
+    change = np.mean([_change(each, of, model.process.input_ranges) for each in instants], axis=0)
+    return _or_magnitude(model, np.maximum(size, change), of)
+
+
+def _pace(
+    model: Dynamics, rests: list[tuple[Conditions, Response, float]], states: Array
+) -> tuple[int, int]:
+    """The samples to settle after the dead time, and the dead time."""
+    if not rests:
+        with suppress(SolveError):
+            return settling_samples(1.0), dead_samples(model, states, model.middle(), 1.0)
+        return settling_samples(1.0), 0
+    conditions, rest, pole = rests[-1]
+    settling = settling_samples(pole)
+    if model.levels.movable:
+        # A level is as slow as half of the inputs' ranges take to move it by its size.
+        speeds = _change(rest, "drifts", model.process.input_ranges) / 2
+        places = [model.process.state_names.index(name) for name in model.levels.drifting]
+        fastest = (speeds / _level_sizes(model, rest)[places]).max()
+        settling = max(settling, min(math.ceil(1 / fastest), _LONGEST_HORIZON) if fastest else 1)
+    return settling, dead_samples(model, rest.states, conditions, pole)
+
+
+def _level_sizes(model: Dynamics, rest: Response) -> Array:
+    """Each state's size as a level: its value, or what the inputs can add to it in a sample."""
+    names = model.process.state_names
+    sizes = np.abs(rest.states)
+    speeds = _change(rest, "drifts", model.process.input_ranges)
+    for name, speed in zip(model.levels.drifting, speeds, strict=True):
+        sizes[names.index(name)] = sizes[names.index(name)] or speed * _SHORTEST_HORIZON / 2
+    return _or_magnitude(model, sizes, "states")
+
+
+def _with_levels(model: Dynamics, rest: Response, of: Result) -> Array:
+    """How far each quantity moves at rest when each level moves by its own size."""
+    places = [model.process.state_names.index(name) for name in model.levels.names]
+    sizes = _level_sizes(model, rest)[places]
+    return np.asarray(np.abs(rest.derivative(of, "start")[:, places]) @ sizes)
+
+
+def _is_a_spent_batch(model: Dynamics, rest: Response) -> bool:
+    """A closed vessel rests when a reactant has run out, which says nothing of how it runs."""
+    if not model.levels.conserved:
+        return False
+    left = np.abs(rest.states) + _change(rest, "states", model.process.input_ranges)
+    return bool((left < _USED_UP * np.abs(model.process.initial_states)).any())
+
+
+def _or_magnitude(model: Dynamics, scales: Array, of: Result) -> Array:
+    """`scales`, with the model's own magnitude, or 1, for each that is zero but for rounding."""
+    process = model.process
+    names = {"states": process.state_names, "outputs": process.output_names}.get(of, process.limits)
+    magnitudes = np.array([process.magnitudes.get(name, np.nan) for name in names], dtype=float)
+    is_known = scales > _ROUNDING * np.nan_to_num(magnitudes, nan=_ROUNDING**0.5)
+    return np.asarray(np.where(is_known, scales, np.nan_to_num(magnitudes, nan=1.0)), dtype=float)
 
 
 def _change(response: Response, of: Result, ranges: Array) -> Array:

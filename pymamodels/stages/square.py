@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pyomo.environ as pyo
 from scipy.linalg.lapack import dgetrf, dgetrs
+from scipy.sparse.csgraph import structural_rank
 from scipy.sparse.linalg import splu
 
 from pymamodels.checks import Array
@@ -212,6 +213,10 @@ def _factorize(matrix: Any) -> Callable[[Array], Array] | None:
     if isinstance(matrix, np.ndarray):
         factors, pivots, singular = dgetrf(matrix)
         return None if singular else lambda right: dgetrs(factors, pivots, right)[0]
+    # SuperLU can end the interpreter on a matrix in which some column has no pivot to offer.
+    matrix.eliminate_zeros()
+    if not np.isfinite(matrix.data).all() or structural_rank(matrix.T) < matrix.shape[0]:
+        return None
     try:
         solve: Callable[[Array], Array] = splu(matrix).solve
     except RuntimeError:

@@ -1,0 +1,174 @@
+"""`Dynamics`: a process at a sample time, as numeric functions with exact derivatives."""
+
+from contextlib import suppress
+from dataclasses import replace
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+
+from pymamodels.checks import Array, by_name, instance, listing, positive
+from pymamodels.errors import InputError, SolveError
+from pymamodels.modeling.process import Process, check_process
+from pymamodels.stages.collocation import Collocation
+from pymamodels.stages.domain import Domain
+from pymamodels.stages.levels import Levels
+from pymamodels.stages.numeric import Conditions, NumericStage, Response
+from pymamodels.stages.steady_states import SteadyStates
+
+DEFAULT_SOLVER = "ipopt_casadi"
+_PARTS = {"sample": "sample_stage", "instant": "instant_stage", "steady": "_steady_states"}
+# The way from the initial inputs to mid-range at which a shut flow is open and little else differs.
+_OPENED = 0.07
+
+
+class Dynamics:
+    """The part of `SampledModel` that solves the process's equations."""
+
+    remembered = ("_last_solutions",)
+
+    def __init__(
+        self,
+        process: Process,
+        sample_time: float | None = None,
+        *,
+        collocation: Collocation | None = None,
+        solver: Any = DEFAULT_SOLVER,
+    ) -> None:
+        self.process = check_process(process)
+        if sample_time is None and process.kind == "continuous":
+            raise InputError("sample_time: a continuous model needs one. Pass sample_time=.")
+        self.sample_time = positive("sample_time", 1.0 if sample_time is None else sample_time)
+        self.collocation = Collocation() if collocation is None else collocation
+        instance("collocation", self.collocation, Collocation, "Collocation(degree, elements)")
+        self.solver = solver
+        self.nominal = Conditions.nominal(process)
+        self.domain = Domain(process, self.sample_time, lambda: self.instant_stage)
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        # It holds only compiled functions and starting guesses, so a cloned layer can share it.
+        return self
+
+    def conditions(self, **changes: Array) -> Conditions:
+        """The nominal conditions, with the given fields of `Conditions` replaced."""
+        return replace(self.nominal, **changes)
+
+    def middle(self) -> Conditions:
+        """The nominal conditions, with each bounded input in the middle of its range."""
+        process = self.process
+        bounded = np.isfinite(process.input_upper - process.input_lower)
+        middle = process.input_lower + process.input_ranges / 2
+        return self.conditions(inputs=np.where(bounded, middle, process.initial_inputs))
+
+    def advance(self, states: Array, conditions: Conditions) -> Response:
+        """The end of one sample that starts at `states`."""
+        stage = self.sample_stage
+        guess, knowns = stage.resting_at(states), stage.pack(states, conditions, self.sample_time)
+        found = stage.system.newton(guess, knowns)
+        if found is None or not self.domain.contains(stage.states_in(found), conditions):
+            unfolded = stage.unfold(guess, knowns)
+            found = found if unfolded is None else unfolded
+        if found is None:
+            return stage.solve_with_solver(guess, knowns)
+        return stage.accept(found, knowns)
+
+    def observe(self, states: Array, conditions: Conditions) -> Response:
+        """The outputs and the rate of cost at `states`."""
+        return self.instant_stage.solve(states, conditions, self.sample_time)
+
+    def steady(self, conditions: Conditions, near: Array | None = None) -> Response:
+        """The steady state that the process settles at, or else the one `near` some states."""
+        rest = self.rest(conditions, near)
+        if drifting := self._steady_states.drifting(rest):
+            inputs = by_name(self.process.input_names, conditions.inputs)
+            raise SolveError(
+                f"No steady state was found at the inputs {inputs}. They leave {listing(drifting)} "
+                "out of balance."
+            )
+        return rest
+
+    def rest(self, conditions: Conditions, near: Array | None = None) -> Response:
+        """As `steady`, with any `levels` held where `near` or else the start has them."""
+        if near is None:
+            return self._steady_states.at(conditions)
+        return self._steady_states.near(near, conditions)
+
+    def balanced(self, conditions: Conditions) -> tuple[Conditions, Response]:
+        """The nearest inputs at which no level drifts, and the steady state there."""
+        return self._steady_states.balanced(conditions)
+
+    def initial_states(self, conditions: Conditions) -> Array:
+        """Where the process starts under `conditions`."""
+        process = self.process
+        return self.rest(conditions).states if process.starts_steady else process.initial_states
+
+    @property
+    def levels(self) -> Levels:
+        """The integrating levels and conserved quantities; empty, and false, if there are none."""
+        return self._steady_states.levels
+
+    @property
+    def _last_solutions(self) -> dict[str, list[Array]]:
+        """Newton's method starts from these, so they decide between roots, and the last digits."""
+        built = vars(self)
+        return {form: built[part].last_solutions for form, part in _PARTS.items() if part in built}
+
+    @_last_solutions.setter
+    def _last_solutions(self, saved: dict[str, list[Array]]) -> None:
+        for form in _PARTS.keys() & saved.keys():
+            getattr(self, _PARTS[form]).last_solutions = saved[form]
+
+    @cached_property
+    def sample_stage(self) -> NumericStage:
+        return NumericStage(self.process, "sample", self.collocation, self.solver)
+
+    @cached_property
+    def instant_stage(self) -> NumericStage:
+        return NumericStage(self.process, "instant", self.collocation, self.solver)
+
+    @cached_property
+    def _steady_states(self) -> SteadyStates:
+        start = self.process.initial_states
+        inputs = (1 - _OPENED) * self.nominal.inputs + _OPENED * self.middle().inputs
+        opened = self.conditions(inputs=inputs)
+        if held := self._holding(self._levels_at(start, opened)):
+            return held
+        plain = SteadyStates(self.domain, self.solver, Levels())
+        if not len(start):
+            return plain
+        # A conserved product of states, such as volume times concentration, shows only at rest.
+        with suppress(SolveError):
+            if not self._levels_at(plain.search(self.nominal).states, self.nominal):
+                return plain
+        with suppress(SolveError):
+            return self._holding(self._levels_at(plain.march(opened).states, opened)) or plain
+        return plain
+
+    def _holding(self, levels: Levels) -> SteadyStates | None:
+        """Steady states with these levels, if inputs within their ranges can balance them."""
+        for conditions in (self.nominal, self.middle()) if levels else ():
+            with suppress(SolveError):
+                held = SteadyStates(self.domain, self.solver, levels)
+                conditions, rest = held.balanced(conditions)
+                if (there := self._levels_at(rest.states, conditions)).matches(levels):
+                    return held
+                if 0 < len(there) <= len(levels):
+                    return SteadyStates(self.domain, self.solver, there)
+        return None
+
+    def _levels_at(self, states: Array, conditions: Conditions) -> Levels:
+        process = self.process
+        if not len(states):
+            return Levels()
+        stage = self.sample_stage
+        guess, knowns = stage.resting_at(states), stage.pack(states, conditions, self.sample_time)
+        if (found := stage.system.newton(guess, knowns)) is None:
+            found = stage.unfold(guess, knowns)
+        with suppress(SolveError, np.linalg.LinAlgError):
+            if found is not None:
+                sample = Response(stage, found, knowns)
+                effects = sample.derivative("states", "inputs") * process.input_ranges
+                sizes = np.maximum(self.domain.sizes, np.abs(sample.states))
+                transition = sample.derivative("states", "start")
+                return Levels.of(process.state_names, transition, effects, sizes)
+        return Levels()
