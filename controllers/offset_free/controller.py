@@ -5,17 +5,18 @@ from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 
 from pymamodels.checks import Array, PerName, by_name, instance, listing
 from pymamodels.controllers.offset_free.fhocp import FHOCP
-from pymamodels.controllers.offset_free.target import Target
+from pymamodels.controllers.offset_free.target import NOT_AT_REST, Target
 from pymamodels.errors import SolveError
 from pymamodels.estimation.default import estimator_or_default
 from pymamodels.estimation.estimator import Estimator, Reading
-from pymamodels.layers.layer import assign, values_of
+from pymamodels.layers.terms.settings import Terms, lists_terms, read_terms, without
+from pymamodels.layers.values import assign, values_of
 from pymamodels.loop.controller import Controller
 from pymamodels.loop.moves import Decision, FailurePolicy
 from pymamodels.loop.schedules import Schedule
@@ -53,18 +54,19 @@ class OffsetFreeEMPC(Controller):
             its outputs, but misses the plant's optimum. They need a stable model.
         estimator: The state estimator. The default is `AdaptiveObserver` for a stable model, and
             `ExtendedKalmanFilter` for any other.
-        move_limits: The largest change of each input in one sample.
-        move_penalty: The cost of a squared move of each input, in the units of the economics.
+        barrier: Keeps IPOPT's barrier parameter at this cost in `fhocp`; see `Controller`.
         target_penalty: The cost of each input's squared distance from its target. The default is
             small, grows while the loop fails to settle, and is off while a forecast varies.
         forecast: Schedules of measured disturbances and prices that are known ahead.
         collocation: The grid within a sample.
         solver: A `SolverFactory` name or a solver.
         failure_policy: What to do when a solve fails.
+        terms: Those of `Terms`. The target weighs setpoints against the economics.
     """
 
     remembered = ("target", "fhocp", "modifiers", "_residuals", "_aim", "_stiffness", "_lingering")
 
+    @lists_terms()
     def __init__(
         self,
         process: Process,
@@ -74,17 +76,18 @@ class OffsetFreeEMPC(Controller):
         control_horizon: int | None = None,
         modifiers: ModifierEstimator | None = _SAFEGUARDED,
         estimator: Estimator | None = None,
-        move_limits: PerName | None = None,
-        move_penalty: PerName | None = None,
+        barrier: float | None = None,
         target_penalty: PerName | None = None,
         forecast: Mapping[str, Schedule] | None = None,
         collocation: Collocation | None = None,
         solver: Any = DEFAULT_SOLVER,
         failure_policy: FailurePolicy | None = None,
+        **terms: Unpack[Terms],
     ) -> None:
         model = SampledModel(process, sample_time, collocation=collocation, solver=solver)
         process.require_economics("economic MPC")
-        self.model, self.target = model, Target(model)
+        terms = read_terms(process, terms)
+        self.model, self.target = model, Target(model, **without(terms, NOT_AT_REST))
         # A target that is pinned against a limit stalls under a barrier that small.
         warm_options = None if process.limits else _NEARLY_SOLVED
         self._target_solver = BlockSolver(self.target, solver, warm_options=warm_options)
@@ -93,20 +96,17 @@ class OffsetFreeEMPC(Controller):
         super().__init__(
             model,
             estimator=estimator_or_default(estimator, model),
-            move_limits=move_limits,
+            move_limits=terms.get("move_limits"),
             forecast=forecast,
             failure_policy=failure_policy,
+            barrier=barrier,
         )
         if horizon is None:
             horizon = min(max(model.scales.settling_samples, _SHORTEST_HORIZON), _LONGEST_HORIZON)
         self.fhocp = FHOCP(
-            model,
-            horizon,
-            control_horizon=control_horizon,
-            move_limits=move_limits,
-            move_penalty=move_penalty,
-            target_penalty=target_penalty,
+            model, horizon, control_horizon=control_horizon, target_penalty=target_penalty, **terms
         )
+        self.target.looks_ahead = horizon
         self._fhocp_solver = BlockSolver(self.fhocp, solver, options={"tol": 1e-6})
         self._residuals = Residuals(model)
         self._own_weights = values_of(self.fhocp.target_weight) if target_penalty is None else None
@@ -123,7 +123,8 @@ class OffsetFreeEMPC(Controller):
             self.fhocp.is_warm = False
             return Decision(advice.forced[None], "probing", "initial step for the gradients")
         self._aim = aim = self._solve_target(conditions, advice)
-        self._set_weights(reading.inputs, last_aim, bool(np.ptp(forecast, axis=0).any()))
+        varies = bool(np.ptp(forecast, axis=0).any()) or self.fhocp.setpoint_term.varies
+        self._set_weights(reading.inputs, last_aim, varies)
         self._aim_fhocp(conditions, advice, aim)
         states, held = self.estimate.states, replace(conditions, inputs=aim)
         assign(self.fhocp.target_state, self._terminal_states(states, held, forecast))

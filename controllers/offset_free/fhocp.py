@@ -1,19 +1,18 @@
 """`FHOCP`: the economic optimal control problem that ends at the target."""
 
-from typing import Any
+from typing import Any, Unpack
 
-import numpy as np
 import pyomo.environ as pyo
 
 from pymamodels.checks import PerName, per_name
 from pymamodels.layers.chain import Chain
-from pymamodels.layers.layer import settable
-from pymamodels.layers.output_modifiers import add_output_modifiers, with_output_modifiers
+from pymamodels.layers.terms.modifiers import add_output_modifiers, with_output_modifiers
+from pymamodels.layers.terms.settings import Terms, lists_terms
+from pymamodels.layers.values import settable
 from pymamodels.stages.sampled import SampledModel
 from pymamodels.stages.stage import Named, Ports
 
 # In units of the process's scales.
-_MOVE_WEIGHT = 0.1
 _TARGET_WEIGHT = 0.1
 _TERMINAL_WEIGHT = 3.0
 
@@ -31,31 +30,27 @@ class FHOCP(Chain):
         model: The process at its sample time.
         horizon: N, in samples.
         control_horizon: The number of free moves. The default is all.
-        move_limits: The largest change of each input in one sample.
-        move_penalty: The cost of a squared move of each input, in the units of the economics.
         target_penalty: The cost of each input's squared distance from its target.
         name: The block's name while it stands alone.
+        terms: Those of `Terms`.
     """
 
+    @lists_terms()
     def __init__(
         self,
         model: SampledModel,
         horizon: int,
         *,
         control_horizon: int | None = None,
-        move_limits: PerName | None = None,
-        move_penalty: PerName | None = None,
         target_penalty: PerName | None = None,
         name: str = "fhocp",
+        **terms: Unpack[Terms],
     ) -> None:
         super().__init__(model, horizon, control_horizon, name)
         self.process.require_economics("economic MPC")
         names, unit = self.process.input_names, model.scales.cost / self.process.input_ranges**2
-        moves = self.add_moves(
-            self.moves(),
-            per_name("move_limits", move_limits, names, np.inf),
-            per_name("move_penalty", move_penalty, names, _MOVE_WEIGHT * unit),
-        )
+        costs = self.add_terms(terms)
+        target_penalty = self.process.source.named("target_penalty", target_penalty)
         weights = per_name("target_penalty", target_penalty, names, _TARGET_WEIGHT * unit)
         self.target_weight = settable(names, value=weights)
         self.target_input = settable(names, value=self.process.initial_inputs)
@@ -64,12 +59,11 @@ class FHOCP(Chain):
             for step in range(self.horizon)
             for name, value in self.inputs_at(step).items()
         )
-        limits = (self.add_soft_limits(stage.block, stage.limited) for stage in self.stages)
-        self.economic_weight = settable(value=1.0)
-        self.set_objective(
-            self.economic_weight * sum(stage.cost for stage in self.stages),
-            sum(moves) + sum(distances) + sum(limits) + self._add_terminal_equality(),
-        )
+        self.economic_weight = weight = settable(value=1.0)
+        economics = sum(stage.cost for stage in self.stages) + sum(costs.terminal.values())
+        effort = sum(costs.moves.values()) + sum(distances) + weight * sum(costs.tracking.values())
+        ending = self._add_terminal_equality()
+        self.set_objective(weight * economics, effort + costs.limits + ending)
 
     def add_settings(self) -> None:
         add_output_modifiers(self)
@@ -93,4 +87,5 @@ class FHOCP(Chain):
         # A state's worth is the cost that it causes until it has settled.
         weight = _TERMINAL_WEIGHT * scales.settling_samples * scales.cost
         self.terminal_weight = settable(value=weight)
-        return self.terminal_weight * sum([*self.overshoot.values(), *self.undershoot.values()])
+        misses = sum([*self.overshoot.values(), *self.undershoot.values()])
+        return self.cost_growth * self.terminal_weight * misses

@@ -1,18 +1,22 @@
 """`Target`: the best steady state of the corrected model."""
 
+from typing import Unpack
+
 import numpy as np
 import pyomo.environ as pyo
 
-from pymamodels.checks import Array, by_name
-from pymamodels.layers.layer import assign, settable, values_of
-from pymamodels.layers.output_modifiers import add_output_modifiers, with_output_modifiers
+from pymamodels.checks import Array
 from pymamodels.layers.steady import SteadyLayer
+from pymamodels.layers.terms.modifiers import add_output_modifiers, with_output_modifiers
+from pymamodels.layers.terms.settings import WITHOUT_MOVES, Terms, lists_terms, read_terms
+from pymamodels.layers.values import assign, settable, values_of
 from pymamodels.modifiers.estimator import Advice
 from pymamodels.stages.sampled import SampledModel
 from pymamodels.stages.stage import Ports
 
 # Above any economic gradient, and below the weight of the limits: a limit may force a longer step.
 _REGION_WEIGHT = 30.0
+NOT_AT_REST = WITHOUT_MOVES | {"terminal_cost": "a steady state has only a rate of cost"}
 
 
 class Target(SteadyLayer):
@@ -25,14 +29,15 @@ class Target(SteadyLayer):
     Args:
         model: The process at its sample time.
         name: The block's name while it stands alone.
+        terms: Those of `Terms`, without moves. A horizon ends here, so terminal limits hold too.
     """
 
-    def __init__(self, model: SampledModel, name: str = "target") -> None:
+    @lists_terms(NOT_AT_REST)
+    def __init__(self, model: SampledModel, name: str = "target", **terms: Unpack[Terms]) -> None:
         super().__init__(model, name)
         self.process.require_economics("a target calculation")
-        stage = self.stages[0]
-        penalty = self.add_soft_limits(self, stage.limited) + self._add_region()
-        self.set_objective(stage.cost, penalty)
+        costs = self.add_terms(read_terms(self.process, terms, NOT_AT_REST))
+        self.set_objective(self.stages[0].cost, costs.total + self._add_region())
 
     def add_settings(self) -> None:
         add_output_modifiers(self, curved=True)
@@ -60,10 +65,10 @@ class Target(SteadyLayer):
 
     def is_at_a_limit(self) -> bool:
         """Whether the solution lies on a limit of the process, or within 1% of that one's scale."""
-        scales = by_name(self.process.limits, self.sampled.scales.limited)
+        limited, scales = self.stages[0].limited, self.limit_term.sizes
         return any(
-            abs(pyo.value(self.stages[0].limited[name] - limit)) < 0.01 * scales[name]
-            for side in (self.lower_limit, self.upper_limit)
+            abs(pyo.value(limited[name] - limit + sign * self.back_off[name])) < 0.01 * scales[name]
+            for side, sign in ((self.lower_limit, -1), (self.upper_limit, 1))
             for name, limit in side.items()
         )
 
@@ -92,4 +97,5 @@ class Target(SteadyLayer):
                 (self.input[name] - self.region_upper[name]) / ranges[name] <= self.overstep[name]
             ),
         )
-        return _REGION_WEIGHT * self.sampled.scales.cost * sum(self.overstep.values())
+        weight = _REGION_WEIGHT * self.sampled.scales.cost * self.cost_growth
+        return weight * sum(self.overstep.values())

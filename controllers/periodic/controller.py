@@ -1,13 +1,12 @@
 """`PeriodicMA`: modifier adaptation for a plant whose optimum is an orbit."""
 
 from collections.abc import Mapping
-from typing import Any, Literal
+from typing import Any, Literal, Unpack
 
 import numpy as np
 
 from pymamodels.checks import (
     Array,
-    PerName,
     by_name,
     check_mapping,
     check_names,
@@ -16,10 +15,12 @@ from pymamodels.checks import (
     instance,
 )
 from pymamodels.controllers.periodic.ring import Ring
-from pymamodels.controllers.periodic.tracker import OrbitTracker
+from pymamodels.controllers.periodic.tracker import OF_THE_ORBIT, OrbitTracker
 from pymamodels.errors import InputError, SolveError
 from pymamodels.estimation.estimator import Reading
-from pymamodels.layers.layer import assign
+from pymamodels.layers.chain import check_length
+from pymamodels.layers.terms.settings import WITHOUT_END, Terms, lists_terms, read_terms, without
+from pymamodels.layers.values import assign
 from pymamodels.loop.controller import Controller
 from pymamodels.loop.moves import Decision, FailurePolicy
 from pymamodels.loop.schedules import Schedule
@@ -50,6 +51,7 @@ class PeriodicMA(Controller):
         period: T, in samples.
         horizon: The tracker's, in samples. The default is the model's settling time, kept between
             10 and 20.
+        control_horizon: The tracker's free moves, after which the inputs are the orbit's.
         modifiers: Where the plant's gradients come from. With None the plant follows the plan
             without offset, but the plan misses the plant's optimum.
         disturbance_gain: K_d of remark 1, for the paper's observer (equation 10). The default is
@@ -57,14 +59,14 @@ class PeriodicMA(Controller):
         synchronize: "clock" counts the phase. "nearest" takes that of the orbit's nearest point
             (step iii), which suits only a plant and prices that do not depend on time.
         first_phase: The phase of the first step.
-        move_limits: The largest change of each input in one sample.
-        move_penalty: The cost of a squared move of each input, in the units of the economics. It
-            smooths the orbit, and so moves it off the optimum. The default is none.
+        barrier: Keeps IPOPT's barrier parameter at this cost in both blocks; see `Controller`.
         forecast: Schedules of measured disturbances and prices that are known ahead. A list with
             a value for each phase repeats. Without one, the last period is expected again.
         collocation: The grid within a sample.
         solver: A `SolverFactory` name or a solver.
         failure_policy: What to do when a solve fails.
+        terms: Those of `Terms`, without the terminal ones. Setpoints and `move_penalty`, which is
+            by default none, shape the orbit, and so move it off the optimum.
     """
 
     remembered = (
@@ -79,6 +81,7 @@ class PeriodicMA(Controller):
         "_orbit_age",
     )
 
+    @lists_terms(WITHOUT_END)
     def __init__(
         self,
         process: Process,
@@ -86,25 +89,31 @@ class PeriodicMA(Controller):
         *,
         period: int,
         horizon: int | None = None,
+        control_horizon: int | None = None,
         modifiers: PhaseGradients | None = _ESTIMATED,
         disturbance_gain: float | None = None,
         synchronize: Literal["clock", "nearest"] = "clock",
         first_phase: int = 0,
-        move_limits: PerName | None = None,
-        move_penalty: PerName | None = None,
+        barrier: float | None = None,
         forecast: Mapping[str, Schedule] | None = None,
         collocation: Collocation | None = None,
         solver: Any = DEFAULT_SOLVER,
         failure_policy: FailurePolicy | None = None,
+        **terms: Unpack[Terms],
     ) -> None:
         model = SampledModel(process, sample_time, collocation=collocation, solver=solver)
         process.require_economics("periodic modifier adaptation")
-        self.period, self.synchronize = count("period", period), synchronize
+        terms = read_terms(process, terms, WITHOUT_END)
+        self.period, self.synchronize = check_length(model, "period", period), synchronize
         self._lead = count("first_phase", first_phase, least=0)
         self._check_phases(forecast)
         repeating = _repeating(forecast, model, self.period, first_phase)
         super().__init__(
-            model, move_limits=move_limits, forecast=repeating, failure_policy=failure_policy
+            model,
+            move_limits=terms.get("move_limits"),
+            forecast=repeating,
+            failure_policy=failure_policy,
+            barrier=barrier,
         )
         if slopes := modifiers is not None:
             example = "EstimatedPhaseGradients(), ExactPhaseGradients(plant) or None"
@@ -113,10 +122,11 @@ class PeriodicMA(Controller):
         self.modifiers = (modifiers or PhaseGradients()).attach(self.corrections, disturbance_gain)
         if horizon is None:
             horizon = min(max(model.scales.settling_samples, _SHORTEST_HORIZON), _LONGEST_HORIZON)
-        self.ring = Ring(
-            model, period, move_limits=move_limits, move_penalty=move_penalty, slopes=slopes
+        self.ring = Ring(model, period, slopes=slopes, **terms)
+        terms = without(terms, OF_THE_ORBIT)
+        self.tracker = OrbitTracker(
+            model, horizon, control_horizon=control_horizon, slopes=slopes, **terms
         )
-        self.tracker = OrbitTracker(model, horizon, move_limits=move_limits, slopes=slopes)
         self._ring_solver = BlockSolver(self.ring, solver)
         self._tracker_solver = BlockSolver(self.tracker, solver)
         self._anchor = Anchor(self.period, self.corrections.pace, process.input_ranges)
@@ -143,15 +153,17 @@ class PeriodicMA(Controller):
         tracker = self.tracker
         tracker.set_modifiers(self.corrections.shifts()[phases], self.corrections.slopes[phases])
         tracker.set_start(self.estimate.states, reading.inputs, forecast[: len(phases)])
-        assign(tracker.target_input, inputs[phases] + probe)
+        targets = inputs[phases] + probe
+        # Beyond the control horizon they are applied as they are.
+        beyond = targets[tracker.control_horizon :]
+        np.clip(beyond, self.input_lower, self.input_upper, out=beyond)
+        assign(tracker.target_input, targets)
         assign(tracker.target_state, states[(phases + 1) % self.period])
         if tracker.is_warm:
             tracker.shift()
         self.solve(self._tracker_solver)
-        targets = by_name(
-            (f"{name}_target" for name in self.process.input_names), inputs[phases[0]]
-        )
-        details = {"phase": self.phase, **targets}
+        names = (f"{name}_target" for name in self.process.input_names)
+        details = {"phase": self.phase, **by_name(names, inputs[phases[0]])}
         return Decision(tracker.plan(), "shifted" if failure else "ok", failure, details)
 
     def forecast(self, steps: int) -> Array:
@@ -178,6 +190,7 @@ class PeriodicMA(Controller):
         """The inputs and the states of the best orbit, by phase."""
         ring, anchor = self.ring, self._anchor
         ring.set_modifiers(self.corrections.shifts(), self.corrections.slopes)
+        ring.set_time(self.steps_taken, self.phase)
         assign(ring.disturbance, np.roll(forecast[: self.period], self.phase, axis=0))
         self.solve(self._ring_solver)
         inputs, states = ring.plan(), ring.states()
@@ -216,7 +229,8 @@ def _repeating(
         values = [finite(f"forecast[{name!r}]", value) for value in series]
         return lambda time: values[(round(time / model.sample_time) + first_phase) % period]
 
-    given = check_mapping("forecast", forecast, model.process.disturbance_names)
+    named = model.process.source.named("forecast", forecast)
+    given = check_mapping("forecast", named, model.process.disturbance_names)
     return {
         name: repeat(name, each) if np.shape(each) == (period,) else each
         for name, each in given.items()

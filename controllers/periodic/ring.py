@@ -2,17 +2,20 @@
 
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 import pandas as pd
 import pyomo.environ as pyo
 
-from pymamodels.checks import Array, PerName, check_mapping, count, finite, per_name
+from pymamodels.checks import Array, check_mapping, finite
 from pymamodels.errors import InputError, SolveError
-from pymamodels.layers.layer import assign, settable, values_of
+from pymamodels.layers.chain import check_length
 from pymamodels.layers.modified_chain import ModifiedChain
+from pymamodels.layers.terms.settings import WITHOUT_END, Terms, lists_terms, read_terms
+from pymamodels.layers.values import assign, settable, values_of
 from pymamodels.stages.sampled import SampledModel
+from pymamodels.stages.stage import Named
 
 # As a share of the input ranges. Where cycling pays, rest is a saddle that a solver would stay on.
 _STARTING_WAVE = 0.01
@@ -36,40 +39,43 @@ class Ring(ModifiedChain):
         model: The process at its sample time.
         period: T, in samples.
         disturbances: Prices and measured disturbances by name: a value for each phase, or one.
-        move_limits: The largest change of each input in one sample, also around the period's end.
-        move_penalty: The cost of a squared move of each input. The default is none.
         slopes: False leaves the slopes out, which is faster for a model with many states.
         name: The block's name while it stands alone.
+        terms: Those of `Terms`, without the terminal ones. Moves count around the period's end too,
+            and by default cost nothing.
     """
 
+    @lists_terms(WITHOUT_END)
     def __init__(
         self,
         model: SampledModel,
         period: int,
         *,
         disturbances: Mapping[str, float | Sequence[float]] | None = None,
-        move_limits: PerName | None = None,
-        move_penalty: PerName | None = None,
         slopes: bool = True,
         name: str = "ring",
+        **terms: Unpack[Terms],
     ) -> None:
-        super().__init__(model, count("period", period), slopes, name)
+        super().__init__(model, check_length(model, "period", period), slopes, name)
         self.process.require_economics("a periodic plan")
-        self.period, names = self.horizon, self.process.input_names
-        self._set_disturbances(disturbances)
+        self.period, self.ends = period, []
+        self._set_disturbances(self.process.source.named("disturbances", disturbances))
         self._close()
-        phases = range(self.period)
-        inputs = [self.inputs_at(phase) for phase in phases]
-        moves = self.add_moves(
-            [(inputs[phase - 1], inputs[phase]) for phase in phases if self.period > 1],
-            per_name("move_limits", move_limits, names, np.inf),
-            per_name("move_penalty", move_penalty, names, 0.0),
-        )
+        costs = self.add_terms(read_terms(self.process, terms, WITHOUT_END), move_weight=0.0)
+        effort = sum([*costs.moves.values(), *costs.tracking.values()])
         self.set_objective(
-            sum(self.cost_at(phase) for phase in phases) / self.period,
-            sum(moves) / self.period + self.add_modified_limits() + self._add_anchor(),
+            sum(self.cost_at(phase) for phase in range(period)) / period,
+            effort / period + costs.limits + self._add_anchor(),
         )
         self.initialize()
+
+    def moves(self) -> dict[int, tuple[Named, Named]]:
+        inputs = [self.inputs_at(phase) for phase in range(self.period)]
+        return {at: (inputs[at - 1], inputs[at]) for at in range(self.period) if self.period > 1}
+
+    def set_time(self, step: int, phase: int = 0) -> None:
+        """Tell the schedules of the setpoints which sample it is, and of which phase."""
+        self.setpoint_term.set_time(step, lambda node: (node - phase) % self.period - node)
 
     def initialize(self) -> None:
         """Start at rest, with a slight wave on the inputs."""
@@ -85,6 +91,7 @@ class Ring(ModifiedChain):
             with suppress(SolveError):
                 values = model.advance(states, self.conditions_at(stage.ports)).variables
             stage.load(values.tolist())
+        self._initialize_instants()
 
     def states(self) -> Array:
         """The states at the start of each phase, a row for each."""

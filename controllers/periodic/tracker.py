@@ -1,11 +1,13 @@
 """`OrbitTracker`: the MPC that follows a planned trajectory."""
 
-import numpy as np
+from typing import Any, Unpack
 
-from pymamodels.checks import PerName, per_name
-from pymamodels.layers.layer import settable
 from pymamodels.layers.modified_chain import ModifiedChain
+from pymamodels.layers.terms.settings import WITHOUT_SETPOINTS, Terms, lists_terms, read_terms
+from pymamodels.layers.values import settable
 from pymamodels.stages.sampled import SampledModel
+
+OF_THE_ORBIT = WITHOUT_SETPOINTS | {"move_penalty": "it makes the moves of its orbit"}
 
 
 class OrbitTracker(ModifiedChain):
@@ -19,31 +21,32 @@ class OrbitTracker(ModifiedChain):
     Args:
         model: The process at its sample time.
         horizon: N, in samples.
-        move_limits: The largest change of each input in one sample.
+        control_horizon: The number of free moves, after which the inputs are `target_input`.
         slopes: False leaves the modifiers' slopes out.
         name: The block's name while it stands alone.
+        terms: Those of `Terms`, without setpoints and a cost of moves.
     """
 
+    @lists_terms(OF_THE_ORBIT)
     def __init__(
         self,
         model: SampledModel,
         horizon: int,
         *,
-        move_limits: PerName | None = None,
+        control_horizon: int | None = None,
         slopes: bool = True,
         name: str = "tracker",
+        **terms: Unpack[Terms],
     ) -> None:
-        super().__init__(model, horizon, slopes, name)
+        super().__init__(model, horizon, slopes, name, control_horizon)
         process, scales, steps = self.process, model.scales, range(self.horizon)
         inputs, states = process.input_names, process.state_names
-        self.target_input = settable(steps, inputs, value=process.initial_inputs)
         self.target_state = settable(steps, states, value=model.linearization_point())
         self.input_weight = settable(inputs, value=scales.cost / process.input_ranges**2)
         self.state_weight = settable(states, value=scales.cost / scales.states**2)
         # An error that is left at the end decays at the model's own pace, and counts until then.
         self.terminal_weight = settable(value=scales.settling_samples / 8)
-        limits = per_name("move_limits", move_limits, inputs, np.inf)
-        self.add_moves(self.moves(), limits, np.zeros(len(inputs)))
+        costs = self.add_terms(read_terms(process, terms, OF_THE_ORBIT))
         self.del_component(self.move_weight)
         of_inputs = sum(
             self.input_weight[name] * (value - self.target_input[step, name]) ** 2
@@ -57,4 +60,13 @@ class OrbitTracker(ModifiedChain):
             for step, stage in enumerate(self.stages)
         ]
         distance = of_inputs + sum(of_states) + self.terminal_weight * of_states[-1]
-        self.set_objective(0.0, distance + self.add_modified_limits())
+        self.set_objective(sum(costs.terminal.values()), distance + costs.limits)
+
+    def add_settings(self) -> None:
+        super().add_settings()
+        names, values = self.process.input_names, self.process.initial_inputs
+        self.target_input = settable(range(self.horizon), names, value=values)
+
+    def inputs_at(self, step: int) -> dict[str, Any]:
+        given = self.input if step < self.control_horizon else self.target_input
+        return {name: given[step, name] for name in self.process.input_names}

@@ -1,18 +1,18 @@
 """`ScenarioNMPC`: robust NMPC over a scenario tree."""
 
-from collections.abc import Callable, Collection, Mapping
-from typing import Any
+from collections.abc import Mapping
+from typing import Any, Unpack
 
 import numpy as np
 
-from pymamodels.checks import PerName, by_name, not_negative, positive
-from pymamodels.controllers.robust.limits import TerminalLimits, terminal_excess
+from pymamodels.checks import PerName, by_name, not_negative
 from pymamodels.controllers.robust.tree import Criterion, Policy, ScenarioChoice, ScenarioTree
 from pymamodels.errors import InputError
 from pymamodels.estimation.default import estimator_or_default
 from pymamodels.estimation.estimator import Estimate, Estimator, Reading
 from pymamodels.estimation.measured import MeasuredStates, unmeasured_states
-from pymamodels.layers.layer import assign, values_of
+from pymamodels.layers.terms.settings import Terms, lists_terms, read_terms
+from pymamodels.layers.values import assign, values_of
 from pymamodels.loop.controller import Controller
 from pymamodels.loop.moves import Decision, FailurePolicy
 from pymamodels.loop.schedules import Schedule
@@ -20,7 +20,6 @@ from pymamodels.modeling.process import Process
 from pymamodels.solver import BlockSolver
 from pymamodels.stages.collocation import Collocation
 from pymamodels.stages.sampled import DEFAULT_SOLVER, SampledModel
-from pymamodels.stages.stage import Named
 
 # Many limits of a tree change between active and inactive from one step to the next.
 _WARM_BARRIER = 1e-5
@@ -30,7 +29,7 @@ class ScenarioNMPC(Controller):
     """Multi-stage NMPC and its relatives: Lucia (2014). With one scenario it is plain NMPC.
 
     Each step solves the block `tree` from the estimated states. The arguments from `scenarios` to
-    `move_penalty` are those of `ScenarioTree`.
+    `control_horizon` are those of `ScenarioTree`.
 
     Args:
         process: The controller's model.
@@ -46,10 +45,12 @@ class ScenarioNMPC(Controller):
         collocation: The grid within a sample.
         solver: A `SolverFactory` name or a solver.
         failure_policy: What to do when a solve fails.
+        terms: Those of `Terms`: moves, limits, setpoints, terminal cost and limits.
     """
 
     remembered = ("tree",)
 
+    @lists_terms()
     def __init__(
         self,
         process: Process,
@@ -59,14 +60,8 @@ class ScenarioNMPC(Controller):
         scenarios: ScenarioChoice = None,
         policy: Policy = "multi-stage",
         criterion: Criterion = "expected",
-        setpoints: Mapping[str, float] | None = None,
-        tracking_penalty: PerName | None = None,
         variability_penalty: PerName | None = None,
-        terminal_cost: Callable[[Named], Any] | None = None,
-        terminal_limits: TerminalLimits | None = None,
-        hard_limits: Collection[str] = (),
-        move_limits: PerName | None = None,
-        move_penalty: PerName | None = None,
+        control_horizon: int | None = None,
         bias_gain: float = 0.0,
         barrier: float | None = None,
         estimator: Estimator | None = None,
@@ -74,11 +69,11 @@ class ScenarioNMPC(Controller):
         collocation: Collocation | None = None,
         solver: Any = DEFAULT_SOLVER,
         failure_policy: FailurePolicy | None = None,
+        **terms: Unpack[Terms],
     ) -> None:
         model = SampledModel(process, sample_time, collocation=collocation, solver=solver)
-        self.bias_gain = not_negative("bias_gain", bias_gain)
-        barrier = None if barrier is None else positive("barrier", barrier)
-        if self.bias_gain and not setpoints:
+        self.bias_gain, terms = not_negative("bias_gain", bias_gain), read_terms(process, terms)
+        if self.bias_gain and not terms.get("setpoints"):
             raise InputError("bias_gain: there is no setpoint to correct. Pass setpoints=.")
         self.tree = ScenarioTree(
             model,
@@ -86,27 +81,21 @@ class ScenarioNMPC(Controller):
             scenarios,
             policy=policy,
             criterion=criterion,
-            setpoints=setpoints,
-            tracking_penalty=tracking_penalty,
             variability_penalty=variability_penalty,
-            terminal_cost=terminal_cost,
-            terminal_limits=terminal_limits,
-            hard_limits=hard_limits,
-            move_limits=move_limits,
-            move_penalty=move_penalty,
+            control_horizon=control_horizon,
+            **terms,
         )
         if estimator is None and not unmeasured_states(process):
             estimator = MeasuredStates()
         super().__init__(
             model,
             estimator=estimator_or_default(estimator, model),
-            move_limits=move_limits,
+            move_limits=terms.get("move_limits"),
             forecast=forecast,
             failure_policy=failure_policy,
+            barrier=barrier,
         )
         self._solver = BlockSolver(self.tree, solver, warm_options={"mu_init": _WARM_BARRIER})
-        if barrier is not None and self._solver.is_ipopt:
-            _fix_barrier(self._solver, barrier / model.scales.cost)
 
     def decide(self, reading: Reading) -> Decision:
         assert self.estimate is not None
@@ -118,24 +107,13 @@ class ScenarioNMPC(Controller):
         # The last solution is not shifted: the tree branches at the same steps every time, so
         # its active limits stay where they were.
         self.solve(self._solver)
-        return Decision(tree.plan(), "ok", terminal_excess(tree))
+        return Decision(tree.plan())
 
     def _correct_setpoints(self, reading: Reading, estimate: Estimate) -> None:
         """The bias term of Lucia (2014), section 4."""
         tree, process = self.tree, self.process
-        now = by_name(process.state_names, estimate.states)
+        now = by_name(process.input_names, reading.inputs)
+        now |= by_name(process.state_names, estimate.states)
         now |= by_name(process.output_names, reading.outputs)
-        errors = np.nan_to_num(values_of(tree.setpoint) - [now[name] for name in tree.setpoint])
+        errors = np.nan_to_num(tree.setpoint_term.errors(reading.step, now))
         assign(tree.setpoint_bias, values_of(tree.setpoint_bias) + self.bias_gain * errors)
-
-
-def _fix_barrier(solver: BlockSolver, level: float) -> None:
-    """Make IPOPT stop at the barrier parameter `level`, and start there when it is warm."""
-    solver.options = {
-        "mu_init": max(level, 0.1),
-        "mu_target": level,
-        "tol": min(level, 1e-4),
-        # IPOPT's own scaling would change what the barrier costs from step to step.
-        "nlp_scaling_method": "user-scaling",
-    }
-    solver.warm_options = {"mu_init": level}

@@ -4,8 +4,8 @@ from typing import Any
 
 import pyomo.environ as pyo
 
-from pymamodels.layers.layer import settable
 from pymamodels.layers.tree import Tree
+from pymamodels.layers.values import settable
 
 # In units of the process's scales. Many gains give the same cost, and this picks the smallest.
 _GAIN_WEIGHT = 1e-5
@@ -22,9 +22,10 @@ def add_affine_policy(tree: Tree, varies: bool) -> Any:
     inputs = dict(zip(process.input_names, process.input_ranges.tolist(), strict=True))
     states = dict(zip(process.state_names, scales.states.tolist(), strict=True))
     tree.gain = pyo.Var(
-        range(tree.horizon if varies else 1), list(inputs), list(states), initialize=0.0
+        range(tree.control_horizon if varies else 1), list(inputs), list(states), initialize=0.0
     )
-    for node in {tree.decision(node): node for node in tree.stage_at}.values():
+    free = [node for node in tree.stage_at if node[0] < tree.control_horizon]
+    for node in {tree.decision(node): node for node in free}.values():
         stage, nominal = tree.stage_at[node], tree.nominal_path[node[0]]
         if tree.decision(node) == tree.decision(nominal):
             continue

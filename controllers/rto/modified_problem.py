@@ -1,22 +1,23 @@
 """`ModifiedProblem`: the steady-state optimization of modifier adaptation."""
 
 from dataclasses import replace
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 import pyomo.environ as pyo
 from numpy.typing import ArrayLike
 
-from pymamodels.checks import Array, PerName, by_name, instance, matrix, per_name
+from pymamodels.checks import Array, by_name, instance, matrix
 from pymamodels.controllers.rto.duality import Duality
 from pymamodels.errors import InputError
-from pymamodels.layers.layer import assign, settable, values_of
-from pymamodels.layers.output_modifiers import add_output_modifiers, with_output_modifiers
 from pymamodels.layers.steady import SteadyLayer
+from pymamodels.layers.terms.modifiers import add_output_modifiers, with_output_modifiers
+from pymamodels.layers.terms.settings import WITHOUT_END, Terms, lists_terms, read_terms
+from pymamodels.layers.values import assign, settable, values_of
 from pymamodels.rto.accuracy import GradientAccuracy
 from pymamodels.rto.simplex import Face, thickness
 from pymamodels.stages.sampled import SampledModel
-from pymamodels.stages.stage import Ports
+from pymamodels.stages.stage import Named, Ports
 
 # √(|Δ|² + η²) is smooth at u_k and never below |Δ|, so the bound stays a bound.
 _SMOOTHING = 1e-3
@@ -33,7 +34,8 @@ class ModifiedProblem(SteadyLayer):
 
     - `cost_offset` and `cost_slope[input]`;
     - `limit_offset[limit]` and `limit_slope[limit, input]`, which give `modified[limit]`;
-    - `output_offset[output]` and `slope[output, input]`.
+    - `output_offset[output]` and `slope[output, input]`;
+    - `signal_offset[output]` and `signal_slope[output, input]`, which only setpoints see.
 
     Each `modified[limit]` keeps `back_off[limit]` and `margin[limit]` from its limits. The margin
     is E |Δ| + β |Δ|² / 2, with E in `gradient_error`, β in `mismatch_curvature`, and Δ the scaled
@@ -45,20 +47,20 @@ class ModifiedProblem(SteadyLayer):
             initial inputs and a step in each but the last; `set_past_points` changes that.
         most_pairs: Keeps only so many of its pairs of subspaces. Then solve again for as long as
             `duality.exchange_pairs()` returns True.
-        move_limits: The largest change of each input from `previous_input`.
-        move_penalty: The cost of each input's squared change, in the units of the economics.
         name: The block's name while it stands alone.
+        terms: Those of `Terms`, without the terminal ones. The move is that from `previous_input`,
+            and by default costs nothing.
     """
 
+    @lists_terms(WITHOUT_END)
     def __init__(
         self,
         model: SampledModel,
         *,
         accuracy: GradientAccuracy | None = None,
         most_pairs: int | None = None,
-        move_limits: PerName | None = None,
-        move_penalty: PerName | None = None,
         name: str = "modified_problem",
+        **terms: Unpack[Terms],
     ) -> None:
         super().__init__(model, name)
         process, names = self.process, self.process.input_names
@@ -69,13 +71,11 @@ class ModifiedProblem(SteadyLayer):
         self.cost_slope = settable(names)
         correction = self.cost_offset + sum(self.cost_slope[name] * away[name] for name in names)
         self.previous_input = settable(names, value=process.initial_inputs)
-        (move,) = self.add_moves(
-            [(dict(self.previous_input.items()), dict(self.input.items()))],
-            per_name("move_limits", move_limits, names, np.inf),
-            per_name("move_penalty", move_penalty, names, 0.0),
-        )
+        self.signal_offset = settable(process.output_names)
+        self.signal_slope = settable(process.output_names, names)
         self._add_modified_limits(away)
-        penalty = move + self._add_limits() + self._add_duality(accuracy, most_pairs)
+        costs = self.add_terms(read_terms(process, terms, WITHOUT_END), move_weight=0.0)
+        penalty = costs.total + self._add_duality(accuracy, most_pairs)
         self.set_objective(self.stages[0].cost + correction, penalty)
 
     def add_settings(self) -> None:
@@ -83,6 +83,23 @@ class ModifiedProblem(SteadyLayer):
 
     def ports(self) -> Ports:
         return with_output_modifiers(self, super().ports())
+
+    def moves(self) -> dict[int, tuple[Named, Named]]:
+        return {0: (dict(self.previous_input.items()), dict(self.input.items()))}
+
+    def signals_at(self, node: int) -> dict[str, Any]:
+        signals = super().signals_at(node)
+        for name in self.process.output_names:
+            signals[name] = signals[name] + self._affine(
+                self.signal_offset, self.signal_slope, name
+            )
+        return signals
+
+    def limit_modifier_at(self, node: int, name: str) -> Any:
+        return self._affine(self.limit_offset, self.limit_slope, name)
+
+    def limit_margin(self, name: str) -> Any:
+        return self.margin[name]
 
     def initialize(self) -> None:
         super().initialize()
@@ -92,8 +109,8 @@ class ModifiedProblem(SteadyLayer):
 
     def broken_limits(self) -> list[str]:
         """The limits that the solution needs a slack for."""
-        shares = values_of(self.slack) / self.sampled.scales.limited
-        return [name for name, share in by_name(self.slack, shares).items() if share > _TOLERANCE]
+        sizes = self.limit_term.sizes
+        return [name for name, each in self.slack.items() if each.value > _TOLERANCE * sizes[name]]
 
     def violation(self, limited: Array) -> float:
         """How far these values of the limited quantities break a limit, as a share of its scale."""
@@ -130,21 +147,19 @@ class ModifiedProblem(SteadyLayer):
         assign(self.input, process.input_lower + start * process.input_ranges)
         self.initialize()
 
+    def _affine(self, offset: Any, slope: Any, name: str) -> Any:
+        terms = (slope[name, by] * (each - self.reference[by]) for by, each in self.input.items())
+        return offset[name] + sum(terms)
+
     def _add_modified_limits(self, away: dict[str, Any]) -> None:
         limits, limited = list(self.process.limits), self.stages[0].limited
         self.limit_offset = settable(limits)
         self.limit_slope = settable(limits, away)
         self.modified = pyo.Expression(
-            limits,
-            rule=lambda _, limit: (
-                limited[limit]
-                + self.limit_offset[limit]
-                + sum(self.limit_slope[limit, name] * away[name] for name in away)
-            ),
+            limits, rule=lambda _, limit: limited[limit] + self.limit_modifier_at(0, limit)
         )
         ranges = self.process.input_ranges.tolist()
         squared = sum((each / size) ** 2 for each, size in zip(away.values(), ranges, strict=True))
-        self.back_off = settable(limits)
         self.gradient_error = settable(limits)
         self.mismatch_curvature = settable(limits)
         self.margin = pyo.Expression(
@@ -154,23 +169,6 @@ class ModifiedProblem(SteadyLayer):
                 + self.mismatch_curvature[limit] * squared / 2
             ),
         )
-
-    def _add_limits(self) -> Any:
-        limits = list(self.process.limits)
-        self.slack = pyo.Var(limits, bounds=(0, None), initialize=0.0)
-        kept = {name: self.margin[name] + self.back_off[name] - self.slack[name] for name in limits}
-        self.above_lower = pyo.Constraint(
-            list(self.lower_limit),
-            rule=lambda _, name: self.modified[name] - kept[name] >= self.lower_limit[name],
-        )
-        self.below_upper = pyo.Constraint(
-            list(self.upper_limit),
-            rule=lambda _, name: self.modified[name] + kept[name] <= self.upper_limit[name],
-        )
-        scales = by_name(limits, self.sampled.scales.limited)
-        for component in (self.slack, self.above_lower, self.below_upper):
-            self.scaling_factor.update((each, 1 / scales[name]) for name, each in component.items())
-        return sum(self.limit_weight[name] * self.slack[name] for name in limits)
 
     def _add_duality(self, accuracy: GradientAccuracy | None, most_pairs: int | None) -> Any:
         if accuracy is None:
@@ -184,4 +182,4 @@ class ModifiedProblem(SteadyLayer):
         steps = self.duality.step * np.diag(np.where(start > 0.5, -1.0, 1.0))
         face = Face.through(np.vstack([start, start + steps[:-1]]))
         self.duality.set_face(replace(face, normal=steps[-1] / self.duality.step))
-        return _DUALITY_WEIGHT * self.sampled.scales.cost * self.duality.slack
+        return _DUALITY_WEIGHT * self.sampled.scales.cost * self.cost_growth * self.duality.slack

@@ -2,13 +2,12 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any, Literal
+from typing import Any, Literal, Unpack
 
 import numpy as np
 
 from pymamodels.checks import (
     Array,
-    PerName,
     by_name,
     check_mapping,
     check_names,
@@ -21,7 +20,8 @@ from pymamodels.controllers.rto.modified_problem import ModifiedProblem
 from pymamodels.controllers.rto.next_point import NextPoint
 from pymamodels.controllers.rto.settings import check_bounds, check_model, check_move_limits
 from pymamodels.estimation.estimator import Reading
-from pymamodels.layers.layer import assign, values_of
+from pymamodels.layers.terms.settings import WITHOUT_END, Terms, lists_terms, read_terms
+from pymamodels.layers.values import assign, values_of
 from pymamodels.loop.controller import Controller
 from pymamodels.loop.moves import Decision, FailurePolicy
 from pymamodels.loop.schedules import Schedule
@@ -51,18 +51,18 @@ class ModifierAdaptation(Controller):
             `PlantGradients`.
         bounds: `RobustBounds` or `QuadraticBounds`. With None a limit holds only on convergence.
         modify: What is corrected: "cost", with the constraints, or "outputs".
-        back_off: The distance to keep from each limit. The default is half the noise range.
         filter_gain: K, the share of a new gradient modifier of the cost or outputs that is taken.
         constraint_filter_gain: The same for the modifiers of the constraints and for all offsets.
-        move_limits: The largest change of each input from one operating point to the next.
-        move_penalty: The cost of each input's squared change, in the units of the economics.
         forecast: Schedules of measured disturbances and prices that are known ahead.
         solver: A `SolverFactory` name or a solver.
         failure_policy: What to do when a solve fails.
+        terms: Those of `Terms`, without the terminal ones. A move goes from one operating point to
+            the next, and by default costs nothing. `back_off` is by default half the noise range.
     """
 
     remembered = ("problem", "modifiers", "_filter", "_refused_probes", "_proposed")
 
+    @lists_terms(WITHOUT_END)
     def __init__(
         self,
         process: Process,
@@ -71,16 +71,16 @@ class ModifierAdaptation(Controller):
         modifiers: GradientSource = _PAST_POINTS,
         bounds: QuadraticBounds | None = None,
         modify: Literal["cost", "outputs"] = "cost",
-        back_off: PerName | None = None,
         filter_gain: float = 0.5,
         constraint_filter_gain: float = 1.0,
-        move_limits: PerName | None = None,
-        move_penalty: PerName | None = None,
         forecast: Mapping[str, Schedule] | None = None,
         solver: Any = DEFAULT_SOLVER,
         failure_policy: FailurePolicy | None = None,
+        **terms: Unpack[Terms],
     ) -> None:
         model = SampledModel(process, sample_time, solver=solver)
+        terms = read_terms(process, terms, WITHOUT_END)
+        move_limits = terms.get("move_limits")
         super().__init__(
             model, move_limits=move_limits, forecast=forecast, failure_policy=failure_policy
         )
@@ -96,15 +96,14 @@ class ModifierAdaptation(Controller):
                 bounds, self.modifiers, not self._corrects_outputs and constraint_gain == 1
             )
         check_move_limits(self.move_limits, self.modifiers)
-        self._margins = margins_for(process, bounds, back_off)
+        self._margins = margins_for(process, bounds, terms.get("back_off"))
         self._filter = ModifierFilter(model, gain, constraint_gain)
         self._refused_probes, self._proposed = 0, process.initial_inputs
         self.problem = ModifiedProblem(
             model,
             accuracy=self.modifiers.accuracy if isinstance(self.modifiers, PastPoints) else None,
             most_pairs=_PAIRS_PER_INPUT * len(process.input_names),
-            move_limits=move_limits,
-            move_penalty=move_penalty,
+            **terms,
         )
         assign(self.problem.back_off, self._margins.back_off)
         assign(self.problem.mismatch_curvature, self._margins.mismatch_curvature)
@@ -163,9 +162,7 @@ class ModifierAdaptation(Controller):
     def _modify_problem(self, found: Modifiers) -> None:
         problem, process, source = self.problem, self.process, self.modifiers
         problem.set_conditions(self.model.conditions(disturbances=self.disturbances))
-        assign(
-            problem.previous_input, np.clip(self.inputs, process.input_lower, process.input_upper)
-        )
+        assign(problem.previous_input, np.clip(self.inputs, self.input_lower, self.input_upper))
         assign(problem.reference, found.reference)
         corrections = (
             [(problem.output_offset, problem.slope, output_rows(process))]
@@ -173,6 +170,7 @@ class ModifierAdaptation(Controller):
             else [
                 (problem.cost_offset, problem.cost_slope, slice(1)),
                 (problem.limit_offset, problem.limit_slope, limit_rows(process)),
+                (problem.signal_offset, problem.signal_slope, output_rows(process)),
             ]
         )
         for offset, slope, rows in corrections:

@@ -1,11 +1,11 @@
 """`TrackingMPC`: model predictive control that reaches its setpoints without offset."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 
-from pymamodels.checks import Array, PerName, by_name, check_mapping, finite, per_name
+from pymamodels.checks import Array, by_name, check_mapping, finite, per_name
 from pymamodels.controllers.tracking.problems import (
     TrackingProblem,
     TrackingTarget,
@@ -14,10 +14,12 @@ from pymamodels.controllers.tracking.problems import (
 )
 from pymamodels.estimation.default import estimator_or_default
 from pymamodels.estimation.estimator import Estimator, Reading
-from pymamodels.layers.layer import assign, values_of
+from pymamodels.layers.terms.setpoints import Band, Setpoints
+from pymamodels.layers.terms.settings import Terms, lists_terms, read_terms
+from pymamodels.layers.values import assign, values_of
 from pymamodels.loop.controller import Controller
 from pymamodels.loop.moves import Decision, FailurePolicy
-from pymamodels.loop.schedules import Schedule, Schedules
+from pymamodels.loop.schedules import Schedule
 from pymamodels.modeling.process import Process
 from pymamodels.solver import BlockSolver
 from pymamodels.stages.collocation import Collocation
@@ -39,71 +41,68 @@ class TrackingMPC(Controller):
         process: The controller's model. It needs no economics.
         sample_time: In the model's unit of time. Optional unless the model is continuous.
         horizon: In samples. The default is the model's settling time, kept between 10 and 40.
-        setpoints: A schedule for some outputs or inputs. Without any, the inputs stay.
         control_horizon: The number of free moves. The default is all.
-        tracking_penalty: The cost of each output's and input's squared error. By default each
-            costs the same across its range, but an input on the way to its target a tenth.
-        move_penalty: The cost of each input's squared move. By default a move across the range
-            costs as much as an output's error across its range.
+        barrier: Keeps IPOPT's barrier parameter at this cost in `problem`; see `Controller`.
         estimator: The state estimator, with the default of `OffsetFreeEMPC`.
-        move_limits: The largest change of each input in one sample.
         forecast: Schedules of measured disturbances that are known ahead.
         collocation: The grid within a sample.
         solver: A `SolverFactory` name or a solver.
         failure_policy: What to do when a solve fails.
+        terms: Those of `Terms`. Outputs and inputs take `setpoints`; without any, the inputs stay.
+            By default each one's error and each move costs the same across its range, but an
+            input on the way to its target a tenth.
     """
 
-    remembered = ("target", "problem", "_changed", "_aim")
+    remembered = ("target", "problem", "_changed", "_changed_upper", "_aim")
 
+    @lists_terms()
     def __init__(
         self,
         process: Process,
         sample_time: float | None = None,
         horizon: int | None = None,
         *,
-        setpoints: Mapping[str, Schedule] | None = None,
         control_horizon: int | None = None,
-        tracking_penalty: PerName | None = None,
-        move_penalty: PerName | None = None,
+        barrier: float | None = None,
         estimator: Estimator | None = None,
-        move_limits: PerName | None = None,
         forecast: Mapping[str, Schedule] | None = None,
         collocation: Collocation | None = None,
         solver: Any = DEFAULT_SOLVER,
         failure_policy: FailurePolicy | None = None,
+        **terms: Unpack[Terms],
     ) -> None:
         model = SampledModel(process, sample_time, collocation=collocation, solver=solver)
+        terms = read_terms(process, terms)
         super().__init__(
             model,
             estimator=estimator_or_default(estimator, model),
-            move_limits=move_limits,
+            move_limits=terms.get("move_limits"),
             forecast=forecast,
             failure_policy=failure_policy,
+            barrier=barrier,
         )
         self._names = names = tracked_names(model)
-        self._scheduled = Schedules("setpoints", setpoints, names, self.sample_time)
+        self._scheduled = Setpoints(terms.get("setpoints"), names, self.sample_time)
         self._changed: Array | None = None
+        self._changed_upper: Array | None = None
         self._aim: Array | None = None
-        self._weights = per_name("tracking_penalty", tracking_penalty, names, unit_weights(model))
+        penalty = terms.get("tracking_penalty")
+        self._weights = per_name("tracking_penalty", penalty, names, unit_weights(model))
         if horizon is None:
             horizon = min(max(model.scales.settling_samples, _SHORTEST_HORIZON), _LONGEST_HORIZON)
-        self.target = TrackingTarget(model)
-        self.problem = TrackingProblem(
-            model,
-            horizon,
-            control_horizon=control_horizon,
-            tracking_penalty=tracking_penalty,
-            move_penalty=move_penalty,
-            move_limits=move_limits,
-        )
+        self.target = TrackingTarget(model, **terms)
+        self.problem = TrackingProblem(model, horizon, control_horizon=control_horizon, **terms)
         self._target_solver = BlockSolver(self.target, solver, options=_TARGET_OPTIONS)
         self._problem_solver = BlockSolver(self.problem, solver)
 
-    def track(self, setpoints: Mapping[str, float]) -> None:
-        """Replace all setpoints and their schedules, from the next step on."""
-        given = check_mapping("setpoints", setpoints, self._names)
-        values = {name: finite(f"setpoints[{name!r}]", value) for name, value in given.items()}
-        self._changed = np.array([values.get(name, np.nan) for name in self._names])
+    def track(self, setpoints: Mapping[str, float | Band]) -> None:
+        """Replace all setpoints and their schedules by numbers or bands, from the next step on."""
+        named = self.process.source.named("setpoints", setpoints)
+        given = check_mapping("setpoints", named, self._names)
+        for name, each in given.items():
+            for side in (each.lower or 0, each.upper or 0) if isinstance(each, Band) else [each]:
+                finite(f"setpoints[{name!r}]", side)
+        self._changed, self._changed_upper = Setpoints(given, self._names, self.sample_time).at(0)
 
     def decide(self, reading: Reading) -> Decision:
         assert self.estimate is not None
@@ -111,33 +110,43 @@ class TrackingMPC(Controller):
         setpoints = self._setpoints()
         last_aim = reading.inputs if self._aim is None else self._aim
         conditions = self.estimate.conditions(last_aim, forecast[-1])
-        self._aim = self._solve_target(conditions, setpoints)
-        at_rest = self.target.stages[0]
+        outputs, inputs, states = self._targets(conditions, setpoints)
+        self._aim, present = inputs[0], np.append(outputs[0], inputs[0])
         problem.set_conditions(conditions)
         problem.set_start(self.estimate.states, reading.inputs, forecast)
-        assign(problem.target, np.concatenate([values_of(at_rest.outputs), self._aim]))
-        assign(problem.target_state, values_of(at_rest.end))
+        assign(problem.target, present)
+        assign(problem.target_change, np.hstack([outputs[1:], inputs[:-1]]) - present)
+        assign(problem.target_state, states[-1])
         if problem.is_warm:
             problem.shift()
         self.solve(self._problem_solver)
-        wanted = by_name((f"{name}_setpoint" for name in self._names), setpoints)
-        details = {name: value for name, value in wanted.items() if not np.isnan(value)}
-        details |= by_name((f"{name}_target" for name in self.process.input_names), self._aim)
-        return Decision(problem.plan(), details=details)
+        return Decision(problem.plan(), details=self._details(setpoints[0], present))
 
-    def _setpoints(self) -> Array:
-        """NaN marks what has none."""
-        if self._changed is not None:
-            return self._changed
-        return self._scheduled.at(self.steps_taken, np.full(len(self._names), np.nan))
+    def _setpoints(self) -> list[Array]:
+        """The lower and upper sides, now and at the end of each sample of the horizon."""
+        samples = range(self.steps_taken, self.steps_taken + self.problem.horizon + 1)
+        if self._changed is None:
+            return list(map(self._scheduled.at, samples))
+        upper = self._changed if self._changed_upper is None else self._changed_upper
+        sides = np.array([self._changed, upper])
+        return [np.where(np.isnan(sides), [[-np.inf], [np.inf]], sides)] * len(samples)
 
-    def _solve_target(self, conditions: Conditions, setpoints: Array) -> Array:
-        target = self.target
+    def _targets(self, conditions: Conditions, setpoints: list[Array]) -> list[Array]:
+        """The reachable outputs, inputs and states, with a row for each of `setpoints`."""
+        target, stage = self.target, self.target.stages[0]
         target.set_conditions(conditions)
         assign(target.previous_target, conditions.inputs)
-        assign(target.setpoint, np.nan_to_num(setpoints))
-        weights = np.where(np.isnan(setpoints), 0.0, self._weights)
-        # Only their ratios count here, and the target's other terms are sized for unit weights.
-        assign(target.weight, weights / ((weights / unit_weights(self.model)).max() or 1.0))
-        self.solve(self._target_solver)
-        return values_of(target.input)
+        keys, found = [sides.tobytes() for sides in setpoints], {}
+        # The present setpoints come last, so that the block is left with their target.
+        for key, sides in reversed(dict(zip(keys, setpoints, strict=True)).items()):
+            target.set_setpoints(sides, self._weights)
+            self.solve(self._target_solver)
+            found[key] = [values_of(each) for each in (stage.outputs, target.input, stage.end)]
+        return [np.array([found[key][part] for key in keys]) for part in range(3)]
+
+    def _details(self, sides: Array, target: Array) -> dict[str, float]:
+        """In a band, the setpoint is the value that is nearest to the target."""
+        wanted = zip(self._names, np.clip(target, *sides), np.isinf(sides).all(axis=0), strict=True)
+        details = {f"{name}_setpoint": float(value) for name, value, free in wanted if not free}
+        names = self.process.input_names
+        return details | by_name((f"{name}_target" for name in names), target[-len(names) :])

@@ -3,11 +3,11 @@
 import math
 import warnings
 from collections.abc import Mapping
-from typing import Any, Literal
+from typing import Any, Literal, Unpack
 
 import numpy as np
 
-from pymamodels.checks import Array, PerName, check_names, count, fraction, instance, listing
+from pymamodels.checks import Array, check_names, count, fraction, instance, listing
 from pymamodels.controllers.transient.endpoint import EndpointProblem
 from pymamodels.controllers.transient.modifiers import Guidance, Modifiers, TransientEstimator
 from pymamodels.controllers.transient.regression import TransientRegression
@@ -15,7 +15,8 @@ from pymamodels.errors import InputError
 from pymamodels.estimation.default import estimator_or_default
 from pymamodels.estimation.estimator import Estimator, Reading
 from pymamodels.estimation.moving_horizon import MovingHorizonEstimator
-from pymamodels.layers.layer import assign
+from pymamodels.layers.terms.settings import Terms, lists_terms, read_terms
+from pymamodels.layers.values import assign
 from pymamodels.loop.controller import Controller
 from pymamodels.loop.moves import Decision, FailurePolicy
 from pymamodels.loop.schedules import Schedule
@@ -46,8 +47,7 @@ class SingleLayerEMPC(Controller):
         modify: "outputs" corrects the outputs (problem 32), "cost" the cost and the limits.
         filter_gain: K, the share of each new modifier that is taken over. By default 0.7 for
             `TMA`, and 1 for `TransientRegression`, which does its own averaging.
-        move_penalty: β, the cost of each squared move. By default from the model's scales.
-        move_limits: The largest change of each input in one sample.
+        barrier: Keeps IPOPT's barrier parameter at this cost; see `Controller`.
         path_limits: Whether the limits hold along the horizon, and not only at its end.
         stride_growth: How fast the prediction's grid widens after the last move; 1 not at all.
         estimator: The state estimator. The default is `AdaptiveObserver`; the paper's is
@@ -56,6 +56,7 @@ class SingleLayerEMPC(Controller):
         failure_policy: What to do when a solve fails.
         collocation: The grid within a stage.
         solver: A `SolverFactory` name or a solver.
+        terms: Those of `Terms`. `move_penalty` is β, and setpoints count at the horizon's end.
 
     Attributes:
         problem: The Pyomo block, an `EndpointProblem`.
@@ -65,6 +66,7 @@ class SingleLayerEMPC(Controller):
 
     remembered = ("problem", "modifiers", "filtered", "excitation")
 
+    @lists_terms()
     def __init__(
         self,
         process: Process,
@@ -75,8 +77,7 @@ class SingleLayerEMPC(Controller):
         modifiers: TransientEstimator | None = _REGRESSION,
         modify: Literal["outputs", "cost"] = "outputs",
         filter_gain: float | None = None,
-        move_penalty: PerName | None = None,
-        move_limits: PerName | None = None,
+        barrier: float | None = None,
         path_limits: bool = False,
         stride_growth: float = 1.6,
         estimator: Estimator | None = None,
@@ -84,17 +85,19 @@ class SingleLayerEMPC(Controller):
         failure_policy: FailurePolicy | None = None,
         collocation: Collocation | None = None,
         solver: Any = DEFAULT_SOLVER,
+        **terms: Unpack[Terms],
     ) -> None:
         model = SampledModel(process, sample_time, collocation=collocation, solver=solver)
         check_names("modify", [modify], _PARAMETERS)
-        self.modify = modify
+        self.modify, terms = modify, read_terms(process, terms)
         _check_model(model)
         super().__init__(
             model,
             estimator=estimator_or_default(estimator, model),
-            move_limits=move_limits,
+            move_limits=terms.get("move_limits"),
             forecast=forecast,
             failure_policy=failure_policy,
+            barrier=barrier,
         )
         if horizon is None:
             settling = math.ceil(1.5 * model.scales.settling_samples)
@@ -103,10 +106,9 @@ class SingleLayerEMPC(Controller):
             model,
             horizon,
             control_horizon,
-            move_penalty=move_penalty,
-            move_limits=move_limits,
             stride_growth=stride_growth,
             path_limits=path_limits,
+            **terms,
         )
         self._solver = BlockSolver(self.problem, solver)
         self.modifiers = None if modifiers is None else self._attach(modifiers)
@@ -117,10 +119,10 @@ class SingleLayerEMPC(Controller):
         self.excitation: Array = np.zeros(len(process.input_names))
 
     def decide(self, reading: Reading) -> Decision:
-        estimate, process, problem = self.estimate, self.process, self.problem
+        estimate, problem = self.estimate, self.problem
         assert estimate is not None
         # The optimizer must not see the excitation, or it would carry it on as a move of its own.
-        anchor = np.clip(reading.inputs - self.excitation, process.input_lower, process.input_upper)
+        anchor = np.clip(reading.inputs - self.excitation, self.input_lower, self.input_upper)
         conditions = estimate.conditions(anchor, reading.disturbances)
         excitation = np.zeros(len(anchor))
         if self.modifiers is not None:
@@ -133,9 +135,7 @@ class SingleLayerEMPC(Controller):
         problem.set_start(estimate.states, anchor, self.forecast(problem.horizon))
         self.solve(self._solver)
         plan = problem.plan()
-        lowest = np.maximum(process.input_lower, reading.inputs - self.move_limits)
-        highest = np.minimum(process.input_upper, reading.inputs + self.move_limits)
-        self.excitation = np.clip(plan[0] + excitation, lowest, highest) - plan[0]
+        self.excitation = self._guard(plan[0] + excitation) - plan[0]
         return Decision(plan + self.excitation, details=self._details(plan))
 
     def _estimate_and_decide(self, reading: Reading) -> Decision:

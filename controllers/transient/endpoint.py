@@ -1,15 +1,19 @@
 """`EndpointProblem`: the block of the single-layer economic controller."""
 
+from collections.abc import Iterable
 from dataclasses import replace
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 import pyomo.environ as pyo
 
-from pymamodels.checks import Array, PerName, count, finite, per_name
+from pymamodels.checks import Array, count, finite
 from pymamodels.errors import InputError
-from pymamodels.layers.chain import Chain
-from pymamodels.layers.layer import assign, settable
+from pymamodels.layers.chain import Chain, check_length
+from pymamodels.layers.horizon import free_moves
+from pymamodels.layers.terms.settings import Terms, lists_terms
+from pymamodels.layers.values import assign, settable
+from pymamodels.modeling.jumps import find_jumps
 from pymamodels.stages.sampled import SampledModel
 from pymamodels.stages.stage import Named, Ports, SampleStage
 
@@ -20,6 +24,7 @@ class EndpointProblem(Chain):
     With ū the last input and δ = ū - `previous_input`, the cost gains `cost_modifier` · δ. Each
     limited quantity gains `limit_bias` + `limit_modifier` · δ, and each output `output_bias` +
     `output_modifier` · δ (problem 32). `backoff` keeps a quantity that far inside its limits.
+    `move_weight_factor` multiplies the cost of the moves.
 
     `stage[step]` covers the control horizon. Beyond it the inputs are constant, so the blocks
     `tail[step]` take ever longer `strides`. Each has the index of the last sample that it covers.
@@ -28,47 +33,50 @@ class EndpointProblem(Chain):
         model: The model at its sample time.
         horizon: The prediction horizon in samples, n_pred.
         control_horizon: The number of free moves, n_u.
-        move_penalty: β, the cost of each squared move.
-        move_limits: The largest move of each input.
         stride_growth: How much longer each stride is than the last. 1 gives a stage per sample,
             as a discrete-time model always has.
         path_limits: Whether the limits hold at the end of every stage, and not only of the last.
+            Those that jump with an input or a disturbance always do.
+        terms: Those of `Terms`. `move_penalty` is β, and setpoints count at the horizon's end.
     """
 
+    @lists_terms()
     def __init__(
         self,
         model: SampledModel,
         horizon: int,
         control_horizon: int = 3,
         *,
-        move_penalty: PerName | None = None,
-        move_limits: PerName | None = None,
         stride_growth: float = 1.6,
         path_limits: bool = False,
+        **terms: Unpack[Terms],
     ) -> None:
-        if count("control_horizon", control_horizon) > count("horizon", horizon):
-            raise InputError(
-                f"control_horizon: {control_horizon} exceeds the horizon. Pass at most {horizon}."
-            )
+        free_moves(count("control_horizon", control_horizon), horizon)
         if finite("stride_growth", stride_growth) < 1:
             raise InputError(f"stride_growth: {stride_growth!r} is below 1. Pass 1 or more.")
         super().__init__(model, control_horizon, name="endpoint_problem")
-        process, names = self.process, self.process.input_names
+        process = self.process
         process.require_economics("economic control")
         self.horizon = horizon
         growth = 1.0 if process.kind == "discrete" else stride_growth
+        if growth == 1:
+            check_length(model, "horizon", horizon)
         self.strides = _strides(horizon - control_horizon, growth)
+        check_length(model, "horizon", control_horizon + len(self.strides))
         self._add_tail()
-        last = self.stages[-1]
-        moves = self.add_moves(
-            self.moves(),
-            per_name("move_limits", move_limits, names, np.inf),
-            per_name("move_penalty", move_penalty, names, _usual_move_penalty(model)),
+        jumps = find_jumps(process.equations)
+        self._on_path = (
+            process.limits if path_limits else jumps.with_inputs | jumps.with_disturbances
         )
+        # At this weight the inputs approach an optimum about as fast as the process follows.
+        costs = self.add_terms(terms, model.scales.settling_samples / 4, tracked=self.ends)
+        self.move_weight_factor = settable(value=1.0)
+        moves = self.move_weight_factor * sum(costs.moves.values())
         self.set_objective(
-            last.points[-1].build(process.equations.cost)
-            + sum(self.cost_modifier[name] * change for name, change in self._change(-1).items()),
-            sum(moves) + self._add_limits(path_limits),
+            self.stages[-1].points[-1].build(process.equations.cost)
+            + sum(self.cost_modifier[name] * change for name, change in self._change(-1).items())
+            + sum(costs.terminal.values()),
+            moves + sum(costs.tracking.values()) + costs.limits,
         )
 
     def add_settings(self) -> None:
@@ -86,6 +94,19 @@ class EndpointProblem(Chain):
         """Start from `states`. `forecast` has a row of disturbances for each sample."""
         super().set_start(states, previous_inputs, forecast[: self.control_horizon])
         assign(self.tail_disturbance, forecast[list(self.tail)])
+
+    def samples_to(self, node: int) -> tuple[int, int]:
+        parent = self.parents[node]
+        return 0 if parent is None else parent + 1, node + 1
+
+    def limits_at(self, node: int) -> Iterable[str]:
+        return [name for name in self.process.limits if node in self.ends or name in self._on_path]
+
+    def limit_modifier_at(self, node: int, name: str) -> Any:
+        return self._correction(self.limit_bias, self.limit_modifier, name, node)
+
+    def limit_margin(self, name: str) -> Any:
+        return self.backoff[name]
 
     def _change(self, step: int) -> dict[str, Any]:
         inputs = self.inputs_at(step if step >= 0 else self.control_horizon)
@@ -108,6 +129,10 @@ class EndpointProblem(Chain):
         names = process.disturbance_names
         self.tail_disturbance = settable(steps, names, value=process.initial_disturbances)
         self.tail = pyo.Block(steps)
+        self.parents |= {
+            step: step - stride for step, stride in zip(steps, self.strides, strict=True)
+        }
+        self.ends = self.leaves = [self.horizon - 1]
         for step, stride in zip(steps, self.strides, strict=True):
             disturbances = {name: self.tail_disturbance[step, name] for name in names}
             ports = self.ports_for(self.inputs_at(self.horizon), disturbances, self.stages[-1].end)
@@ -118,21 +143,6 @@ class EndpointProblem(Chain):
                 SampleStage(self.tail[step], process, ports, duration, model.collocation)
             )
 
-    def _add_limits(self, path_limits: bool) -> Any:
-        penalty = 0.0
-        for step, stage in list(enumerate(self.stages))[0 if path_limits else -1 :]:
-            block = stage.block
-            limited = {
-                name: value + self._correction(self.limit_bias, self.limit_modifier, name, step)
-                for name, value in stage.limited.items()
-            }
-            penalty += self.add_soft_limits(block, limited)
-            for sign, side in ((-1, block.above_lower), (1, block.below_upper)):
-                for name, limit in side.items():
-                    inside = limit.body + sign * self.backoff[name]
-                    limit.set_value((limit.lower, inside, limit.upper))
-        return penalty
-
 
 def _strides(samples: int, growth: float) -> list[int]:
     """Whole strides that grow by about `growth` and add up to `samples`."""
@@ -142,9 +152,3 @@ def _strides(samples: int, growth: float) -> list[int]:
         strides.append(min(round(length), left))
         length *= growth
     return sorted(strides)
-
-
-def _usual_move_penalty(model: SampledModel) -> Array:
-    """Weights at which the inputs approach an optimum about as fast as the process follows."""
-    scales = model.scales
-    return np.asarray(scales.cost * scales.settling_samples / 4 / model.process.input_ranges**2)

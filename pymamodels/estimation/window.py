@@ -5,12 +5,17 @@ from itertools import pairwise
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import pyomo.environ as pyo
 
 from pymamodels.checks import Array
 from pymamodels.errors import SolveError
 from pymamodels.estimation.unknowns import Unknowns
-from pymamodels.layers.layer import Layer, settable, values_of
+from pymamodels.layers.chain import check_length
+from pymamodels.layers.horizon import index_among
+from pymamodels.layers.layer import Layer
+from pymamodels.layers.trajectories import trajectory
+from pymamodels.layers.values import settable, values_of
 from pymamodels.stages.stage import InstantStage, Named, Point, Ports, SampleStage, Stage
 
 _OPEN = (-np.inf, np.inf)
@@ -35,6 +40,7 @@ class EstimationWindow(Layer):
         bounds: dict[str, tuple[float, float]],
         offset_bounds: dict[str, tuple[float, float]],
     ) -> None:
+        check_length(unknowns.model, "horizon", horizon)
         super().__init__(unknowns.model, "estimation_window")
         process, nodes = self.process, range(horizon + 1)
         self.unknowns, self.horizon, self.bounds = unknowns, horizon, bounds
@@ -48,6 +54,8 @@ class EstimationWindow(Layer):
         self._add_offset_bounds(offset_bounds)
         self.stage, self.instant = pyo.Block(range(horizon)), pyo.Block(nodes)
         self.instants: list[Stage] = []
+        self._points: list[Point] = []
+        self._newest = horizon
         for node in range(horizon):
             ports, model = self._ports(node, node + 1), self.sampled
             self.add_stage(
@@ -66,8 +74,17 @@ class EstimationWindow(Layer):
         """The states, disturbances and estimated parameters at a node."""
         return np.array([variable.value for variable in self.rows[node]], dtype=float)
 
+    def point_at(self, step: int | None, scenario: int = 0) -> Point:
+        index_among("scenario", scenario, 1)
+        return self._points[index_among("step", step, self.horizon) + 1]
+
+    def prediction(self) -> pd.DataFrame:
+        """The estimated past: a row for each node, at the `time` from now."""
+        return trajectory(self, self._points[: self._newest + 1], first=-self._newest)
+
     def bound_states(self, newest: int) -> None:
         """Bound the states up to node `newest`. Later ones are idle, and must not pull back."""
+        self._newest = newest
         for (node, name), variable in self.state.items():
             if name in self.bounds:
                 variable.bounds = self.bounds[name] if node <= newest else _OPEN
@@ -168,13 +185,19 @@ class EstimationWindow(Layer):
         if process.algebraic_names or any(map(equations.has_rate, equations.outputs.values())):
             self.instants.append(InstantStage(self.instant[node], process, ports))
             self.scaling_factor.update(self.instants[-1].scaling_factors())
-            outputs = self.instants[-1].outputs
+            self._points.append(self.instants[-1].points[0])
         else:
-            outputs = Point(process, ports, ports.start, ports.start, {}).outputs
+            self._points.append(self._explicit_point(ports))
         return sum(
             (self.weight[node, name] * (output - self.measured[node, name])) ** 2
-            for name, output in outputs.items()
+            for name, output in self._points[-1].outputs.items()
         )
+
+    def _explicit_point(self, ports: Ports) -> Point:
+        """Without algebraic variables no output needs the rates, so they are those of a stage."""
+        last = self.stages[max(len(self._points) - 1, 0)].points[-1]
+        rates = {name: last.build(node) for name, node in self.process.equations.rates.items()}
+        return Point(self.process, ports, ports.start, rates, {})
 
     def _add_noise(self) -> Any:
         unknowns, cost = self.unknowns, 0.0

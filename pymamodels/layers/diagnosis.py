@@ -5,14 +5,13 @@ from typing import Any
 
 from pyomo.core.expr.visitor import identify_variables
 
-from pymamodels.checks import by_name
 from pymamodels.layers.layer import Layer
+from pymamodels.layers.terms.terminal import broken_terminal_limits
 from pymamodels.solver import SolveOutcome, Violation
 from pymamodels.solver.diagnosis import explain
-from pymamodels.stages.stage import SampleStage, Stage, SteadyStage
+from pymamodels.stages.stage import SampleStage, Stage
 
 _MOST_NAMED = 3
-_NEGLIGIBLE = 1e-4  # As a share of the limited quantity's scale.
 _LIMITS = {"above_lower": "the lower limit of", "below_upper": "the upper limit of"}
 
 
@@ -33,15 +32,16 @@ def describe_failure(layer: Layer, outcome: SolveOutcome) -> str:
 
 def describe_excess(layer: Layer) -> str:
     """A sentence on the soft limit that the solved layer breaks most; empty if all hold."""
-    sizes = by_name(layer.process.limits, layer.sampled.scales.limited)
-    worst, found = _NEGLIGIBLE, ""
-    for stage in layer.stages if sizes else ():
-        slacks = (layer if isinstance(stage, SteadyStage) else stage.block).component("slack")
-        for name, slack in () if slacks is None else slacks.items():
-            if name in sizes and (share := (slack.value or 0.0) / sizes[name]) > worst:
-                worst, place = share, _place(layer, stage, 1.0)
-                found = f"In the prediction, {name} breaks its limit by {slack.value:.3g}{place}."
-    return found
+    if at_ends := list(broken_terminal_limits(layer)):
+        share, node, name = max(at_ends, key=lambda each: each[0])
+        scenario = layer.describe_scenario(layer.stage_at[node])
+        size, place = share * layer.signal_sizes()[name], scenario and f", with {scenario}"
+        return f"In the prediction, {name} breaks its terminal limit by {size:.3g}{place}."
+    if broken := list(layer.limit_term.broken()):
+        check, name, size = max(broken, key=lambda each: each[2] / layer.limit_term.sizes[each[1]])
+        place = _place(layer, check.stage, check.share)
+        return f"In the prediction, {name} breaks its limit by {size:.3g}{place}."
+    return ""
 
 
 def _name(layer: Layer, constraint: Any) -> str:
@@ -59,6 +59,9 @@ def _owner(layer: Layer, component: Any) -> Stage | None:
 
 def _locate(layer: Layer, constraint: Any) -> tuple[Stage | None, float]:
     """The stage that a constraint belongs to, and the share of its sample that has passed."""
+    for check in layer.limit_term.checks:
+        if check.block is constraint.parent_block() and check.share < 1:
+            return check.stage, check.share
     stage = _owner(layer, constraint)
     if stage is not None:
         is_equation = constraint.parent_component().local_name == "equation"
@@ -78,9 +81,7 @@ def _locate(layer: Layer, constraint: Any) -> tuple[Stage | None, float]:
 def _share(layer: Layer, point: int) -> float:
     if layer.process.kind != "continuous" or not point:
         return float(point)
-    grid = layer.sampled.collocation
-    element, place = divmod(point - 1, grid.degree)
-    return float(element + grid.points[place]) / grid.elements
+    return float(layer.sampled.collocation.shares[point - 1])
 
 
 def _place(layer: Layer, stage: Stage | None, share: float) -> str:

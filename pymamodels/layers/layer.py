@@ -1,161 +1,141 @@
 """`Layer`: the Pyomo block that every optimization problem of the toolkit derives from."""
 
-from collections.abc import Iterable, Sequence
-from itertools import product
-from typing import Any
+from collections.abc import Iterable, Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 import pyomo.environ as pyo
-from numpy.typing import ArrayLike
-from pyomo.core.base.block import ScalarBlock
 
-from pymamodels.checks import Array, by_name, instance
-from pymamodels.stages.numeric import Conditions
+from pymamodels.checks import Array, per_name
+from pymamodels.layers.own_variables import OwnVariables
+from pymamodels.layers.staged import StagedBlock
+from pymamodels.layers.terms.limits import Check, Limits
+from pymamodels.layers.terms.moves import MOVE_WEIGHT, add_moves
+from pymamodels.layers.terms.setpoints import Tracking
+from pymamodels.layers.terms.settings import Terms, read_terms
+from pymamodels.layers.terms.terminal import add_terminal_limits, terminal_costs
+from pymamodels.layers.values import assign as assign
+from pymamodels.layers.values import settable as settable
+from pymamodels.layers.values import values_of as values_of
 from pymamodels.stages.sampled import SampledModel
 from pymamodels.stages.square import off_zero
-from pymamodels.stages.stage import Named, Ports, Stage
-
-# In units of the process's scales. It is exact as long as it exceeds every limit's multiplier.
-_LIMIT_WEIGHT = 1e3
+from pymamodels.stages.stage import Named, Point, Stage
 
 
-def settable(*indices: Iterable[Any], value: ArrayLike = 0.0) -> Any:
-    """A mutable `Param` over the given indices; `value` is broadcast to their shape."""
-    lists = [list(index) for index in indices]
-    values = np.broadcast_to(np.asarray(value, dtype=float), [len(each) for each in lists])
-    if not lists:
-        return pyo.Param(mutable=True, initialize=float(values), within=pyo.Any)
-    keys = lists[0] if len(lists) == 1 else product(*lists)
-    initial = dict(zip(keys, values.ravel().tolist(), strict=True))
-    return pyo.Param(*lists, mutable=True, initialize=initial, within=pyo.Any)
+class Costs(NamedTuple):
+    """What a layer's terms cost, as Pyomo expressions in the units of the economics.
+
+    Attributes:
+        moves: For each of the layer's `moves`.
+        tracking: The distance from the setpoints, by node.
+        terminal: The terminal cost, by node.
+        limits: The exact penalty of all soft and terminal limits.
+    """
+
+    moves: dict[Any, Any]
+    tracking: dict[Any, Any]
+    terminal: dict[Any, Any]
+    limits: Any
+
+    @property
+    def total(self) -> Any:
+        """The sum of them all."""
+        parts = [*self.moves.values(), *self.tracking.values(), *self.terminal.values()]
+        return sum(parts) + self.limits
 
 
-def assign(component: Any, values: ArrayLike) -> None:
-    """Set every member of a `Param` or `Var` from an array, in the order of its index."""
-    numbers = np.asarray(values, dtype=float).ravel().tolist()
-    if component.ctype is pyo.Var:
-        for member, number in zip(component.values(), numbers, strict=True):
-            member.set_value(number, skip_validation=True)
-    else:
-        # `set_value` would check each number against the domain, which `settable` leaves open.
-        for member, number in zip(component._data.values(), numbers, strict=True):
-            member._value = number
-
-
-def values_of(members: Any) -> Array:
-    """The values of an indexed component or of a mapping of Pyomo objects, as an array."""
-    return np.array([pyo.value(member) for member in members.values()], dtype=float)
-
-
-class Layer(ScalarBlock):
+class Layer(StagedBlock):
     """An optimization problem made of stages. It is built once; only its values change.
 
     A layer solves on its own, or attached to a model of yours. There, deactivate its `objective`
     and put its `economics` and `penalty`, both costs in the process's units, into your own.
 
     Its mutable parameters are `parameter`, `state_offset`, `output_offset`, `lower_limit`,
-    `upper_limit` and `limit_weight`, each indexed by name.
+    `upper_limit`, `back_off` and `limit_weight`, each indexed by name. `cost_growth` multiplies
+    the exact penalties, for prices far above the model's own.
+
+    A new layer derives from `SteadyLayer`, `Chain` or `Tree`, and calls `add_terms` and
+    `set_objective`.
     """
 
-    remembered: tuple[str, ...] = ("is_warm", "multipliers")
+    remembered = ("held_bounds",)
 
     def __init__(self, model: SampledModel, name: str) -> None:
-        instance("model", model, SampledModel, "SampledModel(process, sample_time)")
-        super().__init__(name=name, concrete=True)
-        self.sampled = model
-        self.process = process = model.process
-        self.stages: list[Stage] = []
-        self.is_warm = False
-        self.multipliers: Array = np.empty(0)  # For `BlockSolver`'s warm starts.
-        self.scaling_factor = pyo.Suffix(direction=pyo.Suffix.EXPORT)
-        self.parameter = settable(process.parameter_names, value=process.parameter_values)
-        self.state_offset = settable(process.state_names)
-        self.output_offset = settable(process.output_names)
-        lower = {name: pair[0] for name, pair in process.limits.items() if np.isfinite(pair[0])}
-        upper = {name: pair[1] for name, pair in process.limits.items() if np.isfinite(pair[1])}
-        self.lower_limit = settable(lower, value=list(lower.values()))
-        self.upper_limit = settable(upper, value=list(upper.values()))
-        weights = _LIMIT_WEIGHT * model.scales.cost / model.scales.limited
-        self.limit_weight = settable(process.limits, value=weights)
+        super().__init__(model, name)
+        self.limit_term, self.own_variables = Limits(self), OwnVariables(self)
+        self.setpoint_term = Tracking(self)
+        self.held_bounds: dict[str, list[list[float | None]]] = {}
 
     def initialize(self) -> None:
         """Give the variables starting values that owe nothing to an earlier solve."""
         raise NotImplementedError
 
+    def point_at(self, step: int | None, scenario: int = 0) -> Point:
+        """The process's expressions at the end of a sample."""
+        raise NotImplementedError
+
+    def prediction(self) -> pd.DataFrame:
+        """The solution, with a column for each input, state and output."""
+        raise NotImplementedError
+
+    def at(self, quantity: Any, step: int | None = None, scenario: int = 0) -> Any:
+        """A quantity of your model as a Pyomo expression of this layer.
+
+        Where it follows from the outputs it has their correction, as the limits do.
+
+        Args:
+            quantity: A variable, derivative, parameter, expression or slice, or a name.
+            step: The sample at whose end it is taken; an input, during it. A steady layer has
+                none, and -1 is the last.
+            scenario: In a tree, the leaf that the sample leads to.
+        """
+        return self.point_at(step, scenario).build(self.process.source.node("at", quantity))
+
     def describe_scenario(self, stage: Stage) -> str:
         """What sets a stage apart from others at the same time; empty if there are none."""
         return ""
 
-    def set_conditions(self, conditions: Conditions) -> None:
-        """Take the parameters and offsets from `conditions`."""
-        assign(self.parameter, conditions.parameters)
-        assign(self.state_offset, conditions.state_offsets)
-        assign(self.output_offset, conditions.output_offsets)
+    def add_component(self, name: str, val: Any) -> None:
+        """Add a component, unless it holds a variable of the user's own model."""
+        super().add_component(name, val)
+        if val.ctype in (pyo.Constraint, pyo.Objective) and "own_variables" in vars(self):
+            self.own_variables.check_new(val)
 
-    def conditions_at(self, ports: Ports) -> Conditions:
-        """The present values of what a stage is wired to."""
-        return Conditions(
-            values_of(ports.inputs),
-            values_of(ports.disturbances),
-            values_of(ports.parameters),
-            values_of(self.state_offset),
-            values_of(self.output_offset),
+    def add_terms(
+        self, terms: Terms, move_weight: float = MOVE_WEIGHT, tracked: Iterable[Any] | None = None
+    ) -> Costs:
+        """Add the limits, moves, setpoints and terminal terms, and return what they cost.
+
+        Args:
+            terms: Their settings.
+            move_weight: The default cost of a move across an input's range, in cost scales.
+            tracked: The nodes at which the setpoints count. The default is all.
+        """
+        terms, process = read_terms(self.process, terms), self.process
+        names, costs = process.input_names, []
+        if moves := self.moves():
+            usual = move_weight * self.sampled.scales.cost / process.input_ranges**2
+            limits = per_name("move_limits", terms.get("move_limits"), names, np.inf)
+            weights = per_name("move_penalty", terms.get("move_penalty"), names, usual)
+            costs = self.add_moves(moves, limits, weights)
+        return Costs(
+            dict(zip(moves, costs, strict=True)),
+            self.setpoint_term.add(terms, self.stage_at if tracked is None else tracked),
+            terminal_costs(self, terms.get("terminal_cost")),
+            self.limit_term.add_all(terms)
+            + add_terminal_limits(self, terms.get("terminal_limits")),
         )
-
-    def ports_for(self, inputs: Named, disturbances: Named, start: Named) -> Ports:
-        """Ports that use the layer's own parameters and offsets."""
-        offsets = dict(self.state_offset.items()), dict(self.output_offset.items())
-        return Ports(inputs, disturbances, dict(self.parameter.items()), start, *offsets)
-
-    def add_inputs(self, name: str, *indices: Iterable[Any]) -> Any:
-        """Add a bounded and scaled input variable, indexed by `indices` and then by name."""
-        process = self.process
-        variable = pyo.Var(*(list(index) for index in indices), list(process.input_names))
-        self.add_component(name, variable)
-        for position, member in enumerate(variable.values()):
-            place = position % len(process.input_names)
-            member.bounds = float(process.input_lower[place]), float(process.input_upper[place])
-            member.set_value(float(process.initial_inputs[place]))
-            self.scaling_factor[member] = 1 / float(process.input_ranges[place])
-        return variable
-
-    def add_stage(self, stage: Stage) -> None:
-        self.stages.append(stage)
-        self.scaling_factor.update(stage.scaling_factors())
 
     def add_soft_limits(self, block: Any, limited: Named) -> Any:
         """Limit the quantities in `limited`, with a `slack` each. Returns their exact penalty."""
-        block.slack = pyo.Var(list(limited), bounds=(0, None), initialize=0.0)
-        block.above_lower = pyo.Constraint(
-            [name for name in limited if name in self.lower_limit],
-            rule=lambda _, name: limited[name] + block.slack[name] >= self.lower_limit[name],
-        )
-        block.below_upper = pyo.Constraint(
-            [name for name in limited if name in self.upper_limit],
-            rule=lambda _, name: limited[name] - block.slack[name] <= self.upper_limit[name],
-        )
-        scales = by_name(self.process.limits, self.sampled.scales.limited)
-        for component in (block.slack, block.above_lower, block.below_upper):
-            self.scaling_factor.update((each, 1 / scales[name]) for name, each in component.items())
-        return sum(self.limit_weight[name] * block.slack[name] for name in limited)
+        stage = next((each for each in self.stages if block in (each.block, self)), None)
+        return self.limit_term.add(Check(block, stage, 1.0, limited))
 
-    def add_moves(self, moves: Sequence[tuple[Named, Named]], limits: Array, weights: Array) -> Any:
+    def add_moves(self, moves: Any, limits: Array, weights: Array) -> list[Any]:
         """Limit each move, given as (inputs before, inputs after). Returns each move's penalty."""
-        names = self.process.input_names
-        limited = {name: limit for name, limit in zip(names, limits, strict=True) if limit < np.inf}
-        self.move_limit = settable(limited, value=list(limited.values()))
-        self.move_weight = settable(names, value=weights)
-        sizes = [{name: after[name] - before[name] for name in names} for before, after in moves]
-        self.move_within_limit = pyo.Constraint(
-            range(len(moves)),
-            list(limited),
-            rule=lambda _, move, name: (
-                -self.move_limit[name],
-                sizes[move][name],
-                self.move_limit[name],
-            ),
-        )
-        return [sum(self.move_weight[name] * size[name] ** 2 for name in names) for size in sizes]
+        pairs = moves.values() if isinstance(moves, Mapping) else moves
+        return add_moves(self, pairs, limits, weights)
 
     def set_objective(self, economics: Any, penalty: Any) -> None:
         """Minimize the two costs together, in units of the process's cost scale."""
@@ -163,6 +143,45 @@ class Layer(ScalarBlock):
         self.penalty = pyo.Expression(expr=penalty)
         scale = self.sampled.scales.cost
         self.objective = pyo.Objective(expr=(self.economics + self.penalty) / scale)
+
+    def set_time(self, step: int) -> None:
+        """Tell the schedules of the setpoints which sample it is. A controller does so itself."""
+        self.setpoint_term.set_time(step)
+
+    def members_of_input(self, name: str) -> list[Any]:
+        """One input's variable for each decision."""
+        names = self.process.input_names
+        return list(self.input.values())[names.index(name) :: len(names)]
+
+    def set_input_bounds(self, name: str, lower: float, upper: float) -> None:
+        """Bound an input in every decision. One that is held gets these bounds when it is freed."""
+        members = self.members_of_input(name)
+        if name in self.held_bounds:
+            self.held_bounds[name] = [[lower, upper] for _ in members]
+        else:
+            for member in members:
+                member.bounds = lower, upper
+
+    def hold_inputs(self, values: Mapping[str, float]) -> None:
+        """Keep these inputs at these values in every decision, and free those held before."""
+        for name in [name for name in self.held_bounds if name not in values]:
+            # A checkpoint may come from another horizon.
+            bounds = (own := self.held_bounds.pop(name)) + own[-1:] * len(self.input)
+            for member, pair in zip(self.members_of_input(name), bounds, strict=False):
+                member.bounds = tuple(pair)
+            self._switch_move_limit(name, True)
+        for name, value in values.items():
+            members = self.members_of_input(name)
+            self.held_bounds.setdefault(name, [list(member.bounds) for member in members])
+            for member in members:
+                member.bounds = value, value
+            self._switch_move_limit(name, False)
+
+    def _switch_move_limit(self, name: str, is_on: bool) -> None:
+        """On a held input it could only be redundant, or broken by the operator."""
+        for (_, each), row in (self.component("move_within_limit") or {}).items():
+            if each == name:
+                (row.activate if is_on else row.deactivate)()
 
 
 def move_off_zero(layer: Layer) -> None:

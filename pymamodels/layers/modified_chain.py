@@ -5,7 +5,7 @@ from typing import Any
 
 from pymamodels.checks import Array
 from pymamodels.layers.chain import Chain
-from pymamodels.layers.layer import assign, settable
+from pymamodels.layers.values import assign, settable
 from pymamodels.modeling.process import Process
 from pymamodels.stages.sampled import SampledModel
 from pymamodels.stages.stage import Named, Ports
@@ -29,10 +29,17 @@ class ModifiedChain(Chain):
     a state at the step's start or an input. With `slopes=False` it holds only the shifts.
     """
 
-    def __init__(self, model: SampledModel, steps: int, slopes: bool, name: str) -> None:
+    def __init__(
+        self,
+        model: SampledModel,
+        steps: int,
+        slopes: bool,
+        name: str,
+        control_horizon: int | None = None,
+    ) -> None:
         # Pyomo refuses attributes until the block exists, and the chain builds its stages at once.
         self.__dict__["has_slopes"] = slopes
-        super().__init__(model, steps, None, name)
+        super().__init__(model, steps, control_horizon, name)
 
     def add_settings(self) -> None:
         steps, by = range(self.horizon), self.process.state_names + self.process.input_names
@@ -54,14 +61,12 @@ class ModifiedChain(Chain):
         stage = self.stages[step]
         return self._modified("cost", step, stage.ports, {"cost": stage.cost})["cost"]
 
+    def limit_modifier_at(self, node: int, name: str) -> Any:
+        return self._modified("limit", node, self.stages[node].ports, {name: 0})[name]
+
     def add_modified_limits(self) -> Any:
-        """Limit the modified quantities at the end of every step. Returns their exact penalty."""
-        return sum(
-            self.add_soft_limits(
-                each.block, self._modified("limit", step, each.ports, each.limited)
-            )
-            for step, each in enumerate(self.stages)
-        )
+        """Limit the modified quantities in every step. Returns their exact penalty."""
+        return self.limit_term.add_all({})
 
     def set_modifiers(self, shifts: Array, slopes: Array) -> None:
         """Take `shifts[step, row]` and `slopes[step, row, by]`; see `modified_names` for rows."""

@@ -1,26 +1,33 @@
 """`SteadyLayer`: the choice of inputs for a process at rest."""
 
 from contextlib import suppress
+from typing import Any
 
+import pandas as pd
 import pyomo.environ as pyo
 
-from pymamodels.errors import SolveError
-from pymamodels.layers.layer import Layer, assign, settable
+from pymamodels.errors import InputError, SolveError
+from pymamodels.layers.layer import Layer
+from pymamodels.layers.trajectories import signals_of
+from pymamodels.layers.values import assign, settable
 from pymamodels.stages.numeric import Conditions
 from pymamodels.stages.sampled import SampledModel
 from pymamodels.stages.scales import regular_rests
-from pymamodels.stages.stage import Ports, SteadyStage
+from pymamodels.stages.stage import Point, Ports, SteadyStage
 
 
 class SteadyLayer(Layer):
     """The process at rest, with no objective yet.
 
     It holds the variable `input[name]`, the parameter `disturbance[name]` and the block `stage`.
+
+    Attributes:
+        looks_ahead: Its setpoints are those of so many samples from now.
     """
 
     def __init__(self, model: SampledModel, name: str = "steady") -> None:
         super().__init__(model, name)
-        process = self.process
+        process, self.ends, self.looks_ahead = self.process, [0], 0
         self.disturbance = settable(process.disturbance_names, value=process.initial_disturbances)
         self.add_inputs("input")
         # At a flow that starts out shut any state is at rest, and a solver would stay there.
@@ -36,6 +43,18 @@ class SteadyLayer(Layer):
     def ports(self) -> Ports:
         """What the stage is wired to."""
         return self.ports_for(dict(self.input.items()), dict(self.disturbance.items()), {})
+
+    def samples_to(self, node: Any) -> tuple[int, int]:
+        return self.looks_ahead, self.looks_ahead
+
+    def point_at(self, step: int | None, scenario: int = 0) -> Point:
+        if step is not None or scenario:
+            raise InputError(f"step: {self.name} is a steady state, which has no steps. Omit it.")
+        return self.stages[0].points[0]
+
+    def prediction(self) -> pd.DataFrame:
+        """The steady state, as one row."""
+        return pd.DataFrame([signals_of(self.point_at(None))])
 
     def set_conditions(self, conditions: Conditions) -> None:
         """Take the disturbances, parameters and offsets from `conditions`."""

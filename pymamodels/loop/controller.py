@@ -21,6 +21,7 @@ from pymamodels.errors import InputError, SolveError
 from pymamodels.estimation.estimator import Estimate, Estimator, Reading
 from pymamodels.layers.diagnosis import describe_excess, describe_failure
 from pymamodels.layers.layer import Layer, move_off_zero
+from pymamodels.loop.layered import Layered
 from pymamodels.loop.moves import Decision, FailurePolicy, Move
 from pymamodels.loop.schedules import Schedule, Schedules
 from pymamodels.solver import BlockSolver
@@ -29,7 +30,7 @@ from pymamodels.stages.square import is_undefined
 from pymamodels.storage.starts import note_starts
 
 
-class Controller:
+class Controller(Layered):
     """The base of controllers: read, estimate, decide, and guard the move.
 
     A subclass implements `decide`, solves its layers through `solve`, and names the attributes
@@ -41,6 +42,9 @@ class Controller:
         move_limits: The largest change of each input in one sample.
         forecast: Schedules of measured disturbances and prices that are known ahead.
         failure_policy: What to do when a solve fails.
+        barrier: Keeps IPOPT's barrier parameter at this cost, in the units of the economics, in
+            the layers that have a horizon. Each step then needs few iterations, and stays a little
+            inside the active limits. None solves each step to the end, as other solvers do.
 
     Attributes:
         estimate: The latest estimate, or None before the first step.
@@ -66,12 +70,14 @@ class Controller:
         move_limits: PerName | None = None,
         forecast: Mapping[str, Schedule] | None = None,
         failure_policy: FailurePolicy | None = None,
+        barrier: float | None = None,
     ) -> None:
-        self.model, self.sample_time = model, model.sample_time
-        self.process = process = model.process
+        super().__init__(model, barrier)
+        self.sample_time, process = model.sample_time, model.process
         self.failure_policy = FailurePolicy() if failure_policy is None else failure_policy
         instance("failure_policy", self.failure_policy, FailurePolicy, "FailurePolicy(...)")
         self.time_limit = self.failure_policy.time_limit
+        move_limits = process.source.named("move_limits", move_limits)
         self.move_limits = per_name("move_limits", move_limits, process.input_names, np.inf)
         self._known_ahead = self._schedules(forecast)
         self._told_now = self._schedules(None)
@@ -100,6 +106,7 @@ class Controller:
         self._note_starts()
         self._told_now = self._schedules(forecast)
         reading = self._read(measurements)
+        self._start_step(self.steps_taken)
         self.inputs, self.disturbances = reading.inputs, reading.disturbances
         try:
             decision = self._estimate_and_decide(reading)
@@ -116,6 +123,11 @@ class Controller:
 
     def solve(self, solver: BlockSolver) -> None:
         """Solve a layer warm and then cold, or raise `SolveError`."""
+        self._start_solve(solver)
+        self._solve_with_retries(solver)
+        solver.block.limit_term.insist_on_ranks(lambda: self._solve_with_retries(solver))
+
+    def _solve_with_retries(self, solver: BlockSolver) -> None:
         layer = solver.block
         was_warm, layer.is_warm = layer.is_warm, False
         if not was_warm:
@@ -150,12 +162,15 @@ class Controller:
         return self._told_now.at(ahead, self._known_ahead.at(self.steps_taken + ahead, others))
 
     def _schedules(self, forecast: Mapping[str, Schedule] | None) -> Schedules:
+        forecast = self.process.source.named("forecast", forecast)
         return Schedules("forecast", forecast, self.process.disturbance_names, self.sample_time)
 
     def _read(self, measurements: Mapping[str, float]) -> Reading:
         process = self.process
         known = (*process.output_names, *process.disturbance_names, *process.input_names)
-        given = check_mapping("measurements", measurements, known)
+        given = check_mapping(
+            "measurements", process.source.named("measurements", measurements, known), known
+        )
         if absent := [name for name in process.output_names if name not in given]:
             raise InputError(
                 f"measurements: there is none for {listing(absent)}. Pass every output, with "
@@ -211,4 +226,4 @@ class Controller:
     def _guard(self, inputs: Array) -> Array:
         """Solvers relax bounds slightly, and an old plan knows nothing of the present inputs."""
         reachable = np.clip(inputs, self.inputs - self.move_limits, self.inputs + self.move_limits)
-        return np.clip(reachable, self.process.input_lower, self.process.input_upper)
+        return np.clip(reachable, self.input_lower, self.input_upper)

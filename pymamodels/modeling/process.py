@@ -15,6 +15,7 @@ from pymamodels.modeling.extraction import Extraction, Roles
 from pymamodels.modeling.families import Family
 from pymamodels.modeling.limits import UNBOUNDED, Bounds
 from pymamodels.modeling.reading import read_model
+from pymamodels.modeling.source import Source
 from pymamodels.modeling.start import Start
 from pymamodels.modeling.timeline import find_flowsheet
 from pymamodels.modeling.units import label_of
@@ -80,7 +81,7 @@ class Process:
         for remark in self.remarks:
             warnings.warn(remark, stacklevel=2)
         self.equations = found.equations
-        self.kind = found.equations.kind
+        self.kind, self.source = found.equations.kind, Source(found)
         self.economics = "profit" if maximize else None if cost is None else "cost"
         self.input_names = tuple(found.inputs)
         self.output_names = tuple(found.outputs)

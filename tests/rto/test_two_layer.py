@@ -20,7 +20,7 @@ from tests.builders import lag, ode
 def test_tracking_has_no_offset_although_the_gain_is_wrong():
     tracker = TrackingMPC(lag(1.0), 0.5, setpoints={"x": {0: 1.0, 20: -0.6}}, move_limits=0.2)
     frame = simulate(Simulator(lag(1.5), 0.5), tracker, 80).frame
-    assert frame["x"][[39, 79]].tolist() == pytest.approx([1.0, -0.6], abs=1e-3)
+    assert frame["x"][[25, 79]].tolist() == pytest.approx([1.0, -0.6], abs=1e-3)
     assert frame["u"].diff().abs().max() == pytest.approx(0.2)
 
 

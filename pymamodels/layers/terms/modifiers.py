@@ -4,11 +4,12 @@ from dataclasses import replace
 from itertools import product
 from typing import Any
 
-from pymamodels.layers.layer import Layer, settable
+from pymamodels.layers.staged import StagedBlock
+from pymamodels.layers.values import settable
 from pymamodels.stages.stage import Ports
 
 
-def add_output_modifiers(layer: Layer, *, curved: bool = False) -> None:
+def add_output_modifiers(layer: StagedBlock, *, curved: bool = False) -> None:
     """Add `slope[output, input]` and `reference[input]`; if curved, also `curvature`."""
     inputs, outputs = layer.process.input_names, layer.process.output_names
     layer.slope = settable(outputs, inputs)
@@ -17,7 +18,7 @@ def add_output_modifiers(layer: Layer, *, curved: bool = False) -> None:
         layer.curvature = settable(outputs, inputs, inputs)
 
 
-def with_output_modifiers(layer: Layer, ports: Ports) -> Ports:
+def with_output_modifiers(layer: StagedBlock, ports: Ports) -> Ports:
     """`ports`, with the modifiers' terms added to the output offsets."""
     away = {name: value - layer.reference[name] for name, value in ports.inputs.items()}
     curved = layer.component("curvature") is not None

@@ -1,0 +1,71 @@
+"""Keep the variables of the user's own model out of a layer."""
+
+from typing import Any
+
+import pyomo.environ as pyo
+from pyomo.core.expr.visitor import identify_variables
+
+from pymamodels.errors import InputError
+from pymamodels.layers.staged import StagedBlock
+from pymamodels.solver.survey import identical
+
+
+class OwnVariables:
+    """Refuses a constraint or an objective that holds a variable of the source model.
+
+    No stage is tied to such a variable, so a solver would ignore the constraint's intent, and
+    overwrite the user's model.
+    """
+
+    def __init__(self, layer: StagedBlock) -> None:
+        self.layer = layer
+        self._checked: list[Any] = []
+
+    def check_new(self, component: Any) -> None:
+        """Check a component that has just been added, and take it out again if it is refused."""
+        try:
+            for member in component.values():
+                self._check(member, member.expr)
+        except InputError:
+            self.layer.del_component(component)
+            raise
+
+    def check(self) -> None:
+        """Check what has been added or rewritten anywhere in the layer since the last call."""
+        members = self._members()
+        expressions = [member.expr for member in members]
+        if not identical(expressions, self._checked):
+            known = set(map(id, self._checked))
+            for member, expression in zip(members, expressions, strict=True):
+                if id(expression) not in known:
+                    self._check(member, expression)
+            self._checked = expressions
+
+    def _members(self) -> list[Any]:
+        # This runs in every step, where Pyomo's public iterators would take too long.
+        layer = self.layer
+        blocks, costs = [layer], map(layer.component, ("economics", "penalty"))
+        members = [each for each in costs if each is not None]
+        for block in blocks:
+            for component, _ in block._decl_order:
+                kind = None if component is None else component._ctype
+                if kind is pyo.Block:
+                    blocks += [each for each in component._data.values() if each._active]
+                elif kind in (pyo.Constraint, pyo.Objective) and component._name != "equation":
+                    members += [each for each in component._data.values() if each._active]
+        return members
+
+    def _check(self, member: Any, expression: Any) -> None:
+        source = self.layer.process.source
+        for variable in identify_variables(expression):
+            block = variable.parent_block()
+            while not (block is None or block is source.block or isinstance(block, StagedBlock)):
+                block = block.parent_block()
+            is_foreign = block is not None and block is source.block
+            if is_foreign and (not variable.fixed or source.moves_with_time(variable)):
+                step = ", step" if hasattr(self.layer, "horizon") else ""
+                raise InputError(
+                    f"{member.name}: it holds {variable.name}, a variable of the model that the "
+                    f"process was read from, which is no part of {self.layer.name}. Write "
+                    f"{self.layer.local_name}.at(model.{variable.name}{step}) in its place."
+                )

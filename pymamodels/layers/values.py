@@ -1,0 +1,39 @@
+"""Arrays into and out of Pyomo components."""
+
+from collections.abc import Iterable
+from itertools import product
+from typing import Any
+
+import numpy as np
+import pyomo.environ as pyo
+from numpy.typing import ArrayLike
+
+from pymamodels.checks import Array
+
+
+def settable(*indices: Iterable[Any], value: ArrayLike = 0.0) -> Any:
+    """A mutable `Param` over the given indices; `value` is broadcast to their shape."""
+    lists = [list(index) for index in indices]
+    values = np.broadcast_to(np.asarray(value, dtype=float), [len(each) for each in lists])
+    if not lists:
+        return pyo.Param(mutable=True, initialize=float(values), within=pyo.Any)
+    keys = lists[0] if len(lists) == 1 else product(*lists)
+    initial = dict(zip(keys, values.ravel().tolist(), strict=True))
+    return pyo.Param(*lists, mutable=True, initialize=initial, within=pyo.Any)
+
+
+def assign(component: Any, values: ArrayLike) -> None:
+    """Set every member of a `Param` or `Var` from an array, in the order of its index."""
+    numbers = np.asarray(values, dtype=float).ravel().tolist()
+    if component.ctype is pyo.Var:
+        for member, number in zip(component.values(), numbers, strict=True):
+            member.set_value(number, skip_validation=True)
+    else:
+        # `set_value` would check each number against the domain, which `settable` leaves open.
+        for member, number in zip(component._data.values(), numbers, strict=True):
+            member._value = number
+
+
+def values_of(members: Any) -> Array:
+    """The values of an indexed component or of a mapping of Pyomo objects, as an array."""
+    return np.array([pyo.value(member) for member in members.values()], dtype=float)

@@ -1,0 +1,196 @@
+"""`Layered`: what a controller does to all of its layers alike."""
+
+import copy
+import math
+from collections.abc import Mapping
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+
+from pymamodels.checks import Array, check_mapping, finite, number, positive
+from pymamodels.errors import InputError, SolveError
+from pymamodels.layers.horizon import Horizon
+from pymamodels.layers.layer import Layer
+from pymamodels.solver import BlockSolver
+from pymamodels.stages.sampled import SampledModel
+from pymamodels.stages.scales import measure_scales
+
+# The cost scale is measured again when a price exceeds all earlier ones by the first factor. The
+# exact penalties have a margin of a thousand, and follow once it has shrunk by the second.
+_FAR_ABOVE, _WEAKENED = 3.0, 10.0
+
+
+class Layered:
+    """The part of `Controller` that keeps its layers in step.
+
+    Attributes:
+        held: The inputs that stay at a value, by name.
+        changed_limits: What `set_limits` has changed, as [lower, upper] by name.
+    """
+
+    remembered: tuple[str, ...] = ("held", "changed_limits", "_largest_prices", "_cost_growth")
+
+    def __init__(self, model: SampledModel, barrier: float | None = None) -> None:
+        self.model, self.process = model, model.process
+        self.barrier = None if barrier is None else positive("barrier", barrier)
+        self.held: dict[str, float] = {}
+        self.changed_limits: dict[str, list[float]] = {}
+        self._applied_limits: dict[str, list[float]] = {}
+        self._largest_prices, self._cost_growth = np.abs(self.process.initial_disturbances), 1.0
+
+    @property
+    def layers(self) -> list[Layer]:
+        """The Pyomo blocks among the attributes, and those of the controllers among them."""
+        return [layer for part in self._parts() for layer in part._own_layers()]
+
+    @property
+    def input_lower(self) -> Array:
+        """The inputs' lower bounds as they are now. A held input's is its value."""
+        return self._bounds(0, self.process.input_lower)
+
+    @property
+    def input_upper(self) -> Array:
+        """The inputs' upper bounds as they are now. A held input's is its value."""
+        return self._bounds(1, self.process.input_upper)
+
+    def hold_inputs(self, values: Mapping[str, float]) -> None:
+        """Keep these inputs at these values, in every layer and move, until the next call.
+
+        The other inputs take over their work. An empty mapping frees them all.
+        """
+        named = self.process.source.named("values", values)
+        given = check_mapping("values", named, self.process.input_names)
+        held = {name: finite(f"values[{name!r}]", value) for name, value in given.items()}
+        for part in self._parts():
+            part.held = dict(held)
+            for layer in part._own_layers():
+                layer.hold_inputs(held)
+
+    def set_limits(self, limits: Mapping[str, tuple[float | None, float | None]]) -> None:
+        """Change limits and input bounds in every layer, from the next step on.
+
+        Args:
+            limits: (lower, upper) by the name of an input or of a limit of the process. None keeps
+                a side, and an infinite value opens it.
+        """
+        for part in self._parts():
+            with suppress(InputError):  # The components are those of another part's model.
+                limits = part.process.source.named("limits", limits)
+        names = {name: None for part in self._parts() for name in part._limited()}
+        pairs = {n: _pair(n, each) for n, each in check_mapping("limits", limits, names).items()}
+        changes = [
+            (part, name, part._checked(name, pair))
+            for part in self._parts()
+            for name, pair in pairs.items()
+            if name in part._limited()
+        ]
+        for part, name, pair in changes:
+            part.changed_limits[name] = pair
+            part._apply_limit(name, pair)
+
+    def _start_step(self, step: int) -> None:
+        """Refuse what does not belong in a layer, and give each what is in force at this step."""
+        for layer in self.layers:
+            layer.own_variables.check()
+        for name, pair in self.changed_limits.items():
+            if self._applied_limits.get(name) != pair:  # As after a checkpoint.
+                self._apply_limit(name, pair)
+        for layer in self._own_layers():
+            layer.hold_inputs(self.held)
+            layer.set_time(step)
+
+    def _start_solve(self, solver: BlockSolver) -> None:
+        layer = solver.block
+        if self.barrier is not None and isinstance(layer, Horizon) and solver.is_ipopt:
+            _fix_barrier(solver, self.barrier / self.model.scales.cost)
+        if len(self._largest_prices) and layer.component("disturbance") is not None:
+            self._follow_prices(layer)
+
+    def _follow_prices(self, layer: Layer) -> None:
+        """A model may hold a placeholder for a price, under which breaking a limit would pay."""
+        values = [member.value for member in layer.disturbance._data.values()]
+        rows = np.reshape(values, (-1, len(self._largest_prices)))
+        largest = np.take_along_axis(rows, np.abs(rows).argmax(axis=0)[None], axis=0)[0]
+        if (np.abs(largest) > _FAR_ABOVE * self._largest_prices).any():
+            self._largest_prices = np.maximum(self._largest_prices, np.abs(largest))
+            priced = copy.copy(self.model)
+            priced.nominal = priced.conditions(disturbances=largest)
+            with suppress(SolveError):
+                growth = measure_scales(priced).cost / self.model.scales.cost
+                self._cost_growth = max(self._cost_growth, growth if growth > _WEAKENED else 1.0)
+        layer.cost_growth.set_value(self._cost_growth)
+
+    def _parts(self) -> list["Layered"]:
+        inner = (each for each in vars(self).values() if isinstance(each, Layered))
+        return [self, *(part for each in inner for part in each._parts())]
+
+    def _own_layers(self) -> list[Layer]:
+        return [each for each in vars(self).values() if isinstance(each, Layer)]
+
+    def _limited(self) -> tuple[str, ...]:
+        return (*self.process.input_names, *self.process.limits)
+
+    def _bounds(self, side: int, own: Array) -> Array:
+        if not self.held and not self.changed_limits:
+            return own
+        changed = {name: pair[side] for name, pair in self.changed_limits.items()}
+        given = np.array([(changed | self.held).get(n) for n in self.process.input_names], float)
+        return np.where(np.isnan(given), own, given)
+
+    def _sides(self, name: str) -> list[float]:
+        """A limit as it stands. Its parameters may have been set by hand."""
+        process = self.process
+        if name in process.input_names:
+            place = process.input_names.index(name)
+            own = [float(process.input_lower[place]), float(process.input_upper[place])]
+            return self.changed_limits.get(name, own)
+        sides = list(process.limits[name])
+        for layer in self._own_layers()[:1]:
+            for side, limit in enumerate((layer.lower_limit, layer.upper_limit)):
+                sides[side] = limit[name].value if name in limit else sides[side]
+        return sides
+
+    def _checked(self, name: str, pair: list[float | None]) -> list[float]:
+        own = self.process.limits.get(name, (0.0, 0.0))
+        for word, old, new in zip(("lower", "upper"), own, pair, strict=True):
+            if math.isinf(old) and new is not None and new != old:
+                raise InputError(
+                    f"limits[{name!r}]: the process has no {word} limit on it, so no layer has a "
+                    "row to change. Give it a loose one in Process(limits=)."
+                )
+        lower, upper = (o if n is None else n for o, n in zip(self._sides(name), pair, strict=True))
+        if not lower < upper:
+            raise InputError(
+                f"limits[{name!r}]: {lower:g} is not below {upper:g}. Pass (lower, upper), or keep "
+                "an input at one value with hold_inputs."
+            )
+        return [lower, upper]
+
+    def _apply_limit(self, name: str, pair: list[float]) -> None:
+        self._applied_limits[name] = pair
+        for layer in self._own_layers():
+            if name in self.process.input_names:
+                layer.set_input_bounds(name, *pair)
+            for limit, value in zip((layer.lower_limit, layer.upper_limit), pair, strict=True):
+                if name in limit:
+                    limit[name] = value
+
+
+def _pair(name: str, given: Any) -> list[float | None]:
+    setting = f"limits[{name!r}]"
+    if not isinstance(given, tuple | list) or len(given) != 2:
+        raise InputError(f"{setting}: got {given!r}. Pass (lower, upper); None keeps a side.")
+    return [None if side is None else number(setting, side) for side in given]
+
+
+def _fix_barrier(solver: BlockSolver, level: float) -> None:
+    """Make IPOPT stop at the barrier parameter `level`, and start there when it is warm."""
+    solver.options = {
+        "mu_init": max(level, 0.1),
+        "mu_target": level,
+        "tol": min(level, 1e-4),
+        # IPOPT's own scaling would change what the barrier costs from step to step.
+        "nlp_scaling_method": "user-scaling",
+    }
+    solver.warm_options = {"mu_init": level}
