@@ -1,11 +1,12 @@
-"""Silence what other libraries print or log, safely from several threads."""
+"""Silence or redirect what other libraries print or log, safely from several threads."""
 
 import logging
+import sys
 import threading
-from collections.abc import Callable
-from contextlib import AbstractContextManager, ExitStack, redirect_stdout
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, ExitStack, contextmanager, redirect_stdout
 from io import StringIO
-from typing import Any
+from typing import Any, TextIO, cast
 
 from pyomo.common.log import LoggingIntercept
 
@@ -32,5 +33,47 @@ class _Shared:
                 self._entered.close()
 
 
+class _OfThisThread(threading.local):
+    stream: TextIO | None = None
+
+
+_own = _OfThisThread()
+
+
+class _Switch:
+    """Stands in for `sys.stdout`, and sends each thread's text where that thread wants it."""
+
+    def __init__(self, usual: TextIO | None) -> None:
+        self._usual = usual
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._usual, name)
+
+    def write(self, text: str) -> int:
+        stream = self._usual if _own.stream is None else _own.stream
+        with _writing_to(None):  # A thread's stream may pass its text on to `sys.stdout`.
+            return len(text) if stream is None else stream.write(text)
+
+    def flush(self) -> None:
+        if self._usual is not None:
+            self._usual.flush()
+
+
+@contextmanager
+def _writing_to(stream: TextIO | None) -> Iterator[None]:
+    before, _own.stream = _own.stream, stream
+    try:
+        yield
+    finally:
+        _own.stream = before
+
+
+@contextmanager
+def printing_to(stream: TextIO) -> Iterator[None]:
+    """Send what this thread prints to `stream`. Other threads print as before."""
+    with _switched, _writing_to(stream):
+        yield
+
+
+_switched = _Shared(lambda: redirect_stdout(cast(TextIO, _Switch(sys.stdout))))
 quiet_pyomo = _Shared(lambda: LoggingIntercept(StringIO(), "pyomo", logging.CRITICAL))
-quiet_stdout = _Shared(lambda: redirect_stdout(StringIO()))

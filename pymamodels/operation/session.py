@@ -14,6 +14,7 @@ from pymamodels.operation.settings import Settings
 
 _SESSION_SECONDS = 60  # A server frees the session of a killed client after this.
 _REQUEST_LOGGER = "asyncua.client.ua_client.UASocketProtocol"
+_TOO_MUCH = ("BadTooManyOperations", "BadRequestTooLarge", "BadResponseTooLarge")
 _LIMITS = {
     "read": ua.ObjectIds.Server_ServerCapabilities_OperationLimits_MaxNodesPerRead,
     "write": ua.ObjectIds.Server_ServerCapabilities_OperationLimits_MaxNodesPerWrite,
@@ -89,8 +90,8 @@ class Session:
             try:
                 answers = await send(part)
             except ua.UaStatusCodeError as error:
-                # A server need not publish its limit. It has done nothing of a refused request.
-                if status_of(error) != "BadTooManyOperations" or len(part) == 1:
+                # A server need not publish its limits, and to write a value twice does no harm.
+                if status_of(error) not in _TOO_MUCH or len(part) == 1:
                     raise
                 self._most_nodes[service] = len(part) // 2
             else:

@@ -1,5 +1,6 @@
 """`BlockSolver`: the one door through which every layer is solved."""
 
+import copy
 import math
 import time
 from collections.abc import Mapping
@@ -7,20 +8,15 @@ from typing import Any
 
 import numpy as np
 import pyomo.environ as pyo
-from pyomo.contrib.solver.common.base import SolverBase
 
 from pymamodels.checks import not_negative
-from pymamodels.solver.foreign import (
-    find_solver,
-    own_options,
-    solve_foreign,
-    solver_name,
-    takes_ipopt_options,
-)
+from pymamodels.solver.foreign import find_solver, own_options, solve_foreign
+from pymamodels.solver.interfaces import interface_of
 from pymamodels.solver.outcome import SolveOutcome
 from pymamodels.solver.plugin import NAME, IpoptCasadi, LegacyIpoptCasadi
 from pymamodels.solver.solution import SOLVED
 from pymamodels.solver.survey import Survey
+from pymamodels.solver.trial import try_once
 from pymamodels.storage.blocks import note_built
 
 _OPTIONS = {"tol": 1e-8, "acceptable_constr_viol_tol": 1e-6, "max_iter": 1000}
@@ -56,7 +52,8 @@ class BlockSolver:
         options: IPOPT options for every solve. The solver object's own go before them.
         warm_options: IPOPT options for warm solves. They go before all others.
 
-    A solver that does not follow IPOPT's options gets neither set.
+    A solver that does not follow IPOPT's options gets neither set. One that cannot solve a tiny
+    problem of the block's kind raises `InputError` here.
 
     All that a warm start uses is kept in the block. An external solver finds the multipliers in
     suffixes. The in-process one uses the array `block.multipliers` if the block has one, as every
@@ -73,12 +70,14 @@ class BlockSolver:
     ) -> None:
         self.block, self.solver = block, find_solver(solver)
         self.options, self.warm_options = dict(options or {}), dict(warm_options or {})
+        if not self._is_in_process or own_options(self.solver):
+            try_once(solver, self.solver, block, self._solve_trial)
         note_built(block)  # So that a checkpoint can tell what was set on it during a run.
 
     @property
     def is_ipopt(self) -> bool:
         """Whether the solver is IPOPT itself, and not just one that takes its common options."""
-        return "ipopt" in solver_name(self.solver).lower()
+        return interface_of(self.solver).is_ipopt
 
     def solve(self, *, warm: bool = True, time_limit: float | None = None) -> SolveOutcome:
         """Solve from the block's values, which change only if the solve succeeds.
@@ -89,21 +88,28 @@ class BlockSolver:
         """
         if time_limit is not None:
             time_limit = not_negative("time_limit", time_limit)
-        solver = self.solver
-        if type(solver) in (IpoptCasadi, LegacyIpoptCasadi) and "solve" not in vars(solver):
+        if self._is_in_process:
             return self._solve_in_process(warm, time_limit)
-        options = {}
-        if takes_ipopt_options(solver):
+        interface, options = interface_of(self.solver), {}
+        if interface.takes_ipopt_options:
             for name, direction in _SUFFIXES.items():
                 if self.block.component(name) is None:
                     self.block.add_component(name, pyo.Suffix(direction=direction))
-            options = self._ipopt_options(warm, warm and self._pass_on_multipliers())
-            if not isinstance(solver, SolverBase) and self.block.component("scaling_factor"):
-                # Only the new API scales a model as it writes it.
+            has_multipliers = warm and interface.takes_multipliers and self._pass_on_multipliers()
+            options = self._ipopt_options(warm, has_multipliers)
+            if interface.leaves_scaling_to_ipopt and self.block.component("scaling_factor"):
                 options.setdefault("nlp_scaling_method", "user-scaling")
-            if time_limit is not None:
-                options["max_cpu_time"] = max(time_limit, 1e-9)
-        return solve_foreign(solver, self.block, options, time_limit)
+        return solve_foreign(self.solver, self.block, options, time_limit)
+
+    @property
+    def _is_in_process(self) -> bool:
+        is_ours = type(self.solver) in (IpoptCasadi, LegacyIpoptCasadi)
+        return is_ours and "solve" not in vars(self.solver)
+
+    def _solve_trial(self, problem: Any, time_limit: float) -> SolveOutcome:
+        trial = copy.copy(self)
+        trial.block, trial.options = problem, {}
+        return trial.solve(warm=False, time_limit=time_limit)
 
     def _solve_in_process(self, warm: bool, time_limit: float | None) -> SolveOutcome:
         started, config = time.perf_counter(), self.solver.config

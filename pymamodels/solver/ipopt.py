@@ -11,13 +11,14 @@ from typing import Any
 import casadi
 
 from pymamodels.errors import InputError
-from pymamodels.quiet import quiet_stdout
+from pymamodels.quiet import printing_to
 from pymamodels.solver.buffered import BufferedFunction
 from pymamodels.solver.program import Program
 
 _DEFAULTS = {
     "sb": "yes",
     "print_level": 0,
+    "option_file_name": "",  # IPOPT would read any ipopt.opt in the working folder.
     "honor_original_bounds": "yes",
     "mumps_pivot_order": 6,
     # IPOPT raises this when MUMPS needs more. Its own default spends time on unused memory.
@@ -72,7 +73,7 @@ def make_ipopt(program: Program, options: Mapping[str, Any]) -> BufferedFunction
 
 
 def _create(nlp: Any, settings: Mapping[str, Any]) -> BufferedFunction:
-    with quiet_stdout:
+    with printing_to(StringIO()):
         return BufferedFunction(casadi.nlpsol("solver", "ipopt", nlp, settings))
 
 

@@ -4,7 +4,6 @@ import datetime
 import math
 import time
 from collections.abc import Mapping, Sequence
-from contextlib import redirect_stdout
 from io import StringIO
 from typing import Any
 from weakref import WeakKeyDictionary
@@ -23,6 +22,7 @@ from pyomo.core.staleflag import StaleFlagManager
 
 from pymamodels.checks import Array
 from pymamodels.errors import InputError
+from pymamodels.quiet import printing_to
 from pymamodels.solver.solution import SOLVED, Iterate, Solution
 from pymamodels.solver.survey import Survey
 from pymamodels.solver.translation import Translation
@@ -121,7 +121,7 @@ class IpoptCasadi(SolverBase):
             options = {**options, "max_wall_time": max(time_limit, _SHORTEST_TIME)}
         if not streams:
             return translation.solve(survey, {**options, "print_level": 0}, multipliers), ""
-        with redirect_stdout(_Tee(streams)) as log:
+        with printing_to(log := _Tee(streams)):
             solution = translation.solve(survey, {"print_level": 5, **options}, multipliers)
         return solution, log.getvalue()
 

@@ -116,15 +116,16 @@ def test_the_history_has_what_the_server_holds_after_clamping(dcs, scripted, ser
     assert row["message"] == "The server clamped q from 1.02 to 1.01."
 
 
-@pytest.mark.parametrize("is_published", [True, False])
-def test_reads_keep_to_the_servers_limit(dcs, scripted, answer, service, monkeypatch, is_published):
+@pytest.mark.parametrize("code", [None, "BadTooManyOperations", "BadResponseTooLarge"])
+def test_reads_keep_to_the_servers_limit(dcs, scripted, answer, service, monkeypatch, code):
+    is_published = code is None
     answer(MOST_READS, lambda _: ua.DataValue(ua.Variant(2 * is_published, ua.VariantType.UInt32)))
     read, refused = service.read, []
 
     def limited(request):
         if len(request.NodesToRead) > 2:
             refused.append(request)
-            raise ServiceError(ua.StatusCodes.BadTooManyOperations)
+            raise ServiceError(getattr(ua.StatusCodes, code or "BadTooManyOperations"))
         return read(request)
 
     monkeypatch.setattr(service, "read", limited)
