@@ -15,9 +15,9 @@ from pymamodels.controllers.rto.two_layer import TwoLayerRTO
 from pymamodels.controllers.tracking.controller import TrackingMPC
 from pymamodels.controllers.transient.controller import SingleLayerEMPC
 from pymamodels.controllers.transient.endpoint import EndpointProblem
-from pymamodels.controllers.transient.regression import TransientRegression
-from pymamodels.controllers.transient.tma import TMA
 from pymamodels.layers.scenarios import Scenarios
+from pymamodels.modifiers.transient.regression import TransientRegression
+from pymamodels.modifiers.transient.tma import TMA
 from pymamodels.results.variability import variability
 
 __all__ = [

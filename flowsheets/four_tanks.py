@@ -8,8 +8,8 @@ from pyomo.dae import ContinuousSet, DerivativeVar
 
 from pymamodels.controllers import OptimalOrbit, PeriodicMA
 from pymamodels.modeling.process import Process
+from pymamodels.modifiers.periodic.gradients import PhaseGradients
 from pymamodels.periodic import EstimatedPhaseGradients, ExactPhaseGradients
-from pymamodels.periodic.gradients import PhaseGradients
 from pymamodels.results.run import Run
 from pymamodels.studies.study import Setup, Study
 
@@ -121,7 +121,7 @@ def _controller(setup: Setup, modifiers: PhaseGradients | None, gain: float | No
 
 def _figures(runs: Sequence[Run]) -> dict[str, "Figure"]:
     # Matplotlib is slow to import, and listing the studies has no need of it.
-    from pymamodels.periodic.plots import orbit_figure
+    from pymamodels.controllers.periodic.plots import orbit_figure
 
     return {"The settled orbits": orbit_figure(runs, PERIOD)}
 

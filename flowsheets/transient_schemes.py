@@ -6,10 +6,10 @@ from typing import Literal
 
 from pymamodels.checks import PerName
 from pymamodels.controllers import TMA, SingleLayerEMPC, TransientRegression
-from pymamodels.controllers.transient.modifiers import TransientEstimator
 from pymamodels.estimation import MovingHorizonEstimator
 from pymamodels.loop.controller import Controller
 from pymamodels.modeling.process import Process
+from pymamodels.modifiers.transient.estimator import TransientEstimator
 from pymamodels.studies.study import Setup
 
 SETTINGS = {"initial_gradients": "model", "input_delay": 1}

@@ -8,6 +8,7 @@ import pyomo.environ as pyo
 
 from pymamodels.controllers.rto.modifier_adaptation import ModifierAdaptation
 from pymamodels.modeling.process import Process
+from pymamodels.modifiers import Safeguarded
 from pymamodels.results.run import Run
 from pymamodels.rto import (
     GradientAccuracy,
@@ -102,6 +103,10 @@ def _dual(bounds: Callable[[float], QuadraticBounds | None], setup: Setup) -> Mo
     )
 
 
+def _safe(setup: Setup) -> ModifierAdaptation:
+    return ModifierAdaptation(model(), modifiers=Safeguarded(seed=setup.seed), solver=setup.solver)
+
+
 def _simulator(settings: Mapping[str, Any]) -> dict[str, Any]:
     prices = {name: {_PRICE_CHANGE: price} for name, price in SECOND_PRICES.items()}
     return {"noise": settings["noise"], "disturbances": prices}
@@ -119,6 +124,7 @@ STUDY = Study(
         "dual-robust": partial(_dual, partial(RobustBounds, _MISMATCH_CURVATURE, _CURVATURE)),
         "dual-bounded": partial(_dual, lambda _: QuadraticBounds(_MISMATCH_CURVATURE)),
         "dual": partial(_dual, lambda _: None),
+        "safe": _safe,
     },
     steps=300,
     initial_steps=2,

@@ -5,8 +5,8 @@ import numpy as np
 from pymamodels import load_study
 from pymamodels.cli.common import print_table
 from pymamodels.flowsheets import williams_otto_rto as reactor
+from pymamodels.modifiers.settled.simplex import radius, simplex_gradient, worst_radius
 from pymamodels.rto import curvature_bounds
-from pymamodels.rto.simplex import radius, simplex_gradient, worst_radius
 
 SEEDS = {"dual-robust": 20, "dual-bounded": 6, "dual": 6}
 

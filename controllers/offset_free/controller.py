@@ -9,7 +9,7 @@ from typing import Any, Unpack
 
 import numpy as np
 
-from pymamodels.checks import Array, PerName, by_name, instance, listing
+from pymamodels.checks import Array, PerName, by_name, listing
 from pymamodels.controllers.offset_free.fhocp import FHOCP
 from pymamodels.controllers.offset_free.target import NOT_AT_REST, Target
 from pymamodels.errors import SolveError
@@ -21,9 +21,11 @@ from pymamodels.loop.controller import Controller
 from pymamodels.loop.moves import Decision, FailurePolicy
 from pymamodels.loop.schedules import Schedule
 from pymamodels.modeling.process import Process
-from pymamodels.modifiers.estimator import NEEDS_STABILITY, Advice, ModifierEstimator, Sample
-from pymamodels.modifiers.residuals import Residuals
-from pymamodels.modifiers.safeguarded import Safeguarded
+from pymamodels.modifiers.base import check_learner
+from pymamodels.modifiers.settled.advice import Advice, Preview, Sample
+from pymamodels.modifiers.settled.estimator import NEEDS_STABILITY, ModifierEstimator
+from pymamodels.modifiers.settled.residuals import Residuals
+from pymamodels.modifiers.settled.safeguarded import Safeguarded
 from pymamodels.solver import BlockSolver
 from pymamodels.stages.collocation import Collocation
 from pymamodels.stages.numeric import Conditions
@@ -147,12 +149,9 @@ class OffsetFreeEMPC(Controller):
             residuals=self._residuals.update(reading),
             target=conditions.inputs,
         )
-        advice = self.modifiers.update(sample, partial(self._preview, conditions.disturbances))
+        solve = partial(self.solve, self._target_solver)
+        advice = self.modifiers.update(sample, Preview(self.target, solve, conditions.disturbances))
         return replace(advice, slopes=advice.slopes + self._tilt(conditions, advice.reference))
-
-    def _preview(self, disturbances: Array, advice: Advice, residuals: Array) -> Array:
-        nominal = self.model.conditions(disturbances=disturbances, output_offsets=residuals)
-        return self._solve_target(nominal, advice)
 
     def _solve_target(self, conditions: Conditions, advice: Advice) -> Array:
         self.target.set_conditions(conditions)
@@ -225,7 +224,7 @@ class OffsetFreeEMPC(Controller):
 def _attach(modifiers: ModifierEstimator | None, model: SampledModel) -> ModifierEstimator | None:
     if modifiers is None:
         return None
-    instance("modifiers", modifiers, ModifierEstimator, "one such as Safeguarded(), or None")
+    check_learner(modifiers, ModifierEstimator, "one such as Safeguarded(), or None")
     if modifiers is _SAFEGUARDED and not model.scales.is_stable:
         warnings.warn(f"The controller runs without modifiers: {NEEDS_STABILITY}.", stacklevel=3)
         return None

@@ -1,21 +1,18 @@
 """`Target`: the best steady state of the corrected model."""
 
-from typing import Unpack
+from typing import Any, Unpack
 
 import numpy as np
 import pyomo.environ as pyo
 
-from pymamodels.checks import Array
 from pymamodels.layers.steady import SteadyLayer
 from pymamodels.layers.terms.modifiers import add_output_modifiers, with_output_modifiers
 from pymamodels.layers.terms.settings import WITHOUT_MOVES, Terms, lists_terms, read_terms
-from pymamodels.layers.values import assign, settable, values_of
-from pymamodels.modifiers.estimator import Advice
+from pymamodels.layers.values import values_of
+from pymamodels.modifiers.settled.advice import Advice, Guidance
 from pymamodels.stages.sampled import SampledModel
 from pymamodels.stages.stage import Ports
 
-# Above any economic gradient, and below the weight of the limits: a limit may force a longer step.
-_REGION_WEIGHT = 30.0
 NOT_AT_REST = WITHOUT_MOVES | {"terminal_cost": "a steady state has only a rate of cost"}
 
 
@@ -36,8 +33,9 @@ class Target(SteadyLayer):
     def __init__(self, model: SampledModel, name: str = "target", **terms: Unpack[Terms]) -> None:
         super().__init__(model, name)
         self.process.require_economics("a target calculation")
+        self.guidance = Guidance(self)
         costs = self.add_terms(read_terms(self.process, terms, NOT_AT_REST))
-        self.set_objective(self.stages[0].cost, costs.total + self._add_region())
+        self.set_objective(self.stages[0].cost, costs.total + self.guidance.penalty())
 
     def add_settings(self) -> None:
         add_output_modifiers(self, curved=True)
@@ -45,15 +43,12 @@ class Target(SteadyLayer):
     def ports(self) -> Ports:
         return with_output_modifiers(self, super().ports())
 
+    def limit_margin(self, name: str) -> Any:
+        return self.guidance.margin(name)
+
     def set_advice(self, advice: Advice) -> None:
         """Take the modifiers and the region from a modifier estimator's advice."""
-        assign(self.slope, advice.slopes)
-        assign(self.reference, advice.reference)
-        flat = np.zeros(len(self.curvature))
-        assign(self.curvature, flat if advice.curvature is None else advice.curvature)
-        lower, upper = advice.region or self._everywhere()
-        assign(self.region_lower, lower)
-        assign(self.region_upper, upper)
+        self.guidance.follow(advice)
 
     def is_held_by_region(self) -> bool:
         """Whether the solution lies on the region's edge."""
@@ -71,31 +66,3 @@ class Target(SteadyLayer):
             for side, sign in ((self.lower_limit, -1), (self.upper_limit, 1))
             for name, limit in side.items()
         )
-
-    def _everywhere(self) -> tuple[Array, Array]:
-        process = self.process
-        reach = np.where(np.isfinite(process.input_upper - process.input_lower), 2.0, 1e6)
-        reach *= process.input_ranges
-        return process.initial_inputs - reach, process.initial_inputs + reach
-
-    def _add_region(self) -> pyo.Expression:
-        names = list(self.process.input_names)
-        ranges = dict(zip(names, self.process.input_ranges.tolist(), strict=True))
-        self.region_lower, self.region_upper = (
-            settable(names, value=v) for v in self._everywhere()
-        )
-        self.overstep = pyo.Var(names, bounds=(0, None), initialize=0.0)
-        self.above_region_lower = pyo.Constraint(
-            names,
-            rule=lambda _, name: (
-                (self.region_lower[name] - self.input[name]) / ranges[name] <= self.overstep[name]
-            ),
-        )
-        self.below_region_upper = pyo.Constraint(
-            names,
-            rule=lambda _, name: (
-                (self.input[name] - self.region_upper[name]) / ranges[name] <= self.overstep[name]
-            ),
-        )
-        weight = _REGION_WEIGHT * self.sampled.scales.cost * self.cost_growth
-        return weight * sum(self.overstep.values())

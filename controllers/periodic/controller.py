@@ -14,10 +14,12 @@ from pymamodels.checks import (
     finite,
     instance,
 )
+from pymamodels.controllers.periodic.anchor import Anchor
 from pymamodels.controllers.periodic.ring import Ring
 from pymamodels.controllers.periodic.tracker import OF_THE_ORBIT, OrbitTracker
 from pymamodels.errors import InputError, SolveError
 from pymamodels.estimation.estimator import Reading
+from pymamodels.estimation.periodic.corrections import PhaseCorrections
 from pymamodels.layers.chain import check_length
 from pymamodels.layers.terms.settings import WITHOUT_END, Terms, lists_terms, read_terms, without
 from pymamodels.layers.values import assign
@@ -25,10 +27,8 @@ from pymamodels.loop.controller import Controller
 from pymamodels.loop.moves import Decision, FailurePolicy
 from pymamodels.loop.schedules import Schedule
 from pymamodels.modeling.process import Process
-from pymamodels.periodic.anchor import Anchor
-from pymamodels.periodic.corrections import PhaseCorrections
-from pymamodels.periodic.estimated import EstimatedPhaseGradients
-from pymamodels.periodic.gradients import PhaseGradients
+from pymamodels.modifiers.periodic.estimated import EstimatedPhaseGradients
+from pymamodels.modifiers.periodic.gradients import PhaseGradients
 from pymamodels.solver import BlockSolver
 from pymamodels.stages.collocation import Collocation
 from pymamodels.stages.sampled import DEFAULT_SOLVER, SampledModel

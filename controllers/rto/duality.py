@@ -11,8 +11,8 @@ from pyomo.core.base.block import ScalarBlock
 
 from pymamodels.checks import Array, count
 from pymamodels.layers.layer import assign, settable, values_of
-from pymamodels.rto.accuracy import GradientAccuracy
-from pymamodels.rto.simplex import Face, check_input_count, subsets
+from pymamodels.modifiers.settled.accuracy import GradientAccuracy
+from pymamodels.modifiers.settled.simplex import Face, check_input_count, subsets
 
 LEAST_HEIGHT = 0.02  # In steps. The error is infinite on the hyperplane itself.
 _TOLERANCE = 1e-5

@@ -14,8 +14,9 @@ from pymamodels.layers.steady import SteadyLayer
 from pymamodels.layers.terms.modifiers import add_output_modifiers, with_output_modifiers
 from pymamodels.layers.terms.settings import WITHOUT_END, Terms, lists_terms, read_terms
 from pymamodels.layers.values import assign, settable, values_of
-from pymamodels.rto.accuracy import GradientAccuracy
-from pymamodels.rto.simplex import Face, thickness
+from pymamodels.modifiers.settled.accuracy import GradientAccuracy
+from pymamodels.modifiers.settled.advice import Guidance
+from pymamodels.modifiers.settled.simplex import Face, thickness
 from pymamodels.stages.sampled import SampledModel
 from pymamodels.stages.stage import Named, Ports
 
@@ -47,6 +48,8 @@ class ModifiedProblem(SteadyLayer):
             initial inputs and a step in each but the last; `set_past_points` changes that.
         most_pairs: Keeps only so many of its pairs of subspaces. Then solve again for as long as
             `duality.exchange_pairs()` returns True.
+        guided: Follows an estimator's `Advice` as `Target` does, with its curvature, region and
+            margins.
         name: The block's name while it stands alone.
         terms: Those of `Terms`, without the terminal ones. The move is that from `previous_input`,
             and by default costs nothing.
@@ -59,10 +62,13 @@ class ModifiedProblem(SteadyLayer):
         *,
         accuracy: GradientAccuracy | None = None,
         most_pairs: int | None = None,
+        guided: bool = False,
         name: str = "modified_problem",
         **terms: Unpack[Terms],
     ) -> None:
+        vars(self)["_is_guided"] = guided  # `add_settings` needs it before this is a block.
         super().__init__(model, name)
+        self.guidance = Guidance(self) if guided else None
         process, names = self.process, self.process.input_names
         process.require_economics("modifier adaptation")
         process.require_input_ranges("modifier adaptation")
@@ -76,10 +82,12 @@ class ModifiedProblem(SteadyLayer):
         self._add_modified_limits(away)
         costs = self.add_terms(read_terms(process, terms, WITHOUT_END), move_weight=0.0)
         penalty = costs.total + self._add_duality(accuracy, most_pairs)
+        if self.guidance is not None:
+            penalty += self.guidance.penalty()
         self.set_objective(self.stages[0].cost + correction, penalty)
 
     def add_settings(self) -> None:
-        add_output_modifiers(self)
+        add_output_modifiers(self, curved=self._is_guided)
 
     def ports(self) -> Ports:
         return with_output_modifiers(self, super().ports())
@@ -99,7 +107,7 @@ class ModifiedProblem(SteadyLayer):
         return self._affine(self.limit_offset, self.limit_slope, name)
 
     def limit_margin(self, name: str) -> Any:
-        return self.margin[name]
+        return self.margin[name] if self.guidance is None else self.guidance.margin(name)
 
     def initialize(self) -> None:
         super().initialize()

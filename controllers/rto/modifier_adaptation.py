@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any, Literal, Unpack
 
 import numpy as np
@@ -13,12 +14,11 @@ from pymamodels.checks import (
     check_names,
     finite,
     fraction,
-    instance,
     listing,
 )
 from pymamodels.controllers.rto.modified_problem import ModifiedProblem
 from pymamodels.controllers.rto.next_point import NextPoint
-from pymamodels.controllers.rto.settings import check_bounds, check_model, check_move_limits
+from pymamodels.controllers.rto.settings import check_model, check_move_limits, estimator_for
 from pymamodels.estimation.estimator import Reading
 from pymamodels.layers.terms.settings import WITHOUT_END, Terms, lists_terms, read_terms
 from pymamodels.layers.values import assign, values_of
@@ -26,31 +26,37 @@ from pymamodels.loop.controller import Controller
 from pymamodels.loop.moves import Decision, FailurePolicy
 from pymamodels.loop.schedules import Schedule
 from pymamodels.modeling.process import Process
-from pymamodels.rto.bounds import QuadraticBounds, RobustBounds, margins_for
-from pymamodels.rto.gradients import GradientSource, OperatingPoint, PastPoints
-from pymamodels.rto.modifiers import ModifierFilter, Modifiers, limit_rows, output_rows, plant_at
+from pymamodels.modifiers.base import Modifiers, limit_rows, output_rows
+from pymamodels.modifiers.settled.advice import Preview, Sample
+from pymamodels.modifiers.settled.bounds import QuadraticBounds, RobustBounds, margins_for
+from pymamodels.modifiers.settled.estimator import ModifierEstimator
+from pymamodels.modifiers.settled.filter import ModifierFilter, plant_at
+from pymamodels.modifiers.settled.gradients import GradientSource, OperatingPoint, PastPoints
+from pymamodels.solver import BlockSolver
 from pymamodels.stages.numeric import Response
 from pymamodels.stages.sampled import DEFAULT_SOLVER, SampledModel
+from pymamodels.storage.saved import Saved
 
-_PAST_POINTS = PastPoints()
 _PAIRS_PER_INPUT = 4  # Few pairs of subspaces are ever active, and each one slows the solver.
 
 
 class ModifierAdaptation(Controller):
     """Steady-state modifier adaptation: Marchetti (2017).
 
-    Each `step` takes the plant's outputs at rest, and returns the next operating point. With
-    `PastPoints` and `RobustBounds` it is Algorithm 1, whose iterates never break a limit. The block
-    that it solves is `problem`.
+    Each `step` takes the plant's outputs at rest, and returns the next operating point. By default
+    it learns a safe surface, whose limits hold with a stated confidence. With `PastPoints` and
+    `RobustBounds` it is Algorithm 1, whose iterates never break a limit. It solves the block
+    `problem`.
 
     Args:
         process: The model. A dynamic one is taken at rest.
         sample_time: The time between operating points. It matters only to `simulate` with a
             dynamic plant, which must settle within it.
-        modifiers: Where the plant's gradients come from: `PastPoints`, `FiniteDifferences` or
-            `PlantGradients`.
+        modifiers: Any estimator that learns from settled points. The default is `Safeguarded()`,
+            or `PastPoints()` if `bounds` or a filter gain is given.
         bounds: `RobustBounds` or `QuadraticBounds`. With None a limit holds only on convergence.
-        modify: What is corrected: "cost", with the constraints, or "outputs".
+        modify: What `PastPoints`, `FiniteDifferences` and `ExactGradients` correct: "cost", with
+            the constraints, or "outputs". All others correct the outputs.
         filter_gain: K, the share of a new gradient modifier of the cost or outputs that is taken.
         constraint_filter_gain: The same for the modifiers of the constraints and for all offsets.
         forecast: Schedules of measured disturbances and prices that are known ahead.
@@ -61,6 +67,10 @@ class ModifierAdaptation(Controller):
     """
 
     remembered = ("problem", "modifiers", "_filter", "_refused_probes", "_proposed")
+    modifiers: ModifierEstimator
+    problem: ModifiedProblem
+    _solver: BlockSolver
+    _next: NextPoint
 
     @lists_terms(WITHOUT_END)
     def __init__(
@@ -68,7 +78,7 @@ class ModifierAdaptation(Controller):
         process: Process,
         sample_time: float = 1.0,
         *,
-        modifiers: GradientSource = _PAST_POINTS,
+        modifiers: ModifierEstimator | None = None,
         bounds: QuadraticBounds | None = None,
         modify: Literal["cost", "outputs"] = "cost",
         filter_gain: float = 0.5,
@@ -79,35 +89,45 @@ class ModifierAdaptation(Controller):
         **terms: Unpack[Terms],
     ) -> None:
         model = SampledModel(process, sample_time, solver=solver)
-        terms = read_terms(process, terms, WITHOUT_END)
+        self._terms = terms = read_terms(process, terms, WITHOUT_END)
         move_limits = terms.get("move_limits")
         super().__init__(
             model, move_limits=move_limits, forecast=forecast, failure_policy=failure_policy
         )
         check_model(model)
-        instance("modifiers", modifiers, GradientSource, "PastPoints() or FiniteDifferences()")
         check_names("modify", [modify], ["cost", "outputs"])
         gain = fraction("filter_gain", filter_gain)
         constraint_gain = fraction("constraint_filter_gain", constraint_filter_gain)
-        self._corrects_outputs = modify == "outputs"
-        self.modifiers, self.bounds = modifiers.attach(process), bounds
-        if bounds is not None:
-            check_bounds(
-                bounds, self.modifiers, not self._corrects_outputs and constraint_gain == 1
-            )
-        check_move_limits(self.move_limits, self.modifiers)
-        self._margins = margins_for(process, bounds, terms.get("back_off"))
+        self._corrects_outputs, self._has_default = modify == "outputs", modifiers is None
+        source = estimator_for(model, modifiers, bounds, modify, (gain, constraint_gain))
+        self.bounds, self._margins = bounds, margins_for(process, bounds, terms.get("back_off"))
         self._filter = ModifierFilter(model, gain, constraint_gain)
         self._refused_probes, self._proposed = 0, process.initial_inputs
-        self.problem = ModifiedProblem(
-            model,
-            accuracy=self.modifiers.accuracy if isinstance(self.modifiers, PastPoints) else None,
-            most_pairs=_PAIRS_PER_INPUT * len(process.input_names),
-            **terms,
+        vars(self).update(self._parts_for(source))
+
+    def upgrade_state(self, saved: Saved) -> None:
+        """A run that began under the former default, `PastPoints`, goes on with it."""
+        was = saved["modifiers"].tag if "modifiers" in saved else None
+        if self._has_default and was == "PastPoints" != type(self.modifiers).__name__:
+            saved.rebuilt = self._parts_for(PastPoints().attach_at_rest(self.model))
+
+    def _parts_for(self, source: ModifierEstimator) -> dict[str, Any]:
+        """The attributes that depend on the kind of estimator."""
+        problem = ModifiedProblem(
+            self.model,
+            accuracy=source.accuracy if isinstance(source, PastPoints) else None,
+            guided=not isinstance(source, GradientSource),
+            most_pairs=_PAIRS_PER_INPUT * len(self.process.input_names),
+            **self._terms,
         )
-        assign(self.problem.back_off, self._margins.back_off)
-        assign(self.problem.mismatch_curvature, self._margins.mismatch_curvature)
-        self._next = NextPoint(self.problem, self.modifiers, solver, self.solve, bounds is not None)
+        assign(problem.back_off, self._margins.back_off)
+        assign(problem.mismatch_curvature, self._margins.mismatch_curvature)
+        parts, solver = {"modifiers": source, "problem": problem}, self.model.solver
+        if not isinstance(source, GradientSource):
+            return parts | {"_solver": BlockSolver(problem, solver)}
+        check_move_limits(self.move_limits, source)
+        is_bounded = self.bounds is not None
+        return parts | {"_next": NextPoint(problem, source, solver, self.solve, is_bounded)}
 
     def decide(self, reading: Reading) -> Decision:
         process, source = self.process, self.modifiers
@@ -116,14 +136,15 @@ class ModifierAdaptation(Controller):
             message = f"There is no reading of {listing(absent)}, so the inputs stay."
             return Decision(reading.inputs[None], "waiting", message)
         then = self.model.conditions(inputs=reading.inputs, disturbances=reading.past_disturbances)
-        before, residuals = source.points, reading.outputs - self.model.steady(then).outputs
-        source.starts_over |= source.is_far(reading.inputs, self._proposed)
-        source.add(OperatingPoint(reading.inputs, residuals))
-        self._refused_probes = self._refused_probes + 1 if source.points is before else 0
-        if probes := source.probes():
-            decision = self._next.probe(probes, self._expect, self._refused_probes)
+        residuals = reading.outputs - self.model.steady(then).outputs
+        previous = np.clip(reading.inputs, self.input_lower, self.input_upper)
+        assign(self.problem.previous_input, previous)
+        if isinstance(source, GradientSource):
+            decision = self._follow_paper(source, OperatingPoint(reading.inputs, residuals))
         else:
-            decision = self._iterate()
+            inputs, disturbances = reading.inputs, reading.past_disturbances
+            point = Sample(inputs, disturbances, reading.outputs, residuals, self._proposed)
+            decision = self._follow_advice(point)
         self._proposed = decision.plan[0]
         return replace(decision, details=self._details())
 
@@ -135,19 +156,36 @@ class ModifierAdaptation(Controller):
         return by_name(self.process.output_names, self._expect(values).outputs)
 
     def _expect(self, inputs: Array) -> Response:
-        if not self.modifiers.points:
+        if (residuals := self.modifiers.residuals_at(inputs, self.disturbances)) is None:
             return self.model.steady(self.model.conditions(inputs=inputs))
-        latest = self.modifiers.points[0]
-        slopes = self._filter.modifiers.slopes[output_rows(self.process)]
-        point = OperatingPoint(inputs, latest.residuals + slopes @ (inputs - latest.inputs))
-        return plant_at(self.model, point, self.disturbances)
+        return plant_at(self.model, OperatingPoint(inputs, residuals), self.disturbances)
 
-    def _iterate(self) -> Decision:
-        old, new = self._filter.modifiers, self._filter.update(self.modifiers, self.disturbances)
+    def _follow_advice(self, point: Sample) -> Decision:
+        preview = Preview(self.problem, partial(self.solve, self._solver), self.disturbances)
+        advice = self.modifiers.advise(point, preview)
+        inputs = preview(advice) if advice.forced is None else advice.forced
+        if advice.forced is None and (broken := self.problem.broken_limits()):
+            cause = f"No new point is sure to meet the limits on {listing(broken)}"
+            return Decision(inputs[None], "infeasible", f"{cause}. This one is the best guess.")
+        return Decision(inputs[None], "probing" if advice.is_probing else "ok")
+
+    def _follow_paper(self, source: GradientSource, point: OperatingPoint) -> Decision:
+        before = source.points
+        source.starts_over |= source.is_far(point.inputs, self._proposed)
+        source.add(point)
+        self._refused_probes = self._refused_probes + 1 if source.points is before else 0
+        self._report(source)
+        if probes := source.probes():
+            return self._next.probe(probes, self._expect, self._refused_probes)
+        old, new = self._filter.modifiers, self._filter.update(source, self.disturbances)
+        self._report(source)
         alarm = self._audit(old, new)
-        self._modify_problem(new)
+        self._modify_problem(source, new)
         decision = self._next.choose()
         return replace(decision, message=f"{alarm} {decision.message}".strip())
+
+    def _report(self, source: GradientSource) -> None:
+        source.adopt(self._filter.modifiers.slopes[output_rows(self.process)])
 
     def _audit(self, old: Modifiers, new: Modifiers) -> str:
         """Say if the latest reading disproves the last robust bounds, and so their constants."""
@@ -159,10 +197,9 @@ class ModifierAdaptation(Controller):
             )
         return ""
 
-    def _modify_problem(self, found: Modifiers) -> None:
-        problem, process, source = self.problem, self.process, self.modifiers
+    def _modify_problem(self, source: GradientSource, found: Modifiers) -> None:
+        problem, process = self.problem, self.process
         problem.set_conditions(self.model.conditions(disturbances=self.disturbances))
-        assign(problem.previous_input, np.clip(self.inputs, self.input_lower, self.input_upper))
         assign(problem.reference, found.reference)
         corrections = (
             [(problem.output_offset, problem.slope, output_rows(process))]

@@ -12,8 +12,8 @@ from pymamodels.controllers.rto.modified_problem import ModifiedProblem
 from pymamodels.errors import SolveError
 from pymamodels.layers.layer import assign, values_of
 from pymamodels.loop.moves import Decision
-from pymamodels.rto.gradients import GradientSource, OperatingPoint, PastPoints
-from pymamodels.rto.modifiers import plant_at
+from pymamodels.modifiers.settled.filter import plant_at
+from pymamodels.modifiers.settled.gradients import GradientSource, OperatingPoint, PastPoints
 from pymamodels.solver import BlockSolver
 from pymamodels.stages.numeric import Response
 

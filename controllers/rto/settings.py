@@ -4,10 +4,15 @@ import warnings
 
 from pymamodels.checks import Array, instance, listing
 from pymamodels.errors import InputError
-from pymamodels.rto.bounds import QuadraticBounds, RobustBounds
-from pymamodels.rto.gradients import GradientSource
-from pymamodels.rto.simplex import check_input_count
+from pymamodels.modifiers.base import check_learner
+from pymamodels.modifiers.settled.bounds import QuadraticBounds, RobustBounds
+from pymamodels.modifiers.settled.estimator import ModifierEstimator
+from pymamodels.modifiers.settled.gradients import GradientSource, PastPoints
+from pymamodels.modifiers.settled.safeguarded import Safeguarded
+from pymamodels.modifiers.settled.simplex import check_input_count
 from pymamodels.stages.sampled import SampledModel
+
+_USUAL_GAINS = 0.5, 1.0
 
 
 def check_model(model: SampledModel) -> None:
@@ -40,9 +45,39 @@ def check_model(model: SampledModel) -> None:
             )
 
 
-def check_bounds(bounds: QuadraticBounds, source: GradientSource, is_as_published: bool) -> None:
+def estimator_for(
+    model: SampledModel,
+    given: ModifierEstimator | None,
+    bounds: QuadraticBounds | None,
+    modify: str,
+    gains: tuple[float, float],
+) -> ModifierEstimator:
+    """The attached estimator. Bounds and filter gains belong to the paper's, so they choose it."""
+    if bounds is not None:
+        instance("bounds", bounds, QuadraticBounds, "RobustBounds(...), or None")
+    is_tuned = gains != _USUAL_GAINS
+    if given is None:
+        given = PastPoints() if is_tuned or bounds is not None else Safeguarded()
+    check_learner(given, ModifierEstimator, "one such as Safeguarded() or PastPoints()")
+    estimator, name = given.attach_at_rest(model), type(given).__name__
+    if isinstance(estimator, GradientSource):
+        if bounds is not None:
+            _check_bounds(bounds, estimator, modify == "cost" and gains[1] == 1)
+    elif bounds is not None:
+        raise InputError(
+            f"bounds: they rest on the error of a gradient through n + 1 points, which {name} "
+            "does not have. Leave them out, or pass PastPoints() or FiniteDifferences()."
+        )
+    elif is_tuned:
+        raise InputError(
+            f"filter_gain, constraint_filter_gain: {name} weighs its points itself, so they would "
+            "do nothing. Leave them out, or pass PastPoints() or FiniteDifferences()."
+        )
+    return estimator
+
+
+def _check_bounds(bounds: QuadraticBounds, source: GradientSource, is_as_published: bool) -> None:
     """Refuse bounds that would not be bounds."""
-    instance("bounds", bounds, QuadraticBounds, "RobustBounds(...), or None")
     if not is_as_published:
         raise InputError(
             "bounds: they hold only for constraint modifiers that are not filtered. Leave "

@@ -12,7 +12,7 @@ from pymamodels.estimation.estimator import Reading
 from pymamodels.loop.controller import Controller
 from pymamodels.loop.moves import Decision, Move
 from pymamodels.loop.schedules import Schedule
-from pymamodels.rto.detector import SteadyStateDetector
+from pymamodels.modifiers.settled.detector import SteadyStateDetector
 
 _DETECTOR = SteadyStateDetector()
 

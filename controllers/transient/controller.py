@@ -9,8 +9,6 @@ import numpy as np
 
 from pymamodels.checks import Array, check_names, count, fraction, instance, listing
 from pymamodels.controllers.transient.endpoint import EndpointProblem
-from pymamodels.controllers.transient.modifiers import Guidance, Modifiers, TransientEstimator
-from pymamodels.controllers.transient.regression import TransientRegression
 from pymamodels.errors import InputError
 from pymamodels.estimation.default import estimator_or_default
 from pymamodels.estimation.estimator import Estimator, Reading
@@ -21,6 +19,8 @@ from pymamodels.loop.controller import Controller
 from pymamodels.loop.moves import Decision, FailurePolicy
 from pymamodels.loop.schedules import Schedule
 from pymamodels.modeling.process import Process
+from pymamodels.modifiers.transient.estimator import Guidance, Modifiers, TransientEstimator
+from pymamodels.modifiers.transient.regression import TransientRegression
 from pymamodels.solver import BlockSolver
 from pymamodels.stages.collocation import Collocation
 from pymamodels.stages.sampled import DEFAULT_SOLVER, SampledModel

@@ -1,12 +1,17 @@
-"""Steady-state optimization: sources of gradients, bounds on the limits, and their constants."""
+"""The names for steady-state optimization. All but the plot are also in `pymamodels.modifiers`."""
 
-from pymamodels.rto.accuracy import GradientAccuracy
-from pymamodels.rto.bounds import QuadraticBounds, RobustBounds
-from pymamodels.rto.contours import plot_iterates
-from pymamodels.rto.curvature import curvature_bounds
-from pymamodels.rto.detector import SteadyStateDetector
-from pymamodels.rto.gradients import FiniteDifferences, PastPoints, PlantGradients
-from pymamodels.rto.simplex import gradient_error_bound
+from pymamodels.modifiers import ExactGradients as PlantGradients
+from pymamodels.modifiers import (
+    FiniteDifferences,
+    GradientAccuracy,
+    PastPoints,
+    QuadraticBounds,
+    RobustBounds,
+    SteadyStateDetector,
+    curvature_bounds,
+    gradient_error_bound,
+)
+from pymamodels.results.contours import plot_iterates
 
 __all__ = [
     "FiniteDifferences",

@@ -4,9 +4,9 @@ import pytest
 from benchmarks.unseen_plants import gas_lift
 from pymamodels import InputError, SampledModel, Simulator, simulate
 from pymamodels.controllers import TMA, SingleLayerEMPC, TransientRegression
-from pymamodels.controllers.transient.mismatch import MismatchRegression
 from pymamodels.estimation import Estimate, Reading
 from pymamodels.flowsheets import cstr
+from pymamodels.modifiers.transient.mismatch import MismatchRegression
 from tests.builders import lag, ode, settled_share
 
 NONE = np.empty(0)

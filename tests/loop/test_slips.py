@@ -53,7 +53,7 @@ SLIPS = {
         ode(lambda u, x: {"x": u - x}, inputs={"u": (0, 1e20, 1)}, states={"x": 0}, profit=gap), 1
     ),
     "component u. Pass its name": limit_by_component,
-    "not neighbours. For a delay, add a state": delay_of_two_samples,
+    "not neighbours. For the delay of an input or an output, pass delays=": delay_of_two_samples,
 }
 
 

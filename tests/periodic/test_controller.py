@@ -4,9 +4,9 @@ import pytest
 
 from pymamodels import FailurePolicy, InputError, Process, Simulator, simulate
 from pymamodels.controllers import OptimalOrbit, PeriodicMA
+from pymamodels.estimation.periodic.shapes import Shapes
 from pymamodels.flowsheets import four_tanks, williams_otto
 from pymamodels.periodic import EstimatedPhaseGradients, ExactPhaseGradients
-from pymamodels.periodic.shapes import Shapes
 from tests.builders import lag, ode
 from tests.periodic.plants import (
     PERIOD,

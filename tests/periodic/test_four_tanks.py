@@ -3,9 +3,9 @@ import pytest
 
 from pymamodels import Simulator, simulate
 from pymamodels.controllers import PeriodicMA
+from pymamodels.controllers.periodic.plots import settled_orbit
 from pymamodels.flowsheets import four_tanks
 from pymamodels.periodic import ExactPhaseGradients
-from pymamodels.periodic.plots import settled_orbit
 from tests.periodic.plants import ORBIT, best_tank_orbit
 
 FLOWS = ["q_a", "q_b"]

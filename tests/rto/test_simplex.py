@@ -6,8 +6,14 @@ import numpy as np
 import pytest
 
 from pymamodels import InputError
+from pymamodels.modifiers.settled.simplex import (
+    Face,
+    radius,
+    simplex_gradient,
+    smallest_distance,
+    worst_radius,
+)
 from pymamodels.rto import GradientAccuracy, gradient_error_bound
-from pymamodels.rto.simplex import Face, radius, simplex_gradient, smallest_distance, worst_radius
 
 
 def distance_between(first, second):

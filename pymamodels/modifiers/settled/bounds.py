@@ -8,8 +8,8 @@ import numpy as np
 from pymamodels.checks import Array, PerName, listing, per_name
 from pymamodels.errors import InputError
 from pymamodels.modeling.process import Process
-from pymamodels.rto.modifiers import Modifiers, limit_rows
-from pymamodels.rto.simplex import smallest_distance, worst_radius
+from pymamodels.modifiers.base import Modifiers, limit_rows
+from pymamodels.modifiers.settled.simplex import smallest_distance, worst_radius
 
 
 @dataclass(frozen=True)
@@ -60,7 +60,7 @@ class Margins:
         """The quantities whose new reading is nearer to a limit than the old bounds allow."""
         step = np.linalg.norm((new.reference - old.reference) / process.input_ranges)
         allowed = errors * step + self.mismatch_curvature * step**2 / 2 + self.noise_range
-        surprises = (new.offsets - old.at(new.reference))[limit_rows(process)]
+        surprises = (new.at(new.reference) - old.at(new.reference))[limit_rows(process)]
         measured = measured_limits(process)
         return [
             name

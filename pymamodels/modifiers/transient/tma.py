@@ -7,9 +7,9 @@ from typing import Any, Literal
 import numpy as np
 
 from pymamodels.checks import Array, check_mapping, check_names, count, finite, instance, positive
-from pymamodels.controllers.transient.modifiers import Guidance, Modifiers, TransientEstimator
 from pymamodels.errors import InputError
 from pymamodels.estimation.estimator import Estimate, Reading
+from pymamodels.modifiers.transient.estimator import Guidance, Modifiers, TransientEstimator
 from pymamodels.stages.numeric import Conditions, Response
 
 # The second row of equation 5. It gives the newest value's slope times the sample time.

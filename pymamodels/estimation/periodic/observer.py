@@ -5,7 +5,7 @@ import numpy as np
 from pymamodels.checks import Array, fraction
 from pymamodels.errors import SolveError
 from pymamodels.estimation.estimator import Estimate, Reading
-from pymamodels.periodic.corrections import PhaseCorrections, measured_states
+from pymamodels.estimation.periodic.corrections import PhaseCorrections, measured_states
 from pymamodels.stages.numeric import Response
 
 

@@ -7,9 +7,9 @@ import numpy as np
 from pymamodels.checks import Array, check_names, fraction, instance, listing
 from pymamodels.errors import InputError
 from pymamodels.estimation.estimator import Estimate, Reading
+from pymamodels.estimation.periodic.corrections import by_point
 from pymamodels.loop.simulator import Simulator
-from pymamodels.periodic.corrections import by_point
-from pymamodels.periodic.gradients import PhaseGradients
+from pymamodels.modifiers.periodic.gradients import PhaseGradients
 from pymamodels.stages.numeric import Conditions, Response, Result
 
 
@@ -30,8 +30,8 @@ class ExactPhaseGradients(PhaseGradients):
         self.plant = plant
         self.filter_gain = fraction("filter_gain", filter_gain)
 
-    def start(self, disturbance_gain: float | None) -> None:
-        own, real = self.corrections.model.process, self.plant.process
+    def start(self, disturbance_gain: float | None = None) -> None:
+        own, real = self.process, self.plant.process
         if set(own.state_names) != set(real.state_names):
             raise InputError(
                 f"plant: its states are {listing(real.state_names)} and the model's are "
@@ -68,7 +68,7 @@ class ExactPhaseGradients(PhaseGradients):
         corrections, real = self.corrections, self.plant.model
         truth = real.advance(states, conditions)
         # A discrete-time model counts the cost at the sample's start, and so must the plant.
-        is_discrete = corrections.model.process.kind == "discrete"
+        is_discrete = self.process.kind == "discrete"
         paid = real.observe(states, conditions) if is_discrete else truth
         slopes = np.zeros_like(corrections.slopes[phase])
         for of, rows in corrections.rows.items():

@@ -9,10 +9,10 @@ from scipy.linalg import block_diag
 from pymamodels.checks import Array
 from pymamodels.errors import SolveError
 from pymamodels.estimation.estimator import Reading
-from pymamodels.periodic.corrections import PhaseCorrections, by_point
-from pymamodels.periodic.noise import NoiseLevel
-from pymamodels.periodic.observer import PhaseEstimator
-from pymamodels.periodic.shapes import Shapes
+from pymamodels.estimation.periodic.corrections import PhaseCorrections, by_point
+from pymamodels.estimation.periodic.noise import NoiseLevel
+from pymamodels.estimation.periodic.observer import PhaseEstimator
+from pymamodels.estimation.periodic.shapes import Shapes
 from pymamodels.stages.numeric import Response
 
 # Standard deviations before any measurement, as shares of what the model does in one sample.

@@ -9,8 +9,8 @@ import numpy as np
 from pymamodels.checks import Array, by_name, check_mapping, check_names, count, finite, positive
 from pymamodels.errors import InputError, SolveError
 from pymamodels.modeling.process import Process, check_process
-from pymamodels.rto.bounds import measured_limits
-from pymamodels.rto.gradients import derivatives
+from pymamodels.modifiers.base import derivatives
+from pymamodels.modifiers.settled.bounds import measured_limits
 from pymamodels.stages.numeric import Conditions
 from pymamodels.stages.sampled import SampledModel
 

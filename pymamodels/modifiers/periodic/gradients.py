@@ -7,29 +7,31 @@ import numpy as np
 
 from pymamodels.checks import Array
 from pymamodels.estimation.estimator import Estimate, Reading
-from pymamodels.periodic.corrections import PhaseCorrections
-from pymamodels.periodic.kalman import PhaseKalmanFilter
-from pymamodels.periodic.observer import PhaseEstimator, PhaseObserver
+from pymamodels.estimation.periodic.corrections import PhaseCorrections
+from pymamodels.estimation.periodic.kalman import PhaseKalmanFilter
+from pymamodels.estimation.periodic.observer import PhaseEstimator, PhaseObserver
+from pymamodels.modifiers.base import Learner
 
 
-class PhaseGradients:
-    """Keeps the corrections up to date. This base leaves their slopes at zero.
-
-    It holds only settings until a controller attaches a copy of it.
-    """
+class PhaseGradients(Learner):
+    """Keeps the corrections up to date. This base leaves their slopes at zero."""
 
     remembered: tuple[str, ...] = ("estimator",)
+    scope = "learns the gradients at each phase of a period, and serves only PeriodicMA"
     corrections: PhaseCorrections
     estimator: PhaseEstimator
 
-    def attach(self, corrections: PhaseCorrections, disturbance_gain: float | None) -> Self:
+    def attach(  # type: ignore[override]
+        self, corrections: PhaseCorrections, disturbance_gain: float | None
+    ) -> Self:
         """A copy that is ready to work on `corrections`."""
         attached = copy.copy(self)
         attached.corrections = corrections
+        attached.model, attached.process = corrections.model, corrections.model.process
         attached.start(disturbance_gain)
         return attached
 
-    def start(self, disturbance_gain: float | None) -> None:
+    def start(self, disturbance_gain: float | None = None) -> None:
         """Create what changes during a run."""
         corrections = self.corrections
         if disturbance_gain is None:

@@ -1,6 +1,5 @@
-"""Where the plant's steady-state gradients come from."""
+"""Gradients from a simplex of settled points: Marchetti (2017)."""
 
-import copy
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from itertools import product
@@ -8,13 +7,21 @@ from typing import Self
 
 import numpy as np
 
-from pymamodels.checks import Array, check_names, fraction, instance
+from pymamodels.checks import Array, fraction, instance
 from pymamodels.errors import InputError
-from pymamodels.loop.simulator import Simulator
 from pymamodels.modeling.process import Process
-from pymamodels.rto.accuracy import GradientAccuracy
-from pymamodels.rto.simplex import check_input_count, simplex_gradient, thickness
-from pymamodels.stages.numeric import Known, Response
+from pymamodels.modifiers.base import output_rows, quantities
+from pymamodels.modifiers.settled.accuracy import GradientAccuracy
+from pymamodels.modifiers.settled.advice import Advice, Preview, Sample
+from pymamodels.modifiers.settled.estimator import SettledEstimator
+from pymamodels.modifiers.settled.simplex import (
+    Face,
+    check_input_count,
+    simplex_gradient,
+    thickness,
+)
+from pymamodels.stages.numeric import Response
+from pymamodels.stages.sampled import SampledModel
 
 _DEFAULT_STEP = 0.05
 _FAR = 3.0
@@ -32,36 +39,46 @@ class OperatingPoint:
     residuals: Array
 
 
-def quantities(response: Response) -> Array:
-    """The cost, the limited quantities and the outputs, in the order of all modifiers."""
-    return np.concatenate([[response.cost], response.limited, response.outputs])
+class GradientSource(SettledEstimator):
+    """Keeps the operating points that a gradient needs, u_k first.
 
+    `ModifierAdaptation` works on these points itself, with the paper's filters and bounds. For any
+    other controller `learn` turns them into advice.
+    """
 
-def derivatives(response: Response, by: Known = "inputs") -> Array:
-    """The Jacobian of `quantities`."""
-    return np.vstack([response.derivative(of, by) for of in ("cost", "limited", "outputs")])
-
-
-class GradientSource:
-    """Keeps the operating points that a gradient needs, u_k first. A controller attaches a copy."""
-
-    remembered: tuple[str, ...] = ("points", "starts_over")
-    starts_over = False
-    step = 0.0
+    remembered: tuple[str, ...] = ("points", "starts_over", "_refused")
+    starts_over, _refused = False, 0
+    step, filter_gain = 0.0, 0.5
     is_exact = False
-    process: Process
-    points: list[OperatingPoint]
+    points: Sequence[OperatingPoint] = ()
 
-    def attach(self, process: Process) -> Self:
-        """A copy that is ready to run on `process`."""
-        attached = copy.copy(self)
-        attached.process = process
-        attached.points, attached.starts_over = [], False
-        attached.start()
-        return attached
+    def attach(self, process: SampledModel | Process) -> Self:
+        """A copy that is ready to run on a sampled model, or on a process that is taken at rest."""
+        if isinstance(process, Process):
+            return self.attach_at_rest(SampledModel(process, 1.0))
+        return super().attach(process)
 
-    def start(self) -> None:
-        """Check the settings against `self.process`."""
+    def learn(self, point: Sample, preview: Preview) -> Advice:
+        before, last = self.points, self._last_advice
+        slopes = np.zeros((len(point.outputs), len(point.inputs))) if last is None else last.slopes
+        self.add(OperatingPoint(point.inputs, point.residuals))
+        self._refused = self._refused + 1 if self.points is before else 0
+        if probes := self.probes():
+            advice = Advice(slopes, point.inputs, is_probing=True).through(point)
+            # One that the plant did not follow passes on to the next.
+            safest = sorted(probes, key=lambda each: preview.rank(advice, each)[0])
+            return replace(advice, forced=safest[self._refused % len(probes)])
+        plant = [preview.plant_at(each.inputs, each.residuals) for each in self.points]
+        measured = self.gradients(plant)[output_rows(self.process)]
+        slopes = slopes + self.filter_gain * (
+            measured - plant[0].derivative("outputs", "inputs") - slopes
+        )
+        return Advice(slopes, point.inputs, region=self.around(point.inputs))
+
+    def adopt(self, slopes: Array) -> None:
+        """Take as learned the outputs' slopes that a controller has filtered itself."""
+        latest = self.points[0]
+        self._last_advice = Advice(slopes, latest.inputs, offsets=latest.residuals)
 
     def add(self, point: OperatingPoint) -> None:
         """Take in the latest operating point."""
@@ -85,36 +102,6 @@ class GradientSource:
         """A row for each point, with each input scaled to the interval from 0 to 1."""
         inputs = np.array([point.inputs for point in points])
         return np.asarray((inputs - self.process.input_lower) / self.process.input_ranges)
-
-
-class PlantGradients(GradientSource):
-    """Reads the plant's equations: a reference that no real optimizer can have.
-
-    Args:
-        plant: The simulated plant.
-    """
-
-    is_exact = True
-
-    def __init__(self, plant: Simulator) -> None:
-        instance("plant", plant, Simulator, "the Simulator whose gradients are to be used")
-        self.plant = plant
-
-    def start(self) -> None:
-        own, real = self.process, self.plant.process
-        check_names("plant", own.output_names, real.output_names)
-        check_names("plant", own.input_names, real.input_names)
-        self._rows = [real.output_names.index(name) for name in own.output_names]
-        self._columns = [real.input_names.index(name) for name in own.input_names]
-
-    def gradients(self, plant: Sequence[Response]) -> Array:
-        conditions = self.plant.conditions()
-        inputs = conditions.inputs.copy()
-        inputs[self._columns] = self.points[0].inputs
-        steady = self.plant.model.steady(replace(conditions, inputs=inputs))
-        true = steady.derivative("outputs", "inputs")[np.ix_(self._rows, self._columns)]
-        slopes = true - plant[0].derivative("outputs", "inputs")
-        return derivatives(plant[0]) + derivatives(plant[0], "output_offsets") @ slopes
 
 
 class FiniteDifferences(GradientSource):
@@ -157,7 +144,10 @@ class FiniteDifferences(GradientSource):
         return len(self.points) > len(self.process.input_names)
 
     def _spans(self, points: Sequence[OperatingPoint]) -> bool:
-        return thickness(self.scaled(points)) > _FLAT * self.step / len(points)
+        return self._is_thick(self.scaled(points))
+
+    def _is_thick(self, scaled: Array) -> bool:
+        return thickness(scaled) > _FLAT * self.step / len(scaled)
 
 
 class PastPoints(FiniteDifferences):
@@ -189,6 +179,24 @@ class PastPoints(FiniteDifferences):
                 f"step: {self.step:g} does not meet the duality constraint. Pass {shortest:.4g} to "
                 f"{longest:.4g} and at most 0.5, or raise error_limit."
             )
+
+    def learn(self, point: Sample, preview: Preview) -> Advice:
+        """A block without the duality constraint meets it on the way to its own solution."""
+        advice = super().learn(point, preview).through(point)
+        if advice.forced is not None:
+            return advice
+        process, points = self.process, self.scaled(self.points)
+        face, limit = Face.through(points[:-1]), self.accuracy.error_limit
+        goal = (preview(advice) - process.input_lower) / process.input_ranges
+        options = [points[-1]]
+        for side, share in product((1, -1), np.linspace(0, 1, 21)):
+            start = face.center + side * self.step * face.normal
+            joined = np.vstack([np.clip(start + share * (goal - start), 0, 1), points[:-1]])
+            if self._is_thick(joined) and self.accuracy.error(joined) <= limit:
+                options.append(joined[0])
+        places = process.input_lower + np.array(options) * process.input_ranges
+        best = min(places, key=lambda each: preview.rank(advice, each))
+        return replace(advice, forced=best, is_probing=True)
 
     def add(self, point: OperatingPoint) -> None:
         if self.starts_over or not self._is_complete():

@@ -5,7 +5,9 @@ from typing import Literal
 import numpy as np
 
 from pymamodels.checks import Array, check_names, count, fraction, positive
-from pymamodels.modifiers.estimator import Advice, ModifierEstimator, Preview, Sample
+from pymamodels.modifiers.base import Modifiers
+from pymamodels.modifiers.settled.advice import Advice, Preview, Sample
+from pymamodels.modifiers.settled.estimator import ModifierEstimator
 
 
 class _EveryPeriod(ModifierEstimator):
@@ -45,21 +47,33 @@ class _EveryPeriod(ModifierEstimator):
         self._forced: Array | None = None
 
     def update(self, sample: Sample, preview: Preview) -> Advice:
-        values = sample.residuals if self.of == "modifiers" else sample.outputs
         # A missing reading puts the point off until the next complete one.
-        if self._waited >= self._period and np.isfinite(values).all():
-            self._take(sample, values)
+        if self._waited >= self._period and np.isfinite(self._values_of(sample)).all():
+            self._take(sample)
             self._waited = 0
         self._waited += 1
-        probing = self._forced is not None
-        return Advice(self.slopes, sample.target, forced=self._forced, is_probing=probing)
+        return self._advice(sample.target)
+
+    def learn(self, point: Sample, preview: Preview) -> Advice:
+        self._take(point)
+        return self._advice(point.inputs)
+
+    def learned(self) -> Modifiers | None:
+        latest = self._inputs[:1]
+        return Modifiers(self.slopes, latest[0] * self.process.input_ranges) if latest else None
 
     def fit(self, steps: Array, changes: Array) -> Array:
         """New gradients from the differences to earlier points: a column each, the latest first."""
         raise NotImplementedError
 
-    def _take(self, sample: Sample, values: Array) -> None:
-        ranges = self.model.process.input_ranges
+    def _advice(self, inputs: Array) -> Advice:
+        return Advice(self.slopes, inputs, forced=self._forced, is_probing=self._forced is not None)
+
+    def _values_of(self, sample: Sample) -> Array:
+        return sample.residuals if self.of == "modifiers" else sample.outputs
+
+    def _take(self, sample: Sample) -> None:
+        ranges, values = self.process.input_ranges, self._values_of(sample)
         kept = max(self.points, len(ranges))
         self._inputs = [sample.inputs / ranges, *self._inputs[:kept]]
         self._values = [values, *self._values[:kept]]

@@ -7,9 +7,9 @@ import numpy as np
 from pymamodels.checks import Array, count, listing, not_negative, positive
 from pymamodels.errors import InputError
 from pymamodels.estimation.estimator import Estimate, Reading
-from pymamodels.periodic.gradients import PhaseGradients
-from pymamodels.periodic.kalman import PhaseKalmanFilter
-from pymamodels.periodic.shapes import Shapes
+from pymamodels.estimation.periodic.kalman import PhaseKalmanFilter
+from pymamodels.estimation.periodic.shapes import Shapes
+from pymamodels.modifiers.periodic.gradients import PhaseGradients
 
 # In periods, or in time constants if those are longer.
 _FADING, _SHORTEST_PERIOD = 15, 10
@@ -61,13 +61,13 @@ class EstimatedPhaseGradients(PhaseGradients):
         self.harmonics = None if harmonics is None else count("harmonics", harmonics, least=0)
         self.seed = count("seed", seed, least=0)
 
-    def start(self, disturbance_gain: float | None) -> None:
+    def start(self, disturbance_gain: float | None = None) -> None:
         if disturbance_gain is not None:
             raise InputError(
                 "disturbance_gain: estimated gradients come from a Kalman filter, which sets its "
                 "own gain. Leave it out, or pass modifiers=None or ExactPhaseGradients(plant)."
             )
-        corrections, model = self.corrections, self.corrections.model
+        corrections, model = self.corrections, self.model
         model.process.require_input_ranges("gradient estimation")
         equations = model.process.equations
         if hidden := equations.unmeasured_in(equations.cost):
@@ -99,7 +99,7 @@ class EstimatedPhaseGradients(PhaseGradients):
 
     def probe(self, orbit: Array, steps: int) -> Array:
         """White noise shows what an input does at once, and slow noise what it does in the end."""
-        ranges = self.corrections.model.process.input_ranges
+        ranges = self.process.input_ranges
         self._follow(orbit / ranges)
         is_loud = self.amplitude > _LOUD * self.estimator.noise.share()
         self.amplitude *= self._kept ** (_HASTE if is_loud else 1)

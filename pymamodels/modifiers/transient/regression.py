@@ -6,11 +6,11 @@ from dataclasses import replace
 import numpy as np
 
 from pymamodels.checks import Array, PerName, count, per_name, positive
-from pymamodels.controllers.transient.excitation import Excitation
-from pymamodels.controllers.transient.mismatch import MismatchRegression
-from pymamodels.controllers.transient.modifiers import Guidance, Modifiers, TransientEstimator
 from pymamodels.errors import InputError
 from pymamodels.estimation.estimator import Estimate, Reading
+from pymamodels.modifiers.transient.estimator import Guidance, Modifiers, TransientEstimator
+from pymamodels.modifiers.transient.excitation import Excitation
+from pymamodels.modifiers.transient.mismatch import MismatchRegression
 from pymamodels.stages.numeric import Conditions, Response, Result
 from pymamodels.stages.sampled import SampledModel
 

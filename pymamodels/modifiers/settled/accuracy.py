@@ -6,7 +6,7 @@ from typing import Self
 
 from pymamodels.checks import Array, count, positive
 from pymamodels.errors import InputError
-from pymamodels.rto.simplex import radius, smallest_distance
+from pymamodels.modifiers.settled.simplex import radius, smallest_distance
 
 # The error limit over the least error of forward differences, as in Marchetti (2017), section 4.
 _ROOM = 4 / 3

@@ -1,0 +1,1 @@
+"""Estimators of the states and of one disturbance for each phase of a period."""

@@ -1,0 +1,1 @@
+"""Modifiers for each phase of a period."""

@@ -1,0 +1,1 @@
+"""What learns the plant from points at which it has come to rest."""

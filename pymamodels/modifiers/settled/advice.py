@@ -1,0 +1,195 @@
+"""What an estimator is given, what it answers, and how a steady layer follows that answer."""
+
+from collections.abc import Callable
+from dataclasses import KW_ONLY, dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+import pyomo.environ as pyo
+
+from pymamodels.checks import Array
+from pymamodels.layers.values import assign, settable, values_of
+from pymamodels.modifiers.base import Modifiers
+from pymamodels.stages.numeric import Response
+
+# Above any economic gradient, and below the weight of the limits: a limit may force a longer step.
+_REGION_WEIGHT = 30.0
+_SMOOTHING = 1e-5  # Of a limit's scale. It rounds the tip of the margin's cone.
+
+
+@dataclass(frozen=True)
+class Sample:
+    """One sample's evidence, or that of one settled point, in the process's order of names.
+
+    Attributes:
+        inputs: What was applied during the sample that ends now.
+        disturbances: The measured disturbances during that sample.
+        outputs: What was measured; NaN marks a missing reading. A settled point has none missing.
+        residuals: `outputs` minus those of the uncorrected model, δy in Vaccari (2021), 37.
+        target: The inputs of the last steady-state target.
+        errors: The standard error of each residual, where that is known.
+    """
+
+    inputs: Array
+    disturbances: Array
+    outputs: Array
+    residuals: Array
+    target: Array
+    errors: Array | None = None
+
+
+@dataclass(frozen=True)
+class Advice(Modifiers):
+    """The outputs' modifiers, and where to go next. Without `offsets` they pass through the latest
+    reading.
+
+    Attributes:
+        region: The lower and upper inputs between which the target should stay.
+        forced: Inputs to apply in place of the optimizer's.
+        is_probing: Whether the move serves to learn about the plant.
+        margins: For each limit a matrix M. The target keeps √(zᵀ M z) from that limit, where z is
+            a 1 and then the inputs minus `reference`.
+    """
+
+    region: tuple[Array, Array] | None = None
+    forced: Array | None = None
+    is_probing: bool = False
+    _: KW_ONLY
+    margins: Array | None = None
+
+    def through(self, point: Sample) -> Self:
+        """The same with `offsets`, which are taken from `point` if it has none."""
+        if np.ndim(self.offsets):
+            return self
+        return replace(self, offsets=point.residuals - self.at(point.inputs) + self.offsets)
+
+
+class Guidance:
+    """The components through which a steady layer with curved output modifiers follows `Advice`.
+
+    It adds `region_lower`, `region_upper` and `margin_form` to the layer.
+    """
+
+    def __init__(self, layer: Any) -> None:
+        self.layer, process = layer, layer.process
+        names, size = list(process.input_names), len(process.input_names) + 1
+        self._ranges = dict(zip(names, process.input_ranges.tolist(), strict=True))
+        self._upper = np.triu_indices(size)
+        layer.region_lower, layer.region_upper = (
+            settable(names, value=v) for v in self._anywhere()
+        )
+        layer.margin_form = settable(process.limits, range(len(self._upper[0])))
+        layer.overstep = pyo.Var(names, bounds=(0, None), initialize=0.0)
+        layer.above_region_lower = pyo.Constraint(
+            names, rule=lambda _, name: self._beyond(name, layer.region_lower, -1)
+        )
+        layer.below_region_upper = pyo.Constraint(
+            names, rule=lambda _, name: self._beyond(name, layer.region_upper, 1)
+        )
+
+    def penalty(self) -> Any:
+        """What to add to the layer's objective."""
+        layer = self.layer
+        weight = _REGION_WEIGHT * layer.sampled.scales.cost * layer.cost_growth
+        return weight * sum(layer.overstep.values())
+
+    def margin(self, limit: str) -> Any:
+        """The distance to keep from a limit, as an expression in the inputs."""
+        layer, terms = self.layer, [1.0, *self._away().values()]
+        tip = _SMOOTHING * float(
+            layer.sampled.scales.limited[list(layer.process.limits).index(limit)]
+        )
+        pairs = enumerate(zip(*self._upper, strict=True))
+        square = sum(layer.margin_form[limit, at] * terms[i] * terms[j] for at, (i, j) in pairs)
+        return pyo.sqrt(square + tip**2) - tip
+
+    def follow(self, advice: Advice) -> None:
+        """Set all but the offsets."""
+        layer, margins = self.layer, advice.margins
+        if margins is not None:
+            margins = (margins * (2 - np.eye(margins.shape[-1])))[:, *self._upper]
+        lower, upper = advice.region or self._anywhere()
+        for component, values in (
+            (layer.slope, advice.slopes),
+            (layer.reference, advice.reference),
+            (layer.curvature, advice.curvature),
+            (layer.region_lower, lower),
+            (layer.region_upper, upper),
+            (layer.margin_form, margins),
+        ):
+            assign(component, np.zeros(len(component)) if values is None else values)
+
+    def _away(self) -> dict[str, Any]:
+        return {name: self.layer.input[name] - self.layer.reference[name] for name in self._ranges}
+
+    def _beyond(self, name: str, edge: Any, side: int) -> Any:
+        layer = self.layer
+        return side * (layer.input[name] - edge[name]) / self._ranges[name] <= layer.overstep[name]
+
+    def _anywhere(self) -> tuple[Array, Array]:
+        process = self.layer.process
+        reach = np.where(np.isfinite(process.input_upper - process.input_lower), 2.0, 1e6)
+        reach *= process.input_ranges
+        return process.initial_inputs - reach, process.initial_inputs + reach
+
+
+class Preview:
+    """Answers where the controller would go under some advice. It applies nothing.
+
+    Attributes:
+        disturbances: The measured disturbances and prices that it plans for.
+    """
+
+    def __init__(self, layer: Any, solve: Callable[[], None], disturbances: Array) -> None:
+        self._layer, self._solve, self.disturbances = layer, solve, disturbances
+        self._solved: list[Array] = []
+
+    def __call__(self, advice: Advice, residuals: Array | None = None) -> Array:
+        """The best inputs, given the residuals at the advice's reference, or else its `offsets`.
+
+        It may raise `SolveError`.
+        """
+        layer, given = self._layer, advice.offsets if residuals is None else residuals
+        offsets = given + np.zeros(len(advice.slopes))
+        parts = advice.slopes, advice.reference, advice.curvature, advice.region, advice.margins
+        problem = [np.array(each) for each in (*parts, offsets)]
+        if not (self._solved and all(map(np.array_equal, self._solved, problem))):
+            self._solved = []
+            layer.set_conditions(self._conditions(advice.reference, offsets))
+            layer.guidance.follow(advice)
+            self._solve()
+            self._solved = problem
+        return values_of(layer.input)
+
+    def plant_at(self, inputs: Array, residuals: Array) -> Response:
+        """The corrected model at rest."""
+        response: Response = self._layer.sampled.steady(self._conditions(inputs, residuals))
+        return response
+
+    def rank(self, advice: Advice, inputs: Array) -> tuple[float, float]:
+        """How far the limits are expected to be broken at `inputs`, and then the cost there."""
+        plant = self.plant_at(inputs, advice.at(inputs))
+        excess = -self.room(plant.limited) / self._layer.sampled.scales.limited
+        return float(excess.max(initial=0.0)), plant.cost
+
+    def room(self, limited: Array) -> Array:
+        """How far each limited quantity is inside its lower and its upper limit, less back-off."""
+        layer = self._layer
+        limits = [
+            [side[name].value if name in side else free for name in layer.process.limits]
+            for side, free in ((layer.lower_limit, -np.inf), (layer.upper_limit, np.inf))
+        ]
+        return np.asarray([[1], [-1]] * (limited - limits) - values_of(layer.back_off))
+
+    def bounds(self) -> tuple[Array, Array]:
+        """The lowest and highest inputs in force."""
+        pairs = [
+            (each.value,) * 2 if each.fixed else each.bounds for each in self._layer.input.values()
+        ]
+        lower, upper = np.array(pairs, dtype=float).T
+        return lower, upper
+
+    def _conditions(self, inputs: Array, residuals: Array) -> Any:
+        return self._layer.sampled.conditions(
+            inputs=inputs, disturbances=self.disturbances, output_offsets=residuals
+        )

@@ -1,0 +1,185 @@
+"""The bases of the estimators that learn from a plant at rest."""
+
+import math
+from contextlib import suppress
+from copy import deepcopy
+from typing import Self
+
+import numpy as np
+
+from pymamodels.checks import Array
+from pymamodels.errors import InputError, SolveError
+from pymamodels.modifiers.base import Learner, Modifiers
+from pymamodels.modifiers.settled.advice import Advice, Preview, Sample
+from pymamodels.modifiers.settled.detector import Rest, SteadyStateDetector
+from pymamodels.stages.sampled import SampledModel
+
+NEEDS_STABILITY = (
+    "the model is unstable or integrating, so its inputs alone do not decide where it settles, and "
+    "no steady-state gradients can be learned. Put the stabilizing controller into the model, with "
+    "its setpoint as the input"
+)
+_LONGEST_HOLD = 50  # In samples, unless the model needs longer.
+_MISMATCH = 0.2  # A usual error of the model's gradients, relative to their size.
+
+
+class ModifierEstimator(Learner):
+    """The base of estimators that tell for themselves when the plant is at rest.
+
+    Implement `start` and `update`, or derive from `SettledEstimator`, which does the waiting.
+
+    Attributes:
+        has_feedback: Whether the controller also acts between the settled points.
+    """
+
+    scope = (
+        "learns from a plant at rest, so it serves OffsetFreeEMPC, ModifierAdaptation and "
+        "TwoLayerRTO"
+    )
+    remembered: tuple[str, ...] = ("_last_advice",)
+    has_feedback = True
+    _last_advice: Advice | None = None
+
+    def attach(self, model: SampledModel) -> Self:
+        """A copy that is ready to follow the plant from sample to sample."""
+        model.process.require_input_ranges("gradient estimation")
+        if not model.scales.is_stable:
+            raise InputError(f"modifiers: {NEEDS_STABILITY}, or pass modifiers=None.")
+        return super().attach(model)
+
+    def attach_at_rest(self, model: SampledModel) -> Self:
+        """A copy that is given settled points only, for which the model need not be stable."""
+        attached = self.attach(model) if model.scales.is_stable else super().attach(model)
+        attached.has_feedback = False
+        return attached
+
+    def update(self, sample: Sample, preview: Preview) -> Advice:
+        """Take in one sample."""
+        raise NotImplementedError
+
+    def learn(self, point: Sample, preview: Preview) -> Advice:
+        """Take in one settled point. Here `update` gets it as every sample, until it reacts."""
+        advice = self.update(point, preview)
+        before = self._last_advice or Advice(0 * advice.slopes, point.inputs)
+        for _ in range(max(_LONGEST_HOLD, 2 * self.model.scales.settling_samples)):
+            if not _are_alike(advice, before):
+                break
+            advice = self.update(point, preview)
+        return advice
+
+    def advise(self, point: Sample, preview: Preview) -> Advice:
+        """What `learn` says, with its offsets."""
+        advice = self.learn(point, preview).through(point)
+        self._last_advice = deepcopy(advice)
+        return advice
+
+    def learned(self) -> Modifiers | None:
+        return self._last_advice
+
+    def residuals_at(self, inputs: Array, disturbances: Array) -> Array | None:
+        """The plant's outputs at rest minus the model's, or None while nothing is known."""
+        return None if self._last_advice is None else self._last_advice.at(inputs)
+
+    def model_gradients(self, inputs: Array, disturbances: Array) -> Array:
+        """The uncorrected model's steady-state gradients: Vaccari (2021), equation 31."""
+        conditions = self.model.conditions(inputs=inputs, disturbances=disturbances)
+        return self.model.steady(conditions).derivative("outputs", "inputs")
+
+
+class SettledEstimator(ModifierEstimator):
+    """The base of estimators that are handed settled points. Implement `start` and `learn`.
+
+    In `OffsetFreeEMPC` it holds the target until the plant has settled. The estimated offsets
+    hold the mismatch of the dynamics too, and a target that followed them would never rest.
+
+    Attributes:
+        step_limit: The longest first step, as a share of each input's range.
+        tolerance: A target that moves by less than this share of the ranges is not held.
+        detector: It decides when the plant has settled.
+    """
+
+    remembered = ("detector", "_lagged", "_felt", "_place", "_planned_for")
+    step_limit, tolerance = 0.2, 0.005
+    detector = SteadyStateDetector(remaining=0.15)
+    _lagged: Array | None = None
+    _felt: Array | None = None
+    _place: Array | None = None
+    _planned_for: Array | None = None
+
+    def attach(self, model: SampledModel) -> Self:
+        attached = super().attach(model)
+        attached.detector = attached.detector.attach(model)
+        return attached
+
+    def learn(self, point: Sample, preview: Preview) -> Advice:
+        """Take in one settled point, and say how to go on."""
+        raise NotImplementedError
+
+    def update(self, sample: Sample, preview: Preview) -> Advice:
+        # The inputs and disturbances that the outputs belong to by now.
+        pace = self.model.scales.settling_samples
+        gain = 1 - math.exp(-3 / max(0.8 * pace, 8)) if self.process.state_names else 1.0
+        self._lagged, self._felt = (
+            new if old is None else old + gain * (new - old)
+            for old, new in ((self._lagged, sample.inputs), (self._felt, sample.disturbances))
+        )
+        with suppress(SolveError):
+            if self._last_advice is None:
+                flat = np.zeros((len(sample.outputs), len(sample.inputs)))
+                self._last_advice = Advice(flat, sample.inputs, region=self.around(sample.inputs))
+                self._aim(self._last_advice, preview)
+            elif rest := self.detector.watch(
+                np.concatenate([sample.outputs, sample.inputs, sample.residuals])
+            ):
+                point, self._place = self._point(rest, sample), None
+                self._aim(self.advise(point, preview), preview)
+                if (
+                    not self._last_advice.is_probing
+                    and self.distance(self._place, point.inputs) <= self.tolerance
+                ):
+                    self._place = None
+            elif self._place is not None and not np.array_equal(
+                self._planned_for, preview.disturbances
+            ):
+                self._aim(self._last_advice, preview)
+        best = self._last_advice.about(self._lagged)
+        region = best.region if self._place is None else (self._place, self._place)
+        return Advice(best.slopes, best.reference, best.curvature, region, None, best.is_probing)
+
+    def around(self, inputs: Array) -> tuple[Array, Array]:
+        """The region within `step_limit` of some inputs."""
+        reach = self.step_limit * self.process.input_ranges
+        return inputs - reach, inputs + reach
+
+    def distance(self, one: Array, other: Array) -> float:
+        """The largest difference between two sets of inputs, as a share of the ranges."""
+        return float(np.abs((one - other) / self.process.input_ranges).max())
+
+    def _aim(self, advice: Advice, preview: Preview) -> None:
+        self._place = preview(advice) if advice.forced is None else advice.forced
+        self._planned_for = preview.disturbances
+
+    def _point(self, rest: Rest, sample: Sample) -> Sample:
+        process, cuts = self.process, np.cumsum([len(sample.outputs), len(sample.inputs)])
+        outputs, inputs, residuals = np.split(rest.values, cuts)
+        output_errors, _, errors = np.split(rest.errors, cuts)
+        inputs = np.clip(inputs, process.input_lower, process.input_upper)
+        unrest = np.split(rest.rises, cuts)[1] / process.input_ranges
+        moving = self.model.scales.outputs * np.sqrt(np.mean(unrest**2))
+        # The model that runs beside a faster plant is still on its way when the plant is there.
+        errors, output_errors = (
+            np.hypot(errors, _MISMATCH * moving),
+            np.hypot(output_errors, moving),
+        )
+        modeled = self.model.steady(self.model.conditions(inputs=inputs, disturbances=self._felt))
+        residuals = np.where(errors <= output_errors, residuals, outputs - modeled.outputs)
+        errors = np.minimum(errors, output_errors)
+        return Sample(
+            inputs, self._felt, modeled.outputs + residuals, residuals, sample.target, errors
+        )
+
+
+def _are_alike(one: Advice, other: Advice) -> bool:
+    return all(
+        np.array_equal(getattr(one, name), getattr(other, name)) for name in ("slopes", "forced")
+    )

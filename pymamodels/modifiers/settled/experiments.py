@@ -1,0 +1,178 @@
+"""Find the safe experiment that is worth most, by the knowledge gradient of Frazier et al. (2009).
+
+An experiment costs the profit that it gives up once. It pays back at every later point, in two
+ways: it may show a better point, and it narrows the margins that the limits need there.
+"""
+
+import numpy as np
+from scipy.optimize import nnls
+from scipy.special import ndtr
+
+from pymamodels.checks import Array
+from pymamodels.modifiers.base import derivatives, limit_rows, quantities
+from pymamodels.modifiers.settled.search import Search, T
+
+_LENGTHS = np.array([0.02, 0.045, 0.1, 0.2, 0.35])  # As shares of the ranges.
+_MOST_DIRECTIONS = 10
+_STEP = 0.02  # Of the differences that give the model's curvature, as a share of the ranges.
+_ACTIVE = 1e-3  # Of a limit's scale, or of an input's range.
+_REPAIRS = 3
+T.update(r=3.0, theta=0.5)
+
+
+class Experiments:
+    """The surroundings of the best safe point. Steps from it are in shares of the input ranges.
+
+    Each side of a limit is one row of excess, which is negative where the limit holds.
+    """
+
+    def __init__(self, search: Search, place: Array) -> None:
+        self.search, self.place, preview = search, place, search.preview
+        model = search.memory.model
+        self._ranges, self._expansion = model.process.input_ranges, search.expand(place)
+        self._bounds = (np.array(preview.bounds()) - place) / self._ranges
+        self._reach = np.clip((np.array(search.region) - place) / self._ranges, *self._bounds)
+        plant = preview.plant_at(place, self._expansion.advice.at(place))
+        room = preview.room(plant.limited)
+        sides, limits = np.nonzero(np.isfinite(room))
+        # Its rows pick the cost and the excesses from `quantities`.
+        every = np.eye(len(quantities(plant)))
+        signed = (2 * sides - 1)[:, None] * every[limit_rows(model.process)][limits]
+        self._rows = np.vstack([every[0], signed])
+        self._values = np.append(0.0, -room[sides, limits])
+        self._sizes = model.scales.limited[limits]
+        self._weights = self._rows @ derivatives(plant, "output_offsets")
+        self._slopes = self._slopes_at(0 * place)
+        steps = np.where(self._bounds[1] > _STEP, _STEP, -_STEP)
+        pairs = zip(np.diag(steps), steps, strict=True)
+        bends = np.array([(self._slopes_at(step) - self._slopes) / size for step, size in pairs])
+        self._curvature = (bends.transpose(1, 0, 2) + bends.transpose(1, 2, 0)) / 2
+        self._prices = self._multipliers()
+
+    def best(self, horizon: float, generator: np.random.Generator) -> Array:
+        """The inputs that earn most over this point and `horizon` more."""
+        memory, deviations = self.search.memory, self.search.deviations
+        trials = self._trials(generator)
+        goals, tests = np.clip(trials, *self._bounds), self._made_safe(trials)
+        steps, count = np.vstack([goals, tests]), len(goals)
+        means, covariances = memory.joint(self._inputs(steps), self.search.preview.disturbances)
+        values = self._expected(steps, means)
+        variances = np.diagonal(covariances, axis1=1, axis2=2)
+        # Information comes in lumps: one reading may show nothing where a few would.
+        told = 1 / (variances[:, None, count:] + memory.noise()[:, None, None] / T["r"])
+        shared, prices = covariances[:, :count, count:], self._prices
+        left = np.maximum(variances[:, :count, None] - shared**2 * told, 0.0)
+        margins = deviations * np.sqrt(np.tensordot(self._weights[1:] ** 2, left, 1))
+        worth = -(values[:count] @ prices)[:, None] - T["theta"] * np.tensordot(
+            prices[1:], margins, 1
+        )
+        worth[1:][(values[1:count, 1:][:, prices[1:] == 0] > 0).any(axis=1)] = -np.inf
+        leader = int(worth.mean(axis=1).argmax())
+        changes = (shared - shared[:, leader, None]) ** 2 * told
+        spread = np.sqrt(np.tensordot((prices @ self._weights) ** 2, changes, 1))
+        gains = worth[leader] + _improvement(worth - worth[leader], spread).max(axis=0)
+        return self._inputs(tests[np.argmax(horizon * gains - values[count:, 0])])
+
+    def _trials(self, generator: np.random.Generator) -> Array:
+        """No step, and steps along the active limits toward where the optimum may be."""
+        prices, size = self._prices, len(self.place)
+        inward = 1.0 * (self._bounds[0] > -_ACTIVE) - (self._bounds[1] < _ACTIVE)
+        normals = self._slopes[1:][prices[1:] > 0]
+        along = np.eye(size) - np.linalg.pinv(normals * (inward == 0)) @ normals
+        form = self._expansion.form_of(prices @ self._weights)[1:, 1:]
+        doubt = _power(form * np.outer(self._ranges, self._ranges), 0.5)
+        hessian = np.tensordot(prices, self._curvature, 1)
+        directions = []
+        for turn in range(min(size + 3, _MOST_DIRECTIONS)):
+            # Every third one also lifts inputs off their bounds.
+            basis = along * ((inward == 0) | (turn % 3 == 2))
+            slope = doubt @ generator.standard_normal(size) if turn else prices @ self._slopes
+            newton = _power(basis.T @ hessian @ basis, -0.5 if turn % 2 else -1) @ basis.T @ slope
+            for step in (newton, -newton):
+                step = basis @ np.where(step * inward < 0, 0.0, step)
+                if (longest := np.abs(step).max()) > 0:
+                    directions.append(step / longest)
+        lengths = _LENGTHS * generator.uniform(0.7, 1.2, (len(directions), len(_LENGTHS)))
+        steps = lengths[:, :, None] * np.reshape(directions, (-1, 1, size))
+        return np.vstack([np.zeros(size), steps.reshape(-1, size)])
+
+    def _made_safe(self, trials: Array) -> Array:
+        """Each trial within reach, and backed off from the limits. One that cannot be is dropped."""
+        normals, steps = self._slopes[1:], np.clip(trials, *self._reach)
+        safe, steps = [trials[:1]], steps[1:]
+        for _ in range(_REPAIRS + 1):
+            shortfalls = np.maximum(self._shortfalls(steps), 0.0)
+            is_unsafe = shortfalls.any(axis=1)
+            safe.append(steps[~is_unsafe])
+            if not is_unsafe.any():
+                break
+            steps, shortfalls = steps[is_unsafe], shortfalls[is_unsafe]
+            room = np.where(
+                normals > 0, steps[:, None] - self._reach[0], self._reach[1] - steps[:, None]
+            )
+            ways = normals * (room > _ACTIVE)
+            # The margin grows on the way too, so it goes a little further than the plane says.
+            lengths = 1.2 * shortfalls / np.maximum((ways**2).sum(axis=2), 1e-300)
+            steps = np.clip(steps - np.einsum("pl,pli->pi", lengths, ways), *self._reach)
+        return np.vstack(safe)
+
+    def _shortfalls(self, steps: Array) -> Array:
+        """How far each step is from keeping each margin."""
+        search, weights = self.search, self._weights[1:]
+        read = weights.any(axis=0)
+        means, variances = search.memory.predict(
+            self._inputs(steps), search.preview.disturbances, read
+        )
+        return self._expected(steps, means)[:, 1:] + search.deviations * np.sqrt(
+            variances @ weights.T**2
+        )
+
+    def _expected(self, steps: Array, means: Array) -> Array:
+        """The cost and excesses, with the model to second order and the surfaces exact."""
+        advice, away = self._expansion.advice, steps * self._ranges
+        expanded = advice.offsets + away @ advice.slopes.T + _bent(advice.curvature, away)
+        values = self._values + steps @ self._slopes.T + _bent(self._curvature, steps)
+        return np.asarray(values + (means - expanded) @ self._weights.T)
+
+    def _multipliers(self) -> Array:
+        """What a unit of the cost and of each excess is worth, from the stationarity of the point."""
+        forms = self._expansion.form_of(self.search.deviations * self._weights[1:])
+        margins, prices = np.sqrt(forms[:, 0, 0]), np.zeros(len(forms))
+        is_active = self._values[1:] + 1.2 * margins > -_ACTIVE * self._sizes
+        is_free = np.minimum(-self._reach[0], self._reach[1]) > _ACTIVE
+        if is_active.any() and is_free.any():
+            widening = forms[:, 0, 1:] * self._ranges / np.maximum(margins[:, None], 1e-300)
+            normals = (self._slopes[1:] + widening)[is_active]
+            prices[is_active] = nnls(normals.T[is_free], -self._slopes[0, is_free])[0]
+        return np.append(1.0, prices)
+
+    def _slopes_at(self, step: Array) -> Array:
+        inputs, advice = self._inputs(step), self._expansion.advice
+        plant = self.search.preview.plant_at(inputs, advice.at(inputs))
+        slopes = derivatives(plant) + derivatives(plant, "output_offsets") @ advice.slopes_at(
+            inputs
+        )
+        return np.asarray(self._rows @ slopes * self._ranges)
+
+    def _inputs(self, steps: Array) -> Array:
+        return self.place + steps * self._ranges
+
+
+def _bent(curvature: Array, steps: Array) -> Array:
+    """Half of each quadratic form, with a row for each step."""
+    return np.asarray((steps @ curvature * steps).sum(axis=2).T / 2)
+
+
+def _power(matrix: Array, exponent: float) -> Array:
+    """A power of a symmetric matrix, with its eigenvalues taken as positive and none as zero."""
+    sizes, directions = np.linalg.eigh(matrix)
+    sizes = np.abs(sizes) / max(np.abs(sizes).max(), 1e-300) + 1e-3
+    return np.asarray(directions * sizes**exponent @ directions.T)
+
+
+def _improvement(means: Array, deviations: Array) -> Array:
+    """The mean of a normal variable's positive part."""
+    deviations = np.maximum(deviations, 1e-150)
+    scores = np.clip(means / deviations, -30, 30)
+    density = np.exp(-(scores**2) / 2) / np.sqrt(2 * np.pi)
+    return np.asarray(np.maximum(means, -30 * deviations) * ndtr(scores) + deviations * density)

@@ -1,0 +1,88 @@
+"""`Safeguarded`: a Gaussian process over all settled points, searched within its confidence."""
+
+from dataclasses import replace
+from statistics import NormalDist
+
+import numpy as np
+
+from pymamodels.checks import PerName, count, finite, fraction, listing, not_negative, per_name
+from pymamodels.errors import InputError
+from pymamodels.modifiers.settled.advice import Advice, Preview, Sample
+from pymamodels.modifiers.settled.estimator import SettledEstimator
+from pymamodels.modifiers.settled.experiments import Experiments
+from pymamodels.modifiers.settled.memory import Memory
+from pymamodels.modifiers.settled.search import Search, T
+
+_CONFIDENCE, _CONFIDENCE_WITH_FEEDBACK = 0.999, 0.9
+T.update(n0=30.0, n1=8.0, span=10.0, nu=3.0, cf=0.9)
+
+
+class Safeguarded(SettledEstimator):
+    """The default estimator, a safe surface. It needs no tuning.
+
+    It fits a Gaussian process to each output's residual at all settled points. The next point is
+    the most promising one among those whose limits hold with the given confidence. So it explores
+    only where profit may be, and less as the points accumulate. When the plant changes, the older
+    points lose their weight. Its safety is statistical, whereas that of `RobustBounds` is a bound.
+
+    Args:
+        step_limit: The largest step between settled points, as a share of each input's range.
+        tolerance: Probing stops once the optimum is known to within this share of the ranges.
+        seed: Seeds the choice of where to explore.
+        confidence: The probability that a limit holds at the next point. The default is 0.999, and
+            0.9 in `OffsetFreeEMPC`, whose feedback defends the limits between the points.
+        noise: The standard deviation of each output's reading at a settled point. The default is to
+            estimate it.
+    """
+
+    remembered = ("_memory", "_generator", "probing")
+
+    def __init__(
+        self,
+        *,
+        step_limit: float = 0.2,
+        tolerance: float = 0.005,
+        seed: int = 0,
+        confidence: float | None = None,
+        noise: PerName | None = None,
+    ) -> None:
+        self.step_limit = fraction("step_limit", step_limit)
+        self.tolerance = not_negative("tolerance", tolerance)
+        self.seed = count("seed", seed, least=0)
+        if confidence is not None and not 0.5 <= finite("confidence", confidence) < 1:
+            raise InputError(f"confidence: got {confidence!r}. Pass at least 0.5, and below 1.")
+        self.confidence, self.noise = confidence, noise
+
+    def start(self) -> None:
+        names = self.process.output_names
+        self._memory = Memory(self.model)
+        self._generator = np.random.default_rng(self.seed)
+        self._errors = None if self.noise is None else per_name("noise", self.noise, names, np.nan)
+        if self._errors is not None and np.isnan(self._errors).any():
+            absent = listing(np.array(names)[np.isnan(self._errors)])
+            raise InputError(f"noise: there is none for {absent}. Pass one for every output.")
+
+    def learn(self, point: Sample, preview: Preview) -> Advice:
+        memory, self.probing = self._memory, ""
+        memory.add(point if self._errors is None else replace(point, errors=self._errors))
+        search = Search(memory, preview, self.around(point.inputs), self._deviations(point))
+        best = search.best(point.inputs)
+        expected = preview(best)
+        visits = memory.visits(expected, preview.disturbances) / (len(expected) + 1)
+        horizon = max(T["n1"], T["n0"] * (1 - visits / T["span"]))
+        bolder = search.nearest(Experiments(search, expected).best(horizon, self._generator))
+        if self.distance(bolder.reference, expected) <= self.tolerance:
+            return best
+        found = preview(bolder)
+        if self.distance(found, expected) <= self.tolerance or not search.is_safe(found):
+            return best
+        away = (found - expected) / self.process.input_ranges
+        moved = np.array(self.process.input_names)[np.abs(away) >= np.abs(away).max() / 3]
+        self.probing = f"whether there is more profit along {listing(moved)}"
+        return bolder
+
+    def _deviations(self, point: Sample) -> float:
+        usual = T["cf"] if self.has_feedback else _CONFIDENCE
+        normal = NormalDist().inv_cdf(usual if self.confidence is None else self.confidence)
+        freedom = T["nu"] + self._memory.visits(point.inputs, point.disturbances)
+        return normal * (1 + max(normal**2 - 3, 0) / (4 * freedom))

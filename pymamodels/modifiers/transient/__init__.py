@@ -1,0 +1,1 @@
+"""Modifiers from every sample of a plant that never comes to rest."""
