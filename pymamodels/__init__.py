@@ -10,6 +10,7 @@ from pymamodels.version import __version__
 
 if TYPE_CHECKING:
     from pymamodels.errors import InputError, PymamodelsError, SolveError
+    from pymamodels.layers.terms.setpoints import Band
     from pymamodels.logs.format import LogFormat
     from pymamodels.logs.replaying import replay
     from pymamodels.logs.result import Replay
@@ -27,6 +28,7 @@ if TYPE_CHECKING:
     from pymamodels.storage.runs import load_run, save_run
     from pymamodels.studies.catalog import load_study
     from pymamodels.studies.study import Setup, Study
+    from pymamodels.supervision.readings import ReadingChecks
     from pymamodels.sweeps.result import Sweep
     from pymamodels.sweeps.runner import sweep
 
@@ -36,6 +38,7 @@ if (_checkout / "setup.cfg").is_file() and (_checkout / "controllers").is_dir():
     __path__.append(str(_checkout))
 
 __all__ = [
+    "Band",
     "Collocation",
     "Controller",
     "Decision",
@@ -45,6 +48,7 @@ __all__ = [
     "Move",
     "Process",
     "PymamodelsError",
+    "ReadingChecks",
     "Replay",
     "Run",
     "SampledModel",
@@ -68,6 +72,7 @@ __all__ = [
 
 # Each name is imported at its first use, so that `pymamodels --help` need not wait for them.
 _MODULES = {
+    "Band": "layers.terms.setpoints",
     "Collocation": "stages.collocation",
     "Controller": "loop.controller",
     "Decision": "loop.moves",
@@ -77,6 +82,7 @@ _MODULES = {
     "Move": "loop.moves",
     "Process": "modeling.process",
     "PymamodelsError": "errors",
+    "ReadingChecks": "supervision.readings",
     "Replay": "logs.result",
     "Run": "results.run",
     "SampledModel": "stages.sampled",

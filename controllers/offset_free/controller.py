@@ -17,22 +17,25 @@ from pymamodels.estimation.default import estimator_or_default
 from pymamodels.estimation.estimator import Estimator, Reading
 from pymamodels.layers.terms.settings import Terms, lists_terms, read_terms, without
 from pymamodels.layers.values import assign, values_of
-from pymamodels.loop.controller import Controller
+from pymamodels.loop.barrier import Barrier
+from pymamodels.loop.controller import USUAL_CHECKS, Controller
 from pymamodels.loop.moves import Decision, FailurePolicy
-from pymamodels.loop.schedules import Schedule
 from pymamodels.modeling.process import Process
 from pymamodels.modifiers.base import check_learner
 from pymamodels.modifiers.settled.advice import Advice, Preview, Sample
-from pymamodels.modifiers.settled.estimator import NEEDS_STABILITY, ModifierEstimator
+from pymamodels.modifiers.settled.estimator import ModifierEstimator
 from pymamodels.modifiers.settled.residuals import Residuals
 from pymamodels.modifiers.settled.safeguarded import Safeguarded
+from pymamodels.schedules import Schedule
 from pymamodels.solver import BlockSolver
 from pymamodels.stages.collocation import Collocation
 from pymamodels.stages.numeric import Conditions
 from pymamodels.stages.sampled import DEFAULT_SOLVER, SampledModel
+from pymamodels.storage.saved import Saved
+from pymamodels.supervision.readings import ReadingChecks
 
 _SAFEGUARDED = Safeguarded()
-_SHORTEST_HORIZON, _LONGEST_HORIZON = 10, 40
+_SHORTEST_LINGERING = 10
 _AT_TARGET = 2e-3  # As a share of the input ranges.
 # Most steps start almost at their solution, and a larger barrier would only push them off it.
 _NEARLY_SOLVED = {"mu_init": 1e-7, "bound_push": 1e-8, "slack_bound_push": 1e-8}
@@ -53,7 +56,7 @@ class OffsetFreeEMPC(Controller):
         horizon: In samples. The default is the model's settling time, kept between 10 and 40.
         control_horizon: The number of free moves. The default is all.
         modifiers: How the plant's gradients are learned. With None the loop is free of offset in
-            its outputs, but misses the plant's optimum. They need a stable model.
+            its outputs, but misses the plant's optimum.
         estimator: The state estimator. The default is `AdaptiveObserver` for a stable model, and
             `ExtendedKalmanFilter` for any other.
         barrier: Keeps IPOPT's barrier parameter at this cost in `fhocp`; see `Controller`.
@@ -63,6 +66,7 @@ class OffsetFreeEMPC(Controller):
         collocation: The grid within a sample.
         solver: A `SolverFactory` name or a solver.
         failure_policy: What to do when a solve fails.
+        checks: How readings and actuators are checked. None believes them all.
         terms: Those of `Terms`. The target weighs setpoints against the economics.
     """
 
@@ -78,22 +82,24 @@ class OffsetFreeEMPC(Controller):
         control_horizon: int | None = None,
         modifiers: ModifierEstimator | None = _SAFEGUARDED,
         estimator: Estimator | None = None,
-        barrier: float | None = None,
+        barrier: Barrier = "auto",
         target_penalty: PerName | None = None,
         forecast: Mapping[str, Schedule] | None = None,
         collocation: Collocation | None = None,
         solver: Any = DEFAULT_SOLVER,
         failure_policy: FailurePolicy | None = None,
+        checks: ReadingChecks | None = USUAL_CHECKS,
         **terms: Unpack[Terms],
     ) -> None:
         model = SampledModel(process, sample_time, collocation=collocation, solver=solver)
         process.require_economics("economic MPC")
         terms = read_terms(process, terms)
-        self.model, self.target = model, Target(model, **without(terms, NOT_AT_REST))
-        # A target that is pinned against a limit stalls under a barrier that small.
-        warm_options = None if process.limits else _NEARLY_SOLVED
-        self._target_solver = BlockSolver(self.target, solver, warm_options=warm_options)
+        self.model = model
+        self._build_target(terms, solver)
+        was_stable = model.scales.is_stable
         self._survey_optimum()
+        if model.heading is not None or was_stable != model.scales.is_stable:
+            self._build_target(terms, solver)  # With the model's new feedback.
         self.modifiers = _attach(modifiers, model)
         super().__init__(
             model,
@@ -101,10 +107,11 @@ class OffsetFreeEMPC(Controller):
             move_limits=terms.get("move_limits"),
             forecast=forecast,
             failure_policy=failure_policy,
+            checks=checks,
             barrier=barrier,
         )
         if horizon is None:
-            horizon = min(max(model.scales.settling_samples, _SHORTEST_HORIZON), _LONGEST_HORIZON)
+            horizon = model.scales.horizon
         self.fhocp = FHOCP(
             model, horizon, control_horizon=control_horizon, target_penalty=target_penalty, **terms
         )
@@ -114,17 +121,26 @@ class OffsetFreeEMPC(Controller):
         self._own_weights = values_of(self.fhocp.target_weight) if target_penalty is None else None
         self._aim: Array | None = None
         self._stiffness, self._lingering = 1.0, 0
+        self.watch_over(self.target, terms, goes_back=isinstance(self.modifiers, Safeguarded))
+
+    def upgrade_state(self, saved: Saved) -> None:
+        """Release 0.1.0 ran a model that is not stable without modifiers. They start to learn."""
+        super().upgrade_state(saved)
+        if saved.is_version_1 and not self.model.scales.is_stable:
+            saved.pop("modifiers")
 
     def decide(self, reading: Reading) -> Decision:
         assert self.estimate is not None
         forecast = self.forecast(self.fhocp.horizon)
         last_aim = reading.inputs if self._aim is None else self._aim
         conditions = self.estimate.conditions(last_aim, forecast[-1])
+        self.target.keep_levels(self.estimate.states)
         advice = self._advice(reading, conditions)
         if advice.forced is not None:
             self.fhocp.is_warm = False
             return Decision(advice.forced[None], "probing", "initial step for the gradients")
         self._aim = aim = self._solve_target(conditions, advice)
+        self._follow_target(replace(conditions, inputs=aim))
         varies = bool(np.ptp(forecast, axis=0).any()) or self.fhocp.setpoint_term.varies
         self._set_weights(reading.inputs, last_aim, varies)
         self._aim_fhocp(conditions, advice, aim)
@@ -138,6 +154,21 @@ class OffsetFreeEMPC(Controller):
         self.solve(self._fhocp_solver)
         details = by_name((f"{name}_target" for name in self.process.input_names), aim)
         return Decision(self.fhocp.plan(), "probing" if advice.is_probing else "ok", "", details)
+
+    def _build_target(self, terms: Terms, solver: Any) -> None:
+        self.target = Target(self.model, **without(terms, NOT_AT_REST))
+        if self.model.heading is not None:
+            assign(self.target.input, self._best_inputs)
+        # A target that is pinned against a limit stalls under a barrier that small.
+        is_free = not (self.model.process.limits or self.model.levels)
+        warm_options = _NEARLY_SOLVED if is_free else None
+        self._target_solver = BlockSolver(self.target, solver, warm_options=warm_options)
+
+    def _follow_target(self, conditions: Conditions) -> None:
+        states = values_of(self.target.stages[0].end)
+        self.heads_for(states, conditions)
+        if not self.model.scales.is_stable:
+            self.model.heading = states
 
     def _advice(self, reading: Reading, conditions: Conditions) -> Advice:
         if self.modifiers is None:
@@ -166,10 +197,15 @@ class OffsetFreeEMPC(Controller):
         model = self.model
         nominal = model.conditions(inputs=inputs, disturbances=conditions.disturbances)
         if conditions.state_offsets.any() or (conditions.parameters != nominal.parameters).any():
-            near = values_of(self.target.stages[0].end)
+            near, learned = values_of(self.target.stages[0].end), self.modifiers
+            residuals = (
+                None if learned is None else learned.residuals_at(inputs, nominal.disturbances)
+            )
+            if residuals is not None:
+                nominal = model.corrected(inputs, nominal.disturbances, residuals)
             with suppress(SolveError):
-                plain = model.steady(nominal, near).derivative("outputs", "inputs")
-                corrected = model.steady(replace(conditions, inputs=inputs), near)
+                plain = model.rest(nominal, near).derivative("outputs", "inputs")
+                corrected = model.rest(replace(conditions, inputs=inputs), near)
                 return plain - corrected.derivative("outputs", "inputs")
         return 0.0
 
@@ -178,15 +214,19 @@ class OffsetFreeEMPC(Controller):
         with suppress(SolveError):
             self.target.initialize()
             if self._target_solver.solve(warm=False).ok:
-                stage = self.target.stages[0]
+                stage, self._best_inputs = self.target.stages[0], values_of(self.target.input)
                 self.model.survey(values_of(stage.end), self.target.conditions_at(stage.ports))
 
     def _aim_fhocp(self, conditions: Conditions, advice: Advice, aim: Array) -> None:
         """Give the FHOCP the target, and the tangent of the target's modifiers there."""
         fhocp, away = self.fhocp, aim - advice.reference
         bend = 0.0 if advice.curvature is None else advice.curvature @ away
-        offsets = conditions.output_offsets + (advice.slopes + bend / 2) @ away
-        fhocp.set_conditions(replace(conditions, output_offsets=offsets))
+        shift = (advice.slopes + bend / 2) @ away
+        on_states = conditions.state_offsets + self.model.feedback @ shift
+        on_outputs = conditions.output_offsets + shift
+        fhocp.set_conditions(
+            replace(conditions, state_offsets=on_states, output_offsets=on_outputs)
+        )
         assign(fhocp.slope, advice.slopes + bend)
         assign(fhocp.reference, aim)
         assign(fhocp.target_input, aim)
@@ -215,7 +255,7 @@ class OffsetFreeEMPC(Controller):
         lingers = away > max(_AT_TARGET, 3 * moved) and not (tracks or forecast_varies)
         self._lingering = self._lingering + 1 if lingers else 0
         # Cycling can pay better than rest in the modified model, which then needs more convexity.
-        if self._lingering > max(self.model.scales.settling_samples, _SHORTEST_HORIZON) // 2:
+        if self._lingering > max(self.model.scales.settling_samples, _SHORTEST_LINGERING) // 2:
             self._stiffness, self._lingering = min(self._stiffness * _STIFFENING, _STIFFEST), 0
         stiffness = 0.0 if forecast_varies else self._stiffness
         assign(self.fhocp.target_weight, stiffness * self._own_weights)
@@ -225,9 +265,6 @@ def _attach(modifiers: ModifierEstimator | None, model: SampledModel) -> Modifie
     if modifiers is None:
         return None
     check_learner(modifiers, ModifierEstimator, "one such as Safeguarded(), or None")
-    if modifiers is _SAFEGUARDED and not model.scales.is_stable:
-        warnings.warn(f"The controller runs without modifiers: {NEEDS_STABILITY}.", stacklevel=3)
-        return None
     process = model.process
     if hidden := process.equations.unmeasured_in(process.equations.cost):
         warnings.warn(

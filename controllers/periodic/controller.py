@@ -12,7 +12,6 @@ from pymamodels.checks import (
     check_names,
     count,
     finite,
-    instance,
 )
 from pymamodels.controllers.periodic.anchor import Anchor
 from pymamodels.controllers.periodic.ring import Ring
@@ -23,18 +22,21 @@ from pymamodels.estimation.periodic.corrections import PhaseCorrections
 from pymamodels.layers.chain import check_length
 from pymamodels.layers.terms.settings import WITHOUT_END, Terms, lists_terms, read_terms, without
 from pymamodels.layers.values import assign
-from pymamodels.loop.controller import Controller
+from pymamodels.loop.barrier import Barrier
+from pymamodels.loop.controller import USUAL_CHECKS, Controller
 from pymamodels.loop.moves import Decision, FailurePolicy
-from pymamodels.loop.schedules import Schedule
 from pymamodels.modeling.process import Process
+from pymamodels.modifiers.base import check_learner
 from pymamodels.modifiers.periodic.estimated import EstimatedPhaseGradients
 from pymamodels.modifiers.periodic.gradients import PhaseGradients
+from pymamodels.schedules import Schedule
 from pymamodels.solver import BlockSolver
 from pymamodels.stages.collocation import Collocation
 from pymamodels.stages.sampled import DEFAULT_SOLVER, SampledModel
+from pymamodels.supervision.readings import ReadingChecks
 
 _ESTIMATED = EstimatedPhaseGradients()
-_SHORTEST_HORIZON, _LONGEST_HORIZON = 10, 20
+_LONGEST_LAG = 20  # The orbit is near, so the tracker needs less of a horizon than others.
 # Another point of the orbit must be this much nearer, or a flat orbit would have no phase at all.
 _NEARER = 0.5
 
@@ -65,6 +67,7 @@ class PeriodicMA(Controller):
         collocation: The grid within a sample.
         solver: A `SolverFactory` name or a solver.
         failure_policy: What to do when a solve fails.
+        checks: How readings and actuators are checked. None believes them all.
         terms: Those of `Terms`, without the terminal ones. Setpoints and `move_penalty`, which is
             by default none, shape the orbit, and so move it off the optimum.
     """
@@ -94,11 +97,12 @@ class PeriodicMA(Controller):
         disturbance_gain: float | None = None,
         synchronize: Literal["clock", "nearest"] = "clock",
         first_phase: int = 0,
-        barrier: float | None = None,
+        barrier: Barrier = "auto",
         forecast: Mapping[str, Schedule] | None = None,
         collocation: Collocation | None = None,
         solver: Any = DEFAULT_SOLVER,
         failure_policy: FailurePolicy | None = None,
+        checks: ReadingChecks | None = USUAL_CHECKS,
         **terms: Unpack[Terms],
     ) -> None:
         model = SampledModel(process, sample_time, collocation=collocation, solver=solver)
@@ -113,15 +117,16 @@ class PeriodicMA(Controller):
             move_limits=terms.get("move_limits"),
             forecast=repeating,
             failure_policy=failure_policy,
+            checks=checks,
             barrier=barrier,
         )
         if slopes := modifiers is not None:
             example = "EstimatedPhaseGradients(), ExactPhaseGradients(plant) or None"
-            instance("modifiers", modifiers, PhaseGradients, example)
+            check_learner(modifiers, PhaseGradients, example)
         self.corrections = PhaseCorrections(model, self.period)
         self.modifiers = (modifiers or PhaseGradients()).attach(self.corrections, disturbance_gain)
         if horizon is None:
-            horizon = min(max(model.scales.settling_samples, _SHORTEST_HORIZON), _LONGEST_HORIZON)
+            horizon = min(model.scales.horizon, model.scales.dead_samples + _LONGEST_LAG)
         self.ring = Ring(model, period, slopes=slopes, **terms)
         terms = without(terms, OF_THE_ORBIT)
         self.tracker = OrbitTracker(

@@ -13,16 +13,19 @@ from pymamodels.estimation.estimator import Estimate, Estimator, Reading
 from pymamodels.estimation.measured import MeasuredStates, unmeasured_states
 from pymamodels.layers.terms.settings import Terms, lists_terms, read_terms
 from pymamodels.layers.values import assign, values_of
-from pymamodels.loop.controller import Controller
+from pymamodels.loop.barrier import Barrier
+from pymamodels.loop.controller import USUAL_CHECKS, Controller
 from pymamodels.loop.moves import Decision, FailurePolicy
-from pymamodels.loop.schedules import Schedule
 from pymamodels.modeling.process import Process
+from pymamodels.schedules import Schedule
 from pymamodels.solver import BlockSolver
 from pymamodels.stages.collocation import Collocation
 from pymamodels.stages.sampled import DEFAULT_SOLVER, SampledModel
+from pymamodels.supervision.readings import ReadingChecks
 
 # Many limits of a tree change between active and inactive from one step to the next.
 _WARM_BARRIER = 1e-5
+_USUAL_HORIZON = 20
 
 
 class ScenarioNMPC(Controller):
@@ -34,7 +37,7 @@ class ScenarioNMPC(Controller):
     Args:
         process: The controller's model.
         sample_time: In the model's unit of time. Optional unless the model is continuous.
-        horizon: K, in samples.
+        horizon: K, in samples. The default is 20 more than the model's dead time.
         bias_gain: Each step moves the tree's setpoints by this share of their measured errors.
         barrier: Keeps IPOPT's barrier parameter at this cost, in the units of the economics. Each
             step then needs few iterations, and stays a little inside the active limits. None
@@ -45,6 +48,7 @@ class ScenarioNMPC(Controller):
         collocation: The grid within a sample.
         solver: A `SolverFactory` name or a solver.
         failure_policy: What to do when a solve fails.
+        checks: How readings and actuators are checked. None believes them all.
         terms: Those of `Terms`: moves, limits, setpoints, terminal cost and limits.
     """
 
@@ -55,7 +59,7 @@ class ScenarioNMPC(Controller):
         self,
         process: Process,
         sample_time: float | None = None,
-        horizon: int = 20,
+        horizon: int | None = None,
         *,
         scenarios: ScenarioChoice = None,
         policy: Policy = "multi-stage",
@@ -63,18 +67,21 @@ class ScenarioNMPC(Controller):
         variability_penalty: PerName | None = None,
         control_horizon: int | None = None,
         bias_gain: float = 0.0,
-        barrier: float | None = None,
+        barrier: Barrier = "auto",
         estimator: Estimator | None = None,
         forecast: Mapping[str, Schedule] | None = None,
         collocation: Collocation | None = None,
         solver: Any = DEFAULT_SOLVER,
         failure_policy: FailurePolicy | None = None,
+        checks: ReadingChecks | None = USUAL_CHECKS,
         **terms: Unpack[Terms],
     ) -> None:
         model = SampledModel(process, sample_time, collocation=collocation, solver=solver)
         self.bias_gain, terms = not_negative("bias_gain", bias_gain), read_terms(process, terms)
         if self.bias_gain and not terms.get("setpoints"):
             raise InputError("bias_gain: there is no setpoint to correct. Pass setpoints=.")
+        if horizon is None:
+            horizon = _USUAL_HORIZON + model.scales.dead_samples
         self.tree = ScenarioTree(
             model,
             horizon,
@@ -93,6 +100,7 @@ class ScenarioNMPC(Controller):
             move_limits=terms.get("move_limits"),
             forecast=forecast,
             failure_policy=failure_policy,
+            checks=checks,
             barrier=barrier,
         )
         self._solver = BlockSolver(self.tree, solver, warm_options={"mu_init": _WARM_BARRIER})
@@ -107,6 +115,8 @@ class ScenarioNMPC(Controller):
         # The last solution is not shifted: the tree branches at the same steps every time, so
         # its active limits stay where they were.
         self.solve(self._solver)
+        last = tree.stage_at[tree.nominal_path[-1]]
+        self.heads_for(values_of(last.end), tree.conditions_at(last.ports))
         return Decision(tree.plan())
 
     def _correct_setpoints(self, reading: Reading, estimate: Estimate) -> None:

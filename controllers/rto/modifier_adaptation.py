@@ -22,9 +22,8 @@ from pymamodels.controllers.rto.settings import check_model, check_move_limits, 
 from pymamodels.estimation.estimator import Reading
 from pymamodels.layers.terms.settings import WITHOUT_END, Terms, lists_terms, read_terms
 from pymamodels.layers.values import assign, values_of
-from pymamodels.loop.controller import Controller
+from pymamodels.loop.controller import USUAL_CHECKS, Controller
 from pymamodels.loop.moves import Decision, FailurePolicy
-from pymamodels.loop.schedules import Schedule
 from pymamodels.modeling.process import Process
 from pymamodels.modifiers.base import Modifiers, limit_rows, output_rows
 from pymamodels.modifiers.settled.advice import Preview, Sample
@@ -32,10 +31,13 @@ from pymamodels.modifiers.settled.bounds import QuadraticBounds, RobustBounds, m
 from pymamodels.modifiers.settled.estimator import ModifierEstimator
 from pymamodels.modifiers.settled.filter import ModifierFilter, plant_at
 from pymamodels.modifiers.settled.gradients import GradientSource, OperatingPoint, PastPoints
+from pymamodels.modifiers.settled.safeguarded import Safeguarded
+from pymamodels.schedules import Schedule
 from pymamodels.solver import BlockSolver
 from pymamodels.stages.numeric import Response
 from pymamodels.stages.sampled import DEFAULT_SOLVER, SampledModel
 from pymamodels.storage.saved import Saved
+from pymamodels.supervision.readings import ReadingChecks
 
 _PAIRS_PER_INPUT = 4  # Few pairs of subspaces are ever active, and each one slows the solver.
 
@@ -62,11 +64,13 @@ class ModifierAdaptation(Controller):
         forecast: Schedules of measured disturbances and prices that are known ahead.
         solver: A `SolverFactory` name or a solver.
         failure_policy: What to do when a solve fails.
+        checks: How readings and actuators are checked. None believes them all.
         terms: Those of `Terms`, without the terminal ones. A move goes from one operating point to
             the next, and by default costs nothing. `back_off` is by default half the noise range.
     """
 
     remembered = ("problem", "modifiers", "_filter", "_refused_probes", "_proposed")
+    reads_settled_points = True
     modifiers: ModifierEstimator
     problem: ModifiedProblem
     _solver: BlockSolver
@@ -86,13 +90,18 @@ class ModifierAdaptation(Controller):
         forecast: Mapping[str, Schedule] | None = None,
         solver: Any = DEFAULT_SOLVER,
         failure_policy: FailurePolicy | None = None,
+        checks: ReadingChecks | None = USUAL_CHECKS,
         **terms: Unpack[Terms],
     ) -> None:
         model = SampledModel(process, sample_time, solver=solver)
         self._terms = terms = read_terms(process, terms, WITHOUT_END)
         move_limits = terms.get("move_limits")
         super().__init__(
-            model, move_limits=move_limits, forecast=forecast, failure_policy=failure_policy
+            model,
+            move_limits=move_limits,
+            forecast=forecast,
+            failure_policy=failure_policy,
+            checks=checks,
         )
         check_model(model)
         check_names("modify", [modify], ["cost", "outputs"])
@@ -104,12 +113,14 @@ class ModifierAdaptation(Controller):
         self._filter = ModifierFilter(model, gain, constraint_gain)
         self._refused_probes, self._proposed = 0, process.initial_inputs
         vars(self).update(self._parts_for(source))
+        self.watch_over(self.problem, terms, goes_back=isinstance(source, Safeguarded))
 
     def upgrade_state(self, saved: Saved) -> None:
         """A run that began under the former default, `PastPoints`, goes on with it."""
+        super().upgrade_state(saved)
         was = saved["modifiers"].tag if "modifiers" in saved else None
         if self._has_default and was == "PastPoints" != type(self.modifiers).__name__:
-            saved.rebuilt = self._parts_for(PastPoints().attach_at_rest(self.model))
+            saved.rebuilt |= self._parts_for(PastPoints().attach_at_rest(self.model))
 
     def _parts_for(self, source: ModifierEstimator) -> dict[str, Any]:
         """The attributes that depend on the kind of estimator."""

@@ -11,8 +11,8 @@ from pymamodels.errors import InputError, SolveError
 from pymamodels.estimation.estimator import Reading
 from pymamodels.loop.controller import Controller
 from pymamodels.loop.moves import Decision, Move
-from pymamodels.loop.schedules import Schedule
 from pymamodels.modifiers.settled.detector import SteadyStateDetector
+from pymamodels.schedules import Schedule
 
 _DETECTOR = SteadyStateDetector()
 
@@ -22,7 +22,7 @@ class TwoLayerRTO(Controller):
 
     Once the plant is at rest, the optimizer gets the mean outputs and inputs of the detector's
     window as one operating point. The two layers may have different models. Move limits, the
-    failure policy and the sample time are the tracker's.
+    failure policy, the checks and the sample time are the tracker's.
 
     Args:
         optimizer: The upper layer.
@@ -46,7 +46,11 @@ class TwoLayerRTO(Controller):
     ) -> None:
         _check_layers(optimizer, tracker)
         instance("detector", detector, SteadyStateDetector, "SteadyStateDetector(...)")
-        super().__init__(tracker.model, forecast=forecast, failure_policy=tracker.failure_policy)
+        policy, checks = tracker.failure_policy, tracker.supervisor.readings
+        super().__init__(tracker.model, forecast=forecast, failure_policy=policy, checks=checks)
+        # Readings are checked once, here. The optimizer's are means of those that were believed.
+        for layer in (optimizer, tracker):
+            layer.supervisor.readings = layer.supervisor.actuators = None
         self.move_limits = tracker.move_limits
         self.optimizer, self.tracker = optimizer, tracker
         self.controlled = _controlled(controlled, optimizer)
@@ -65,7 +69,8 @@ class TwoLayerRTO(Controller):
         except SolveError:
             # It must still estimate, and has a plan of its own to fall back on.
             tracker.time_limit = 0.0
-        lower = tracker.step(by_name(names, signals) | disturbances, self._forecast_by_name())
+        measured = by_name(names, signals) | disturbances
+        lower = tracker.step(measured, self._forecast_by_name(), list(self._in_manual))
         self.estimate = tracker.estimate
         status = "probing" if self._is_probing else "ok"
         if upper is not None and upper.status not in ("ok", "probing"):
@@ -87,7 +92,9 @@ class TwoLayerRTO(Controller):
         optimizer.disturbances = np.array([then[name] for name in upper.disturbance_names])
         optimizer.time_limit = self.time_limit
         wanted = upper.output_names + upper.input_names + upper.disturbance_names
-        move = optimizer.step({name: (means | now)[name] for name in wanted})
+        move = optimizer.step(
+            {name: (means | now)[name] for name in wanted}, None, list(self._in_manual)
+        )
         if move.status == "held":
             return move
         try:

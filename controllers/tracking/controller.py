@@ -1,6 +1,7 @@
 """`TrackingMPC`: model predictive control that reaches its setpoints without offset."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any, Unpack
 
 import numpy as np
@@ -17,16 +18,17 @@ from pymamodels.estimation.estimator import Estimator, Reading
 from pymamodels.layers.terms.setpoints import Band, Setpoints
 from pymamodels.layers.terms.settings import Terms, lists_terms, read_terms
 from pymamodels.layers.values import assign, values_of
-from pymamodels.loop.controller import Controller
+from pymamodels.loop.barrier import Barrier
+from pymamodels.loop.controller import USUAL_CHECKS, Controller
 from pymamodels.loop.moves import Decision, FailurePolicy
-from pymamodels.loop.schedules import Schedule
 from pymamodels.modeling.process import Process
+from pymamodels.schedules import Schedule
 from pymamodels.solver import BlockSolver
 from pymamodels.stages.collocation import Collocation
 from pymamodels.stages.numeric import Conditions
 from pymamodels.stages.sampled import DEFAULT_SOLVER, SampledModel
+from pymamodels.supervision.readings import ReadingChecks
 
-_SHORTEST_HORIZON, _LONGEST_HORIZON = 10, 40
 # What is left of the barrier nudges a free input in every sample, and the nudges add up.
 _TARGET_OPTIONS = {"tol": 1e-10}
 
@@ -48,6 +50,7 @@ class TrackingMPC(Controller):
         collocation: The grid within a sample.
         solver: A `SolverFactory` name or a solver.
         failure_policy: What to do when a solve fails.
+        checks: How readings and actuators are checked. None believes them all.
         terms: Those of `Terms`. Outputs and inputs take `setpoints`; without any, the inputs stay.
             By default each one's error and each move costs the same across its range, but an
             input on the way to its target a tenth.
@@ -63,12 +66,13 @@ class TrackingMPC(Controller):
         horizon: int | None = None,
         *,
         control_horizon: int | None = None,
-        barrier: float | None = None,
+        barrier: Barrier = "auto",
         estimator: Estimator | None = None,
         forecast: Mapping[str, Schedule] | None = None,
         collocation: Collocation | None = None,
         solver: Any = DEFAULT_SOLVER,
         failure_policy: FailurePolicy | None = None,
+        checks: ReadingChecks | None = USUAL_CHECKS,
         **terms: Unpack[Terms],
     ) -> None:
         model = SampledModel(process, sample_time, collocation=collocation, solver=solver)
@@ -79,6 +83,7 @@ class TrackingMPC(Controller):
             move_limits=terms.get("move_limits"),
             forecast=forecast,
             failure_policy=failure_policy,
+            checks=checks,
             barrier=barrier,
         )
         self._names = names = tracked_names(model)
@@ -89,7 +94,7 @@ class TrackingMPC(Controller):
         penalty = terms.get("tracking_penalty")
         self._weights = per_name("tracking_penalty", penalty, names, unit_weights(model))
         if horizon is None:
-            horizon = min(max(model.scales.settling_samples, _SHORTEST_HORIZON), _LONGEST_HORIZON)
+            horizon = model.scales.horizon
         self.target = TrackingTarget(model, **terms)
         self.problem = TrackingProblem(model, horizon, control_horizon=control_horizon, **terms)
         self._target_solver = BlockSolver(self.target, solver, options=_TARGET_OPTIONS)
@@ -110,7 +115,9 @@ class TrackingMPC(Controller):
         setpoints = self._setpoints()
         last_aim = reading.inputs if self._aim is None else self._aim
         conditions = self.estimate.conditions(last_aim, forecast[-1])
+        self.target.keep_levels(self.estimate.states)
         outputs, inputs, states = self._targets(conditions, setpoints)
+        self.heads_for(states[-1], replace(conditions, inputs=inputs[-1]))
         self._aim, present = inputs[0], np.append(outputs[0], inputs[0])
         problem.set_conditions(conditions)
         problem.set_start(self.estimate.states, reading.inputs, forecast)

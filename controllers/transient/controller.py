@@ -3,11 +3,12 @@
 import math
 import warnings
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any, Literal, Unpack
 
 import numpy as np
 
-from pymamodels.checks import Array, check_names, count, fraction, instance, listing
+from pymamodels.checks import Array, check_names, count, fraction, listing
 from pymamodels.controllers.transient.endpoint import EndpointProblem
 from pymamodels.errors import InputError
 from pymamodels.estimation.default import estimator_or_default
@@ -15,20 +16,21 @@ from pymamodels.estimation.estimator import Estimator, Reading
 from pymamodels.estimation.moving_horizon import MovingHorizonEstimator
 from pymamodels.layers.terms.settings import Terms, lists_terms, read_terms
 from pymamodels.layers.values import assign
-from pymamodels.loop.controller import Controller
+from pymamodels.loop.barrier import Barrier
+from pymamodels.loop.controller import USUAL_CHECKS, Controller
 from pymamodels.loop.moves import Decision, FailurePolicy
-from pymamodels.loop.schedules import Schedule
 from pymamodels.modeling.process import Process
-from pymamodels.modifiers.transient.estimator import Guidance, Modifiers, TransientEstimator
+from pymamodels.modifiers.base import Modifiers, check_learner, limit_rows, output_rows
+from pymamodels.modifiers.transient.estimator import Guidance, TransientEstimator
 from pymamodels.modifiers.transient.regression import TransientRegression
+from pymamodels.schedules import Schedule
 from pymamodels.solver import BlockSolver
 from pymamodels.stages.collocation import Collocation
 from pymamodels.stages.sampled import DEFAULT_SOLVER, SampledModel
+from pymamodels.stages.scales import regular_rests
+from pymamodels.storage.saved import Saved
+from pymamodels.supervision.readings import ReadingChecks
 
-_PARAMETERS = {
-    "cost": ("cost_modifier", "limit_bias", "limit_modifier"),
-    "outputs": ("output_bias", "output_modifier"),
-}
 _REGRESSION = TransientRegression()
 
 
@@ -39,7 +41,7 @@ class SingleLayerEMPC(Controller):
     horizon, corrected by modifiers, plus a penalty on moves.
 
     Args:
-        process: The controller's model. It must settle by itself when the inputs are held.
+        process: The controller's model. But for its levels, it must settle when the inputs are held.
         sample_time: In the model's unit of time. Optional unless the model is continuous.
         horizon: The prediction horizon, n_pred. By default 1.5 settling times after the last move.
         control_horizon: The number of free moves, n_u.
@@ -56,6 +58,7 @@ class SingleLayerEMPC(Controller):
         failure_policy: What to do when a solve fails.
         collocation: The grid within a stage.
         solver: A `SolverFactory` name or a solver.
+        checks: How readings and actuators are checked. None believes them all.
         terms: Those of `Terms`. `move_penalty` is β, and setpoints count at the horizon's end.
 
     Attributes:
@@ -77,7 +80,7 @@ class SingleLayerEMPC(Controller):
         modifiers: TransientEstimator | None = _REGRESSION,
         modify: Literal["outputs", "cost"] = "outputs",
         filter_gain: float | None = None,
-        barrier: float | None = None,
+        barrier: Barrier = "auto",
         path_limits: bool = False,
         stride_growth: float = 1.6,
         estimator: Estimator | None = None,
@@ -85,10 +88,11 @@ class SingleLayerEMPC(Controller):
         failure_policy: FailurePolicy | None = None,
         collocation: Collocation | None = None,
         solver: Any = DEFAULT_SOLVER,
+        checks: ReadingChecks | None = USUAL_CHECKS,
         **terms: Unpack[Terms],
     ) -> None:
         model = SampledModel(process, sample_time, collocation=collocation, solver=solver)
-        check_names("modify", [modify], _PARAMETERS)
+        check_names("modify", [modify], ["cost", "outputs"])
         self.modify, terms = modify, read_terms(process, terms)
         _check_model(model)
         super().__init__(
@@ -97,6 +101,7 @@ class SingleLayerEMPC(Controller):
             move_limits=terms.get("move_limits"),
             forecast=forecast,
             failure_policy=failure_policy,
+            checks=checks,
             barrier=barrier,
         )
         if horizon is None:
@@ -115,8 +120,18 @@ class SingleLayerEMPC(Controller):
         if filter_gain is None:
             filter_gain = 1.0 if modifiers is None else modifiers.usual_filter_gain
         self.filter_gain = fraction("filter_gain", filter_gain)
-        self.filtered = Modifiers.zero(process)
+        rows, start = 1 + len(process.limits) + len(process.output_names), process.initial_inputs
+        self.filtered = Modifiers(np.zeros((rows, len(start))), start, offsets=np.zeros(rows))
         self.excitation: Array = np.zeros(len(process.input_names))
+        self.watch_over(self.problem, terms, isinstance(self.modifiers, TransientRegression))
+
+    def upgrade_state(self, saved: Saved) -> None:
+        """Release 0.1.0 kept the filtered modifiers in five parts."""
+        super().upgrade_state(saved)
+        if "filtered" in saved and "cost_modifier" in (old := saved["filtered"]):
+            slopes = np.vstack([old[f"{of}_modifier"] for of in ("cost", "limit", "output")])
+            offsets = np.concatenate([[0.0], old["limit_bias"], old["output_bias"]])
+            old.values = {"slopes": slopes, "reference": saved["inputs"], "offsets": offsets}
 
     def decide(self, reading: Reading) -> Decision:
         estimate, problem = self.estimate, self.problem
@@ -145,7 +160,7 @@ class SingleLayerEMPC(Controller):
         return super()._estimate_and_decide(reading)
 
     def _attach(self, modifiers: TransientEstimator) -> TransientEstimator:
-        instance("modifiers", modifiers, TransientEstimator, "TransientRegression(), TMA() or None")
+        check_learner(modifiers, TransientEstimator, "TransientRegression(), TMA() or None")
         equations, delays = self.process.equations, [0] * len(self.process.output_names)
         nodes = equations.cost, *equations.limited.values()
         if unmeasured := sorted({name for node in nodes for name in equations.unmeasured_in(node)}):
@@ -159,19 +174,27 @@ class SingleLayerEMPC(Controller):
         return modifiers.attach(self.model, delays)
 
     def _follow(self, guidance: Guidance) -> None:
-        self.filtered = self.filtered.towards(guidance.modifiers, self.filter_gain)
+        new, problem, gain = guidance.modifiers, self.problem, self.filter_gain
+        # The paper filters each value as it stands, wherever the inputs have gone since.
+        self.filtered = now = replace(self.filtered, reference=new.reference).towards(
+            new, gain, gain
+        )
+        limits, outputs = limit_rows(self.process), output_rows(self.process)
+        offsets, on_cost = np.asarray(now.offsets), self.modify == "cost"
         # The unused ones too, since a checkpoint may have been made with another `modify`.
-        for form, names in _PARAMETERS.items():
-            for name in names:
-                is_used = form == self.modify
-                assign(self.problem.component(name), is_used * getattr(self.filtered, name))
+        assign(problem.cost_modifier, on_cost * now.slopes[0])
+        assign(problem.limit_bias, on_cost * offsets[limits])
+        assign(problem.limit_modifier, on_cost * now.slopes[limits])
+        assign(problem.output_bias, (not on_cost) * offsets[outputs])
+        assign(problem.output_modifier, (not on_cost) * now.slopes[outputs])
+        problem.set_drift_modifiers(self.model.feedback @ now.slopes[outputs])
         assign(self.problem.backoff, guidance.backoff)
 
     def _details(self, plan: Array) -> dict[str, float]:
         columns = {"target": plan[-1]}
         if self.modifiers is not None:
             columns["excitation"] = self.excitation
-            columns["cost_modifier"] = self.filtered.cost_modifier
+            columns["cost_modifier"] = self.filtered.slopes[0]
         return {
             f"{name}_{suffix}": value
             for suffix, values in columns.items()
@@ -181,7 +204,8 @@ class SingleLayerEMPC(Controller):
 
 def _check_model(model: SampledModel) -> None:
     model.process.require_economics("SingleLayerEMPC")
-    if not (model.scales.has_steady_state and model.scales.is_stable):
+    rests = list(regular_rests(model))
+    if not rests or any(pole >= 1 for _, _, pole in rests):
         raise InputError(
             "process: it does not settle when its inputs are held, and SingleLayerEMPC holds them "
             "over most of its horizon. Put a stabilizing loop into the model, or use "

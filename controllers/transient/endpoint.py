@@ -11,11 +11,15 @@ from pymamodels.checks import Array, count, finite
 from pymamodels.errors import InputError
 from pymamodels.layers.chain import Chain, check_length
 from pymamodels.layers.horizon import free_moves
+from pymamodels.layers.staged import LIMIT_WEIGHT
 from pymamodels.layers.terms.settings import Terms, lists_terms
 from pymamodels.layers.values import assign, settable
+from pymamodels.loop.optimum import best_rest
 from pymamodels.modeling.jumps import find_jumps
 from pymamodels.stages.sampled import SampledModel
 from pymamodels.stages.stage import Named, Ports, SampleStage
+
+_LEVEL_WEIGHT = 0.4
 
 
 class EndpointProblem(Chain):
@@ -25,6 +29,9 @@ class EndpointProblem(Chain):
     limited quantity gains `limit_bias` + `limit_modifier` · δ, and each output `output_bias` +
     `output_modifier` · δ (problem 32). `backoff` keeps a quantity that far inside its limits.
     `move_weight_factor` multiplies the cost of the moves.
+
+    An integrating level must have stopped by the end, and is drawn to `level_aim[state]`.
+    `drift_modifier[state, input]` corrects its balance.
 
     `stage[step]` covers the control horizon. Beyond it the inputs are constant, so the blocks
     `tail[step]` take ever longer `strides`. Each has the index of the last sample that it covers.
@@ -65,9 +72,8 @@ class EndpointProblem(Chain):
         check_length(model, "horizon", control_horizon + len(self.strides))
         self._add_tail()
         jumps = find_jumps(process.equations)
-        self._on_path = (
-            process.limits if path_limits else jumps.with_inputs | jumps.with_disturbances
-        )
+        jumping = jumps.with_inputs | jumps.with_disturbances
+        self._on_path = process.limits if path_limits or model.levels.movable else jumping
         # At this weight the inputs approach an optimum about as fast as the process follows.
         costs = self.add_terms(terms, model.scales.settling_samples / 4, tracked=self.ends)
         self.move_weight_factor = settable(value=1.0)
@@ -76,7 +82,7 @@ class EndpointProblem(Chain):
             self.stages[-1].points[-1].build(process.equations.cost)
             + sum(self.cost_modifier[name] * change for name, change in self._change(-1).items())
             + sum(costs.terminal.values()),
-            moves + sum(costs.tracking.values()) + costs.limits,
+            moves + sum(costs.tracking.values()) + costs.limits + self._add_levels(),
         )
 
     def add_settings(self) -> None:
@@ -86,6 +92,13 @@ class EndpointProblem(Chain):
         self.output_bias, self.output_modifier = settable(outputs), settable(outputs, inputs)
         self.limit_bias, self.limit_modifier = settable(limits), settable(limits, inputs)
         self.backoff = settable(limits)
+        if self.sampled.levels:
+            self.drift_modifier = settable(process.state_names, inputs)
+
+    def set_drift_modifiers(self, slopes: Array) -> None:
+        """Take the slopes of the state offsets. Only a process with levels has them."""
+        if self.sampled.levels:
+            assign(self.drift_modifier, slopes)
 
     def ports(self, step: int, start: Named) -> Ports:
         return self._with_modifiers(super().ports(step, start), step)
@@ -121,7 +134,37 @@ class EndpointProblem(Chain):
             name: offset + self._correction(self.output_bias, self.output_modifier, name, step)
             for name, offset in ports.output_offsets.items()
         }
-        return replace(ports, output_offsets=offsets)
+        on_states, change = dict(ports.state_offsets), self._change(step)
+        for name, is_corrected in zip(on_states, self.sampled.feedback.any(axis=1), strict=True):
+            if is_corrected:
+                on_states[name] += sum(self.drift_modifier[name, n] * change[n] for n in change)
+        return replace(ports, state_offsets=on_states, output_offsets=offsets)
+
+    def _add_levels(self) -> Any:
+        model, last = self.sampled, self.stages[-1]
+        levels, sizes = model.levels, self.signal_sizes()
+        if not (names := levels.movable):
+            return 0
+        best = best_rest(model)
+        self.level_aim = settable(last.end, value=best.states)
+        self.filling = pyo.Var(names, bounds=(0, None), initialize=0.0)
+        self.draining = pyo.Var(names, bounds=(0, None), initialize=0.0)
+        start, end = self.samples_to(self.ends[0])
+        self.has_stopped = pyo.Constraint(
+            names,
+            rule=lambda _, name: (
+                (last.end[name] - last.ports.start[name]) / (sizes[name] * (end - start))
+                == self.filling[name] - self.draining[name]
+            ),
+        )
+        # Against the default cost of the moves, this returns a level at about the process's pace.
+        speeds = np.abs(best.derivative("drifts", "inputs")) @ self.process.input_ranges
+        fastest = max(speed / sizes[n] for n, speed in zip(levels.drifting, speeds, strict=True))
+        away = sum(((last.end[name] - self.level_aim[name]) / sizes[name]) ** 2 for name in names)
+        imbalance = sum([*self.filling.values(), *self.draining.values()])
+        return model.scales.cost * (
+            _LEVEL_WEIGHT / fastest**2 * away + LIMIT_WEIGHT * self.cost_growth * imbalance
+        )
 
     def _add_tail(self) -> None:
         process, model = self.process, self.sampled
@@ -136,8 +179,9 @@ class EndpointProblem(Chain):
         for step, stride in zip(steps, self.strides, strict=True):
             disturbances = {name: self.tail_disturbance[step, name] for name in names}
             ports = self.ports_for(self.inputs_at(self.horizon), disturbances, self.stages[-1].end)
+            ports = self._with_modifiers(ports, self.horizon)
             offsets = {name: stride * offset for name, offset in ports.state_offsets.items()}
-            ports = self._with_modifiers(replace(ports, state_offsets=offsets), self.horizon)
+            ports = replace(ports, state_offsets=offsets)
             duration = stride * model.sample_time
             self.add_stage(
                 SampleStage(self.tail[step], process, ports, duration, model.collocation)

@@ -1,17 +1,23 @@
 """The cycle that observers and Kalman filters share: predict, then correct by the error."""
 
+from contextlib import suppress
+from dataclasses import replace
+
 import numpy as np
 
 from pymamodels.checks import Array
+from pymamodels.errors import SolveError
 from pymamodels.estimation.disturbances import Augmentation, DisturbanceChoice
 from pymamodels.estimation.estimator import Estimate, Estimator, Reading
-from pymamodels.stages.numeric import Response
+from pymamodels.stages.numeric import Conditions, Response
+
+_SHORT_OF = 0.1  # Of the way from the prediction to the bound.
 
 
 class AugmentedEstimator(Estimator):
     """Estimates the states and integrating disturbances: Vaccari (2021), equations 10 to 12."""
 
-    remembered: tuple[str, ...] = ("states", "disturbances", "has_started")
+    remembered: tuple[str, ...] = ("states", "disturbances", "has_started", "_predicted")
     learned_under = ("disturbance_matrix",)
 
     def __init__(self, disturbance_model: DisturbanceChoice) -> None:
@@ -22,6 +28,7 @@ class AugmentedEstimator(Estimator):
         self.states = self.model.process.initial_states
         self.disturbances: Array = np.zeros(self.augmentation.count)
         self.has_started = False
+        self._predicted: Array | None = None
 
     @property
     def disturbance_matrix(self) -> Array:
@@ -34,13 +41,14 @@ class AugmentedEstimator(Estimator):
             reading.inputs, reading.past_disturbances
         )
         if self.has_started:
-            prediction = model.advance(self.states, conditions)
+            prediction = self._predict(conditions)
             self.propagate(prediction)
         else:
             prediction = model.observe(model.initial_states(conditions), conditions)
         change = self.correction(reading, prediction, reading.outputs - prediction.outputs)
-        self.states = prediction.states + change[: len(self.states)]
-        self.disturbances = self.disturbances + change[len(self.states) :]
+        self._predicted, size = prediction.states, len(self.states)
+        self.states = self._within_domain(prediction.states, change[:size], conditions)
+        self.disturbances = self.disturbances + change[size:]
         self.has_started = True
         return self._estimate(prediction.outputs)
 
@@ -50,6 +58,29 @@ class AugmentedEstimator(Estimator):
     def correction(self, reading: Reading, prediction: Response, errors: Array) -> Array:
         """What to add to the states and the disturbances. An error is NaN where none was read."""
         raise NotImplementedError
+
+    def _predict(self, conditions: Conditions) -> Response:
+        """From the estimate, or else from the latest states at which the model had a solution."""
+        try:
+            return self.model.advance(self.states, conditions)
+        except SolveError as error:
+            plain = replace(conditions, state_offsets=0 * conditions.state_offsets)
+            for states in (self._predicted, self.model.linearization_point()):
+                with suppress(SolveError):
+                    prediction = self.model.advance(
+                        self.states if states is None else states, plain
+                    )
+                    self.disturbances = self.disturbances * ~self.augmentation.on_states.any(axis=0)
+                    return prediction
+            raise error
+
+    def _within_domain(self, states: Array, change: Array, conditions: Conditions) -> Array:
+        """A correction stops short of a bound of the domain, where a root has no slope."""
+        domain, corrected = self.model.domain, states + change
+        if not change.any() or domain.contains(corrected, conditions):
+            return corrected
+        edge = np.clip(corrected, *domain.bounds)
+        return np.where(edge == corrected, corrected, edge + _SHORT_OF * (states - edge))
 
     def _estimate(self, predicted_outputs: Array) -> Estimate:
         return Estimate(

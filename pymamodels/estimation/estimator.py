@@ -63,6 +63,7 @@ class Estimator:
     """
 
     remembered: tuple[str, ...] = ()
+    is_default = False
     model: SampledModel
 
     def attach(self, model: SampledModel) -> Self:

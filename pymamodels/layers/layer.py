@@ -1,6 +1,7 @@
 """`Layer`: the Pyomo block that every optimization problem of the toolkit derives from."""
 
 from collections.abc import Iterable, Mapping
+from itertools import islice
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -70,6 +71,10 @@ class Layer(StagedBlock):
     def initialize(self) -> None:
         """Give the variables starting values that owe nothing to an earlier solve."""
         raise NotImplementedError
+
+    def restart(self) -> None:
+        """Make the next solve start afresh, away from a solution that proved false."""
+        self.is_warm = False
 
     def point_at(self, step: int | None, scenario: int = 0) -> Point:
         """The process's expressions at the end of a sample."""
@@ -152,6 +157,20 @@ class Layer(StagedBlock):
         """One input's variable for each decision."""
         names = self.process.input_names
         return list(self.input.values())[names.index(name) :: len(names)]
+
+    def input_bounds(self) -> Array:
+        """The lowest first inputs in one row, and the highest in another."""
+        members = list(islice(self.input.values(), len(self.process.input_names)))
+        pairs = [(each.value,) * 2 if each.fixed else each.bounds for each in members]
+        return np.where(np.isnan(sides := np.array(pairs, float).T), [[-np.inf], [np.inf]], sides)
+
+    def room_at(self, limited: Array) -> Array:
+        """How far these quantities are inside their lower and their upper limits, less back-off."""
+        limits = [
+            [side[name].value if name in side else free for name in self.process.limits]
+            for side, free in ((self.lower_limit, -np.inf), (self.upper_limit, np.inf))
+        ]
+        return np.asarray([[1], [-1]] * (limited - limits) - values_of(self.back_off))
 
     def set_input_bounds(self, name: str, lower: float, upper: float) -> None:
         """Bound an input in every decision. One that is held gets these bounds when it is freed."""

@@ -20,6 +20,16 @@ class OwnVariables:
     def __init__(self, layer: StagedBlock) -> None:
         self.layer = layer
         self._checked: list[Any] = []
+        self._built: list[Any] | None = None
+
+    def note_built(self) -> None:
+        """From now on, any change of a constraint or of the objective is the user's."""
+        self._built = self._checked = [member.expr for member in self._members()]
+
+    @property
+    def is_extended(self) -> bool:
+        """Whether the user had changed the problem by the latest `check`."""
+        return self._built is not None and not identical(self._built, self._checked)
 
     def check_new(self, component: Any) -> None:
         """Check a component that has just been added, and take it out again if it is refused."""

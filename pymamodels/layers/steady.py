@@ -1,15 +1,18 @@
 """`SteadyLayer`: the choice of inputs for a process at rest."""
 
 from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 
 import pandas as pd
 import pyomo.environ as pyo
 
+from pymamodels.checks import Array
 from pymamodels.errors import InputError, SolveError
 from pymamodels.layers.layer import Layer
+from pymamodels.layers.terms.levels import Balances
 from pymamodels.layers.trajectories import signals_of
-from pymamodels.layers.values import assign, settable
+from pymamodels.layers.values import assign, settable, values_of
 from pymamodels.stages.numeric import Conditions
 from pymamodels.stages.sampled import SampledModel
 from pymamodels.stages.scales import regular_rests
@@ -20,6 +23,7 @@ class SteadyLayer(Layer):
     """The process at rest, with no objective yet.
 
     It holds the variable `input[name]`, the parameter `disturbance[name]` and the block `stage`.
+    With integrating levels or conserved quantities it also holds the components of `Balances`.
 
     Attributes:
         looks_ahead: Its setpoints are those of so many samples from now.
@@ -35,7 +39,19 @@ class SteadyLayer(Layer):
             assign(self.input, rest[0].inputs)
         self.add_settings()
         self.stage = pyo.Block()
-        self.add_stage(SteadyStage(self.stage, process, self.ports(), model.sample_time))
+        ports, self.balances = self.ports(), Balances(self)
+        ports = replace(ports, state_offsets=self.balances.offsets(ports.state_offsets))
+        self.add_stage(SteadyStage(self.stage, process, ports, model.sample_time))
+        self.balances.close(self.stages[0].end)
+
+    def set_objective(self, economics: Any, penalty: Any) -> None:
+        super().set_objective(economics, penalty + self.balances.penalty)
+
+    def keep_levels(self, states: Array) -> None:
+        """Take the conserved quantities from `states`, and aim at the last solution's levels."""
+        if levels := self.sampled.levels:
+            aimed = values_of(self.stages[0].end) if self.is_warm else states
+            assign(self.level_aim, levels.blend(states, aimed))
 
     def add_settings(self) -> None:
         """Add the components that `ports` needs. It runs before the stage is built."""
@@ -61,8 +77,12 @@ class SteadyLayer(Layer):
         super().set_conditions(conditions)
         assign(self.disturbance, conditions.disturbances)
 
+    def restart(self) -> None:
+        super().restart()
+        assign(self.input, self.sampled.working_point()[1].inputs)
+
     def initialize(self) -> None:
         """Start from the steady state of the inputs' present values."""
         stage = self.stages[0]
         with suppress(SolveError):
-            stage.load(self.sampled.steady(self.conditions_at(stage.ports)).variables.tolist())
+            stage.load(self.sampled.rest(self.conditions_at(stage.ports)).variables.tolist())

@@ -1,8 +1,9 @@
 """`Controller`: what every controller does around its own decision."""
 
-import time
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
+from contextlib import suppress
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,25 +13,36 @@ from pymamodels.checks import (
     PerName,
     by_name,
     check_mapping,
-    instance,
+    check_names,
     listing,
     number,
     per_name,
 )
 from pymamodels.errors import InputError, SolveError
+from pymamodels.estimation.default import filter_from
 from pymamodels.estimation.estimator import Estimate, Estimator, Reading
-from pymamodels.layers.diagnosis import describe_excess, describe_failure
-from pymamodels.layers.layer import Layer, move_off_zero
-from pymamodels.loop.layered import Layered
+from pymamodels.estimation.observers import AdaptiveObserver
+from pymamodels.layers.diagnosis import describe_excess
+from pymamodels.layers.layer import Layer
+from pymamodels.layers.terms.settings import Terms
+from pymamodels.loop.barrier import Barrier
 from pymamodels.loop.moves import Decision, FailurePolicy, Move
-from pymamodels.loop.schedules import Schedule, Schedules
-from pymamodels.solver import BlockSolver
+from pymamodels.loop.solving import Solving
+from pymamodels.schedules import Schedule, Schedules
+from pymamodels.stages.modes import slowest_pole
+from pymamodels.stages.numeric import Conditions
 from pymamodels.stages.sampled import SampledModel
-from pymamodels.stages.square import is_undefined
+from pymamodels.storage.saved import Saved
 from pymamodels.storage.starts import note_starts
+from pymamodels.supervision.readings import ReadingChecks
+from pymamodels.supervision.supervisor import Supervisor
+from pymamodels.supervision.watchdog import Watchdog
+
+USUAL_CHECKS = ReadingChecks()
+_ELSEWHERE = 0.03  # Of the states' scales: a target that has moved so far is tested for stability.
 
 
-class Controller(Layered):
+class Controller(Solving):
     """The base of controllers: read, estimate, decide, and guard the move.
 
     A subclass implements `decide`, solves its layers through `solve`, and names the attributes
@@ -45,11 +57,14 @@ class Controller(Layered):
         barrier: Keeps IPOPT's barrier parameter at this cost, in the units of the economics, in
             the layers that have a horizon. Each step then needs few iterations, and stays a little
             inside the active limits. None solves each step to the end, as other solvers do.
+        checks: How readings and actuators are checked. None believes them all.
 
     Attributes:
         estimate: The latest estimate, or None before the first step.
         inputs: The latest move.
         time_limit: Seconds for all solves of one step, or None.
+        supervisor: It knows which readings are set aside, and which inputs are at fault.
+        is_advisory: Set it if nobody has to follow the moves.
     """
 
     remembered: tuple[str, ...] = (
@@ -59,8 +74,11 @@ class Controller(Layered):
         "disturbances",
         "estimator",
         "estimate",
+        "supervisor",
         "_spare_plan",
+        "_tested_states",
     )
+    reads_settled_points = False
 
     def __init__(
         self,
@@ -70,13 +88,13 @@ class Controller(Layered):
         move_limits: PerName | None = None,
         forecast: Mapping[str, Schedule] | None = None,
         failure_policy: FailurePolicy | None = None,
-        barrier: float | None = None,
+        barrier: Barrier = "auto",
+        checks: ReadingChecks | None = USUAL_CHECKS,
     ) -> None:
-        super().__init__(model, barrier)
+        super().__init__(model, barrier, failure_policy)
         self.sample_time, process = model.sample_time, model.process
-        self.failure_policy = FailurePolicy() if failure_policy is None else failure_policy
-        instance("failure_policy", self.failure_policy, FailurePolicy, "FailurePolicy(...)")
-        self.time_limit = self.failure_policy.time_limit
+        self.supervisor = Supervisor(model, checks, self.reads_settled_points)
+        self.is_advisory = False
         move_limits = process.source.named("move_limits", move_limits)
         self.move_limits = per_name("move_limits", move_limits, process.input_names, np.inf)
         self._known_ahead = self._schedules(forecast)
@@ -87,12 +105,13 @@ class Controller(Layered):
         self.inputs = process.initial_inputs
         self.disturbances = process.initial_disturbances
         self._spare_plan: Array = np.empty((0, len(self.inputs)))
-        self._step_started = time.perf_counter()
-        self._retries: list[str] = []
-        self._last_solved: Layer | None = None
+        self._tested_states: Array | None = None
 
     def step(
-        self, measurements: Mapping[str, float], forecast: Mapping[str, Schedule] | None = None
+        self,
+        measurements: Mapping[str, float],
+        forecast: Mapping[str, Schedule] | None = None,
+        manual: Collection[Any] = (),
     ) -> Move:
         """Take one sample's measurements, and return the move for the coming sample.
 
@@ -100,20 +119,25 @@ class Controller(Layered):
             measurements: Every output by name, with NaN or None for a missing reading. It may also
                 hold measured disturbances, and the inputs that were really applied up to now.
             forecast: Coming disturbances and prices by name, with time counted from now.
+            manual: The inputs that stay at their reported values in this step and its plan.
         """
-        self._step_started, self._retries = time.perf_counter(), []
-        self._last_solved = None
+        self._start_clock()
         self._note_starts()
         self._told_now = self._schedules(forecast)
-        reading = self._read(measurements)
+        manual = self._manual(manual)
+        reading, supervisor = self._read(measurements), self.supervisor
+        reported = by_name(self.process.input_names, reading.inputs)
+        faulty = supervisor.faulty_inputs(reading, {*manual, *self.held}, self.is_advisory)
+        self._in_manual = {name: reported[name] for name in (*manual, *faulty)}
         self._start_step(self.steps_taken)
         self.inputs, self.disturbances = reading.inputs, reading.disturbances
         try:
             decision = self._estimate_and_decide(reading)
         except SolveError as error:
             decision = self._fall_back(str(error))
+        decision = supervisor.review(reading, decision, bool(self.held or self._in_manual))
         self.steps_taken += 1
-        self.inputs = self._guard(decision.plan[0])
+        self.inputs = supervisor.moves(self._guard(decision.plan[0]))
         inputs = by_name(self.process.input_names, self.inputs)
         return Move(inputs, decision.status, decision.message, decision.details)
 
@@ -121,38 +145,52 @@ class Controller(Layered):
         """Plan from `self.estimate`. A `SolveError` makes the controller fall back."""
         raise NotImplementedError
 
-    def solve(self, solver: BlockSolver) -> None:
-        """Solve a layer warm and then cold, or raise `SolveError`."""
-        self._start_solve(solver)
-        self._solve_with_retries(solver)
-        solver.block.limit_term.insist_on_ranks(lambda: self._solve_with_retries(solver))
-
-    def _solve_with_retries(self, solver: BlockSolver) -> None:
-        layer = solver.block
-        was_warm, layer.is_warm = layer.is_warm, False
-        if not was_warm:
-            layer.initialize()
-        outcome = solver.solve(warm=was_warm, time_limit=self._seconds_left(layer.name))
-        if not outcome.ok and was_warm and self.failure_policy.retry_cold:
-            reason = describe_failure(layer, outcome)
-            self._retries.append(f"{layer.name} needed a cold start after: {reason}")
-            layer.initialize()
-            outcome = solver.solve(warm=False, time_limit=self._seconds_left(layer.name))
-        if is_undefined(outcome) and (self.failure_policy.retry_cold or not was_warm):
-            move_off_zero(layer)
-            outcome = solver.solve(warm=False, time_limit=self._seconds_left(layer.name))
-        if not outcome.ok:
-            reason = describe_failure(layer, outcome)
-            raise SolveError(f"{layer.name} could not be solved: {reason}")
-        layer.is_warm = True
-        self._last_solved = layer
-
     def forecast(self, steps: int) -> Array:
         """The measured disturbances, with a row for each of the coming `steps` samples."""
         rows = [self.disturbances]
         for ahead in range(1, steps if self._told_now or self._known_ahead else 1):
             rows.append(self._expected(ahead, rows[-1]))
         return np.array(rows * (steps // len(rows)))
+
+    def heads_for(self, states: Array, conditions: Conditions) -> None:
+        """Say where the plant is going. If it is unstable there, the default observer, which runs
+        the model open loop, gives way to a Kalman filter.
+        """
+        if not (isinstance(self.estimator, AdaptiveObserver) and self.estimator.is_default):
+            return
+        tested, sizes = self._tested_states, self.model.scales.states
+        if tested is None or (np.abs(states - tested) > _ELSEWHERE * sizes).any():
+            self._tested_states = states
+            with suppress(SolveError):
+                if slowest_pole(self.model, states, conditions) > 1:
+                    self.estimator = filter_from(self.estimate, self.model)
+
+    def watch_over(self, layer: Layer, terms: Terms, goes_back: bool) -> None:
+        """Have a `Watchdog` judge the economics and limits of `layer`, if they are the only aim."""
+        if not any(map(terms.get, ("setpoints", "terminal_cost", "terminal_limits"))):
+            self.supervisor.watchdog = Watchdog(layer, self.reads_settled_points, goes_back)
+            self.supervisor.watched = self._own_layers()
+            for each in self.supervisor.watched:
+                each.own_variables.note_built()
+
+    def upgrade_state(self, saved: Saved) -> None:
+        """A default estimator goes on as the kind that it had become."""
+        was, live = saved.values.get("estimator"), self.estimator
+        if was and live and live.is_default and was.tag != type(live).__name__:
+            if was.tag == "ExtendedKalmanFilter":
+                saved.rebuilt["estimator"] = filter_from(None, self.model)
+            elif was.tag == "AdaptiveObserver":
+                saved.rebuilt["estimator"] = AdaptiveObserver().attach(self.model)
+                saved.rebuilt["estimator"].is_default = True
+
+    def _manual(self, given: Collection[Any]) -> list[str]:
+        names = self.process.input_names
+        listed = self.process.source.named("manual", [given] if isinstance(given, str) else given)
+        if listed is not None and not isinstance(listed, Collection):
+            raise InputError(f"manual: got {given!r}. Pass a list of inputs.")
+        check_names("manual", chosen := list(listed or ()), names)
+        limits = zip(names, self.move_limits.tolist(), strict=True)
+        return chosen + [name for name, limit in limits if not limit]
 
     def _note_starts(self) -> None:
         # The base's own state starts from the model alone, or from what `operate` has found.
@@ -177,22 +215,28 @@ class Controller(Layered):
                 "NaN for a missing reading."
             )
 
-        def read(names: tuple[str, ...], otherwise: Array | float) -> Array:
+        def read(names: tuple[str, ...]) -> Array:
             raw = (given.get(name) for name in names)
             raw = (np.nan if each is None or each is pd.NA else each for each in raw)
             pairs = zip(names, raw, strict=True)
             values = np.array([number(f"measurements[{n!r}]", value) for n, value in pairs])
-            return np.where(np.isfinite(values), values, otherwise)
+            return np.where(np.isfinite(values), values, np.nan)
 
-        disturbances = read(process.disturbance_names, self._expected(0, self.disturbances))
-        return Reading(
+        outputs, *drivers = map(
+            read, (process.output_names, process.input_names, process.disturbance_names)
+        )
+        inputs, disturbances = self.supervisor.drivers(*drivers)
+        expected = self._expected(0, self.disturbances)
+        disturbances = np.where(np.isnan(disturbances), expected, disturbances)
+        reading = Reading(
             step=self.steps_taken,
-            outputs=read(process.output_names, np.nan),
-            inputs=read(process.input_names, self.inputs),
+            outputs=outputs,
+            inputs=np.where(np.isnan(inputs), self.inputs, inputs),
             past_disturbances=self.disturbances if self.steps_taken else disturbances,
             disturbances=disturbances,
             time_limit=self.time_limit,
         )
+        return self.supervisor.screen(reading, self.estimate)
 
     def _estimate_and_decide(self, reading: Reading) -> Decision:
         if self.estimator is not None:
@@ -208,14 +252,6 @@ class Controller(Layered):
             message = " ".join([decision.message, *self._retries]).strip()
             return replace(decision, status=status, message=message)
         return decision
-
-    def _seconds_left(self, name: str) -> float | None:
-        if self.time_limit is None:
-            return None
-        left = self.time_limit - (time.perf_counter() - self._step_started)
-        if left <= 0:
-            raise SolveError(f"{name} was not solved within the time limit, {self.time_limit:g} s.")
-        return left
 
     def _fall_back(self, reason: str) -> Decision:
         spare, self._spare_plan = self._spare_plan, self._spare_plan[1:]

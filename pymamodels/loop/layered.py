@@ -12,6 +12,7 @@ from pymamodels.checks import Array, check_mapping, finite, number, positive
 from pymamodels.errors import InputError, SolveError
 from pymamodels.layers.horizon import Horizon
 from pymamodels.layers.layer import Layer
+from pymamodels.loop.barrier import Barrier
 from pymamodels.solver import BlockSolver
 from pymamodels.stages.sampled import SampledModel
 from pymamodels.stages.scales import measure_scales
@@ -31,10 +32,11 @@ class Layered:
 
     remembered: tuple[str, ...] = ("held", "changed_limits", "_largest_prices", "_cost_growth")
 
-    def __init__(self, model: SampledModel, barrier: float | None = None) -> None:
+    def __init__(self, model: SampledModel, barrier: Barrier = None) -> None:
         self.model, self.process = model, model.process
-        self.barrier = None if barrier is None else positive("barrier", barrier)
+        self.barrier = None if barrier in (None, "auto") else positive("barrier", barrier)
         self.held: dict[str, float] = {}
+        self._in_manual: dict[str, float] = {}
         self.changed_limits: dict[str, list[float]] = {}
         self._applied_limits: dict[str, list[float]] = {}
         self._largest_prices, self._cost_growth = np.abs(self.process.initial_disturbances), 1.0
@@ -97,7 +99,7 @@ class Layered:
             if self._applied_limits.get(name) != pair:  # As after a checkpoint.
                 self._apply_limit(name, pair)
         for layer in self._own_layers():
-            layer.hold_inputs(self.held)
+            layer.hold_inputs(self.held | self._in_manual)
             layer.set_time(step)
 
     def _start_solve(self, solver: BlockSolver) -> None:
@@ -132,10 +134,11 @@ class Layered:
         return (*self.process.input_names, *self.process.limits)
 
     def _bounds(self, side: int, own: Array) -> Array:
-        if not self.held and not self.changed_limits:
+        if not (self.held or self._in_manual or self.changed_limits):
             return own
         changed = {name: pair[side] for name, pair in self.changed_limits.items()}
-        given = np.array([(changed | self.held).get(n) for n in self.process.input_names], float)
+        changed |= self.held | self._in_manual
+        given = np.array([changed.get(n) for n in self.process.input_names], float)
         return np.where(np.isnan(given), own, given)
 
     def _sides(self, name: str) -> list[float]:

@@ -11,7 +11,7 @@ from pymamodels.layers.layer import assign, values_of
 from pymamodels.layers.steady import SteadyLayer
 from pymamodels.solver import BlockSolver
 from pymamodels.stages.modes import slowest_pole
-from pymamodels.stages.numeric import Conditions
+from pymamodels.stages.numeric import Conditions, Response
 from pymamodels.stages.sampled import SampledModel
 
 # A local solver may miss the best optimum, so the first search starts from several points.
@@ -92,3 +92,13 @@ class SteadyOptimum:
             **by_name(process.output_names, values_of(stage.outputs)),
             str(process.economics): process.economic_value(stage.cost()),
         }
+
+
+def best_rest(model: SampledModel) -> Response:
+    """The model's best steady state, or its first if that is not found."""
+    states, conditions = model.working_point()
+    if found := SteadyOptimum(model).at(model.nominal):
+        process = model.process
+        states = np.array([found[name] for name in process.state_names])
+        conditions = model.conditions(inputs=np.array([found[n] for n in process.input_names]))
+    return model.rest(conditions, states)

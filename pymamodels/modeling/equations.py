@@ -1,6 +1,6 @@
 """The equations of a process at one point in time, from which every stage is stamped."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, replace
 from typing import Self
 
@@ -57,6 +57,12 @@ class Equations:
             rates={name: node for name, node in self.rates.items() if name not in states},
             algebraics=self.algebraics | {name: self.states[name] for name in states},
         )
+
+    def valued_outputs(self, nodes: Iterable[int] | None = None) -> list[bool]:
+        """For each output, whether these nodes read it; by default the cost or a limit."""
+        nodes = [self.cost, *self.limited.values()] if nodes is None else nodes
+        read = set().union(*map(self.graph.symbols, nodes))
+        return [node in read for node in self.corrected_outputs.values()]
 
     def unmeasured_in(self, node: int) -> list[str]:
         """The states and algebraic variables in `node` that no output correction reaches."""

@@ -9,7 +9,7 @@ import numpy as np
 from pymamodels.checks import Array, instance
 from pymamodels.errors import InputError
 from pymamodels.modeling.process import Process
-from pymamodels.stages.numeric import Known, Response
+from pymamodels.stages.numeric import Known, Response, Result
 from pymamodels.stages.sampled import SampledModel
 
 
@@ -69,6 +69,14 @@ def quantities(response: Response) -> Array:
 def derivatives(response: Response, by: Known = "inputs") -> Array:
     """The Jacobian of `quantities`."""
     return np.vstack([response.derivative(of, by) for of in ("cost", "limited", "outputs")])
+
+
+def by_residuals(model: SampledModel, response: Response, of: Result) -> Array:
+    """The derivative by the residuals of `SampledModel.corrected`."""
+    direct = response.derivative(of, "output_offsets")
+    if model.scales.is_stable:
+        return direct
+    return np.asarray(direct + response.derivative(of, "state_offsets") @ model.feedback)
 
 
 def limit_rows(process: Process) -> slice:

@@ -83,7 +83,7 @@ class Interface:
         return not hasattr(type(self.solver), "available") or bool(self.solver.available(False))
 
     def solve(self, block: Any, options: Mapping[str, Any], time_limit: float | None) -> Ending:
-        """Solve, and load the last point if there is one. The solver's settings stay as they are."""
+        """Solve, and load the last point if there is one. The solver keeps its settings."""
         seconds = None if time_limit in (None, math.inf) else max(time_limit or 0, _LEAST_SECONDS)
         return self._solve(block, self._options_for(dict(options), seconds), seconds)
 

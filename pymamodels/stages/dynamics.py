@@ -76,6 +76,14 @@ class Dynamics:
         """The outputs and the rate of cost at `states`."""
         return self.instant_stage.solve(states, conditions, self.sample_time)
 
+    def continued(self, states: Array, conditions: Conditions) -> Response:
+        """As `observe`, on the branch of the algebraic roots on which the process starts."""
+        stage, start = self.instant_stage, self._first_instant
+        knowns = stage.pack(states, conditions, self.sample_time)
+        if (found := stage.follow(start.solution, start.knowns, knowns)) is None:
+            raise SolveError("The algebraic variables cannot be followed to these states.")
+        return Response(stage, found, knowns)
+
     def steady(self, conditions: Conditions, near: Array | None = None) -> Response:
         """The steady state that the process settles at, or else the one `near` some states."""
         rest = self.rest(conditions, near)
@@ -125,6 +133,14 @@ class Dynamics:
     @cached_property
     def instant_stage(self) -> NumericStage:
         return NumericStage(self.process, "instant", self.collocation, self.solver)
+
+    @cached_property
+    def _first_instant(self) -> Response:
+        stage = self.instant_stage
+        knowns = stage.pack(self.initial_states(self.nominal), self.nominal, self.sample_time)
+        if (found := stage.system.newton(stage.first_guess, knowns)) is None:
+            found = stage.system.solve_with_solver(stage.first_guess, knowns)
+        return Response(stage, found, knowns)
 
     @cached_property
     def _steady_states(self) -> SteadyStates:

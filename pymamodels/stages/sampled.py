@@ -1,12 +1,14 @@
 """`SampledModel`: a process at a sample time, with the scales from which defaults are derived."""
 
+from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
 
 from pymamodels.checks import Array
+from pymamodels.errors import SolveError
 from pymamodels.stages.dynamics import DEFAULT_SOLVER, Dynamics
 from pymamodels.stages.modes import settling_samples, slowest_pole, stabilizing_gain
-from pymamodels.stages.numeric import Conditions
+from pymamodels.stages.numeric import Conditions, Response
 from pymamodels.stages.scales import Scales, measure_scales, regular_rests
 
 __all__ = ["DEFAULT_SOLVER", "SampledModel"]
@@ -22,6 +24,10 @@ class SampledModel(Dynamics):
         solver: A `SolverFactory` name or a solver, used where Newton's method fails.
     """
 
+    remembered = ("heading",)
+    heading: Array | None = None
+    """The steady state that a model which is not stable is meant to run at."""
+
     @cached_property
     def scales(self) -> Scales:
         """The sizes and the settling time from which defaults are derived."""
@@ -35,6 +41,22 @@ class SampledModel(Dynamics):
         the model with those state offsets and the output offsets e agrees with the plant.
         """
         return self._gain_at(*self.working_point())
+
+    def corrected(self, inputs: Array, disturbances: Array, residuals: Array) -> Conditions:
+        """The conditions under which the model agrees with a plant that has these residuals."""
+        return self.conditions(
+            inputs=inputs,
+            disturbances=disturbances,
+            state_offsets=self.feedback @ residuals,
+            output_offsets=residuals,
+        )
+
+    def settled(self, conditions: Conditions) -> Response:
+        """The steady state on the branch where the process runs, with any levels held."""
+        if self.heading is not None:
+            with suppress(SolveError):
+                return self.rest(conditions, self.heading)
+        return self.rest(conditions)
 
     def survey(self, states: Array, conditions: Conditions) -> None:
         """Make `scales` and `feedback` allow for one more steady state at which to run."""
@@ -50,7 +72,7 @@ class SampledModel(Dynamics):
                 settling_samples=max(settling, scales.settling_samples),
             )
             if pole > 1:
-                self.feedback = self._gain_at(states, conditions)
+                self.feedback, self.heading = self._gain_at(states, conditions), states
 
     def working_point(self) -> tuple[Array, Conditions]:
         """The `linearization_point`, and the conditions that go with it."""

@@ -3,33 +3,35 @@ import pytest
 
 from pymamodels import Simulator, simulate
 from pymamodels.controllers import OffsetFreeEMPC
-from pymamodels.modifiers import Safeguarded
-from pymamodels.modifiers.memory import Memory
-from pymamodels.modifiers.settling import SettledPoint, SettlingWindow
+from pymamodels.modifiers import Safeguarded, Sample, SteadyStateDetector
+from pymamodels.modifiers.settled.memory import Memory
+from pymamodels.modifiers.settled.search import expand
+from pymamodels.stages.sampled import SampledModel
 from tests.builders import lag, ode, settled_share
 
+NONE = np.empty(0)
 
-def settle(signal, samples=10):
-    window = SettlingWindow(samples, 1)
+
+def settle(signal, sample_time=0.5):
+    detector = SteadyStateDetector(remaining=0.15).attach(SampledModel(lag(), sample_time))
     for step in range(1000):
-        value = np.array([signal(step)])
-        if point := window.add(np.zeros(1), value, value):
-            return step + 1, point
+        if rest := detector.watch(np.array([signal(step), 0.0])):
+            return step + 1, rest
     raise AssertionError("the window never ended")
 
 
 def test_a_window_waits_for_a_slow_plant_and_finds_its_end():
     (quick, first), (slow, second) = (settle(lambda k, t=t: 1 - np.exp(-k / t)) for t in (2.5, 12))
     assert quick < 12 and slow > 25
-    assert [first.residuals[0], second.residuals[0]] == pytest.approx([1, 1], abs=1e-6)
+    assert [first.values[0], second.values[0]] == pytest.approx([1, 1], abs=5e-3)
 
 
-def test_a_windows_stated_error_is_its_real_error_under_noise():
+def test_a_windows_stated_error_covers_its_real_error_under_noise():
     generator = np.random.default_rng(0)
-    points = [settle(lambda _: generator.normal(0, 0.1), 30)[1] for _ in range(60)]
-    real = np.std([each.residuals for each in points])
+    rests = [settle(lambda _: generator.normal(0, 0.1), 0.1)[1] for _ in range(60)]
+    real = np.std([each.values[0] for each in rests])
     assert real < 0.04
-    assert np.median([each.errors for each in points]) == pytest.approx(real, rel=0.35)
+    assert real * 0.8 < np.median([each.errors[0] for each in rests]) < real * 2
 
 
 def bowl(inputs):
@@ -37,9 +39,15 @@ def bowl(inputs):
 
 
 def memory_of(function, places, memory=None):
-    memory = memory or Memory(2, 1)
+    process = ode(
+        lambda a, b, x: {"x": a + b - x},
+        inputs={"a": (0, 1, 0.5), "b": (0, 1, 0.5)},
+        states={"x": 1.0},
+        profit=lambda a, b, x: x - a**2 - b**2,
+    )
+    memory = memory or Memory(SampledModel(process, 1.0))
     for place in places:
-        memory.add(SettledPoint(place, function(place), np.array([1e-5]), 0.0))
+        memory.add(Sample(place, NONE, NONE, function(place), place, np.array([1e-5])))
     return memory
 
 
@@ -49,21 +57,21 @@ MIDDLE = np.array([0.5, 0.5])
 
 def test_the_surface_gives_the_gradient_and_the_curvature_from_a_bounded_memory():
     memory = memory_of(bowl, PLACES)
-    gradient, _, curvature = memory.surfaces()[0].expand(MIDDLE)
-    assert len(memory.points.inputs) == 40
-    assert gradient == pytest.approx([0.55, -0.35], abs=5e-3)
-    assert curvature == pytest.approx(np.array([[0, 0.5], [0.5, -2]]), abs=0.15)
+    found = expand(memory, MIDDLE, NONE).advice
+    assert len(memory.points) == 40
+    assert found.slopes[0] == pytest.approx([0.55, -0.35], abs=5e-3)
+    assert found.curvature[0] == pytest.approx(np.array([[0, 0.5], [0.5, -2]]), abs=0.15)
 
 
 def test_points_on_a_line_leave_the_gradient_across_it_in_doubt():
     line = [np.array([share, 0.5]) for share in np.linspace(0.3, 0.7, 6)]
-    _, covariance, _ = memory_of(bowl, line).surfaces()[0].expand(MIDDLE)
-    assert covariance[1, 1] > 1e3 * covariance[0, 0]
+    (form,) = expand(memory_of(bowl, line), MIDDLE, NONE).forms
+    assert form[2, 2] > 1e3 * form[1, 1]
 
 
 def test_points_from_before_a_drift_lose_their_weight():
     memory = memory_of(lambda u: 0.4 - bowl(u), PLACES[20:32], memory_of(bowl, PLACES[:20]))
-    assert memory.surfaces()[0].expand(MIDDLE)[0] == pytest.approx([-0.55, 0.35], abs=0.03)
+    assert expand(memory, MIDDLE, NONE).advice.slopes[0] == pytest.approx([-0.55, 0.35], abs=0.03)
 
 
 def test_steps_are_limited_and_probing_ends_without_noise():

@@ -19,7 +19,9 @@ def add_output_modifiers(layer: StagedBlock, *, curved: bool = False) -> None:
 
 
 def with_output_modifiers(layer: StagedBlock, ports: Ports) -> Ports:
-    """`ports`, with the modifiers' terms added to the output offsets."""
+    """`ports`, with the modifiers' terms added to the offsets of the outputs, and through the
+    model's `feedback` to those of the states.
+    """
     away = {name: value - layer.reference[name] for name, value in ports.inputs.items()}
     curved = layer.component("curvature") is not None
 
@@ -28,5 +30,11 @@ def with_output_modifiers(layer: StagedBlock, ports: Ports) -> Ports:
         pairs = product(away, away) if curved else ()
         return linear + sum(layer.curvature[output, i, j] * away[i] * away[j] / 2 for i, j in pairs)
 
-    offsets = {name: offset + modifier(name) for name, offset in ports.output_offsets.items()}
-    return replace(ports, output_offsets=offsets)
+    terms = {name: modifier(name) for name in ports.output_offsets}
+    offsets = {name: offset + terms[name] for name, offset in ports.output_offsets.items()}
+    gains = zip(ports.state_offsets.items(), layer.sampled.feedback.tolist(), strict=True)
+    on_states = {
+        name: offset + sum(gain * terms[by] for by, gain in zip(terms, row, strict=True) if gain)
+        for (name, offset), row in gains
+    }
+    return replace(ports, state_offsets=on_states, output_offsets=offsets)

@@ -24,10 +24,11 @@ class Sample:
     Attributes:
         inputs: What was applied during the sample that ends now.
         disturbances: The measured disturbances during that sample.
-        outputs: What was measured; NaN marks a missing reading. A settled point has none missing.
+        outputs: What was measured; NaN marks a missing reading.
         residuals: `outputs` minus those of the uncorrected model, δy in Vaccari (2021), 37.
         target: The inputs of the last steady-state target.
-        errors: The standard error of each residual, where that is known.
+        errors: The standard error of each residual, where that is known. It is infinite for an
+            output that was not read at a settled point, which then has its expected value.
     """
 
     inputs: Array
@@ -163,7 +164,7 @@ class Preview:
 
     def plant_at(self, inputs: Array, residuals: Array) -> Response:
         """The corrected model at rest."""
-        response: Response = self._layer.sampled.steady(self._conditions(inputs, residuals))
+        response: Response = self._layer.sampled.settled(self._conditions(inputs, residuals))
         return response
 
     def rank(self, advice: Advice, inputs: Array) -> tuple[float, float]:
@@ -174,22 +175,13 @@ class Preview:
 
     def room(self, limited: Array) -> Array:
         """How far each limited quantity is inside its lower and its upper limit, less back-off."""
-        layer = self._layer
-        limits = [
-            [side[name].value if name in side else free for name in layer.process.limits]
-            for side, free in ((layer.lower_limit, -np.inf), (layer.upper_limit, np.inf))
-        ]
-        return np.asarray([[1], [-1]] * (limited - limits) - values_of(layer.back_off))
+        room: Array = self._layer.room_at(limited)
+        return room
 
     def bounds(self) -> tuple[Array, Array]:
         """The lowest and highest inputs in force."""
-        pairs = [
-            (each.value,) * 2 if each.fixed else each.bounds for each in self._layer.input.values()
-        ]
-        lower, upper = np.array(pairs, dtype=float).T
+        lower, upper = self._layer.input_bounds()
         return lower, upper
 
     def _conditions(self, inputs: Array, residuals: Array) -> Any:
-        return self._layer.sampled.conditions(
-            inputs=inputs, disturbances=self.disturbances, output_offsets=residuals
-        )
+        return self._layer.sampled.corrected(inputs, self.disturbances, residuals)

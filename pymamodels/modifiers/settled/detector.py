@@ -13,6 +13,7 @@ from pymamodels.stages.sampled import SampledModel
 _SHORTEST_WINDOW = 6
 _STANDARD_ERRORS = 3.0
 _SCATTER = 2.0
+_RARE_ERROR = 5e-3  # Of an output's scale: a few readings do not show their own noise.
 _CLEAR = 10.0  # A change of so many standard deviations of the noise shows the plant's pace.
 _PATIENCE = 8  # In settling times. A loop that never rests is then taken as it is.
 # A decay that passes the test has a time constant of under half the time since the step.
@@ -21,7 +22,7 @@ _TIME_CONSTANTS = np.geomspace(0.06, 0.5, 30)[:, None]
 
 @dataclass(frozen=True)
 class Rest:
-    """Where the signals end up, with the standard errors of that, and their rise over the window."""
+    """Where the signals end up, the standard errors of that, and their rise over the window."""
 
     values: Array
     errors: Array
@@ -72,6 +73,9 @@ class SteadyStateDetector:
         attached._ignored = settling // 2 if self.wait is None else self.wait
         attached._sizes = np.concatenate([model.scales.outputs, model.process.input_ranges])
         attached._outputs, attached._rows = len(model.scales.outputs), []
+        valued = model.process.equations.valued_outputs() if self.remaining else None
+        attached._needed = np.ones(len(attached._sizes), bool)
+        attached._needed[: attached._outputs] = True if valued is None else valued
         attached._pace = max(0.8 * settling, 2.0 * _SHORTEST_WINDOW)
         attached._longest = _PATIENCE * attached._pace
         return attached
@@ -79,6 +83,7 @@ class SteadyStateDetector:
     _length: int
     _ignored: int
     _sizes: Array
+    _needed: Array
     _outputs: int
     _longest: float
 
@@ -103,8 +108,17 @@ class SteadyStateDetector:
             return None
         series = np.array(self._rows).T
         window = series[:, -length:]
-        if np.isfinite(window).sum(axis=1).min() < max(length // 2, _SHORTEST_WINDOW - 2):
+        counts = np.isfinite(window).sum(axis=1)
+        is_sparse = counts < max(length // 2, _SHORTEST_WINDOW - 2)
+        # A rare reading, as from a laboratory, is waited for and not tested.
+        is_overdue = bool(self.remaining) and self._seen >= self._longest
+        if is_sparse[: self._outputs].all() and not counts[: self._outputs].any():
             return None
+        if not is_overdue and not counts[: len(self._sizes)][self._needed].all():
+            return None
+        means = np.nansum(window, axis=1) / np.where(counts, counts, np.nan)
+        series = np.where(is_sparse[:, None], 0.0, series)
+        window = series[:, -length:]
         rises, scatter, noise, leverage = np.array([_line(each) for each in window]).T
         if self._noise is not None and len(self._noise) == len(noise):
             # Smooth transients inflate an estimate, so a much smaller one replaces the old at once.
@@ -113,13 +127,13 @@ class SteadyStateDetector:
         tested = np.array([np.abs(rises), scatter, noise, leverage * noise, changes])
         if not self._is_at_rest(*tested[:, : len(self._sizes)] / self._sizes):
             return None
-        values, errors = (
-            np.nanmean(window, axis=1),
-            noise / np.sqrt(np.isfinite(window).sum(axis=1)),
-        )
+        values, errors = means, noise / np.sqrt(np.maximum(counts, 1))
         if self.remaining:
             self._noise = noise
             values, errors = np.array(list(map(_end_of, window, noise, changes))).T
+        sizes = np.resize(self._sizes, len(values))  # Residuals follow in the outputs' order.
+        values = np.where(is_sparse, means, values)
+        errors = np.where(is_sparse, _RARE_ERROR * sizes, errors)
         self._rows, self._seen = [], 0
         return Rest(values, errors, rises)
 
@@ -142,7 +156,7 @@ class SteadyStateDetector:
 
 
 def _line(series: Array) -> tuple[float, float, float, float]:
-    """The rise of a fitted line, the scatter around it, the noise, and the rise's error per noise."""
+    """A fitted line's rise, the scatter around it, the noise, and the rise's error per noise."""
     times = np.flatnonzero(np.isfinite(series)) / (len(series) - 1)
     values = series[np.isfinite(series)]
     times, values = times - times.mean(), values - values.mean()

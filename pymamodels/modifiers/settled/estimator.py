@@ -14,11 +14,6 @@ from pymamodels.modifiers.settled.advice import Advice, Preview, Sample
 from pymamodels.modifiers.settled.detector import Rest, SteadyStateDetector
 from pymamodels.stages.sampled import SampledModel
 
-NEEDS_STABILITY = (
-    "the model is unstable or integrating, so its inputs alone do not decide where it settles, and "
-    "no steady-state gradients can be learned. Put the stabilizing controller into the model, with "
-    "its setpoint as the input"
-)
 _LONGEST_HOLD = 50  # In samples, unless the model needs longer.
 _MISMATCH = 0.2  # A usual error of the model's gradients, relative to their size.
 
@@ -30,6 +25,7 @@ class ModifierEstimator(Learner):
 
     Attributes:
         has_feedback: Whether the controller also acts between the settled points.
+        needs_stability: Whether it moves the inputs as if the plant then settled by itself.
     """
 
     scope = (
@@ -37,14 +33,17 @@ class ModifierEstimator(Learner):
         "TwoLayerRTO"
     )
     remembered: tuple[str, ...] = ("_last_advice",)
-    has_feedback = True
+    has_feedback, needs_stability = True, True
     _last_advice: Advice | None = None
 
     def attach(self, model: SampledModel) -> Self:
         """A copy that is ready to follow the plant from sample to sample."""
         model.process.require_input_ranges("gradient estimation")
-        if not model.scales.is_stable:
-            raise InputError(f"modifiers: {NEEDS_STABILITY}, or pass modifiers=None.")
+        if self.needs_stability and not model.scales.is_stable:
+            raise InputError(
+                f"modifiers: the model is unstable or integrating, and {type(self).__name__} holds "
+                "the inputs until the plant has settled. Pass Safeguarded(), or None."
+            )
         return super().attach(model)
 
     def attach_at_rest(self, model: SampledModel) -> Self:
@@ -171,9 +170,13 @@ class SettledEstimator(ModifierEstimator):
             np.hypot(errors, _MISMATCH * moving),
             np.hypot(output_errors, moving),
         )
-        modeled = self.model.steady(self.model.conditions(inputs=inputs, disturbances=self._felt))
-        residuals = np.where(errors <= output_errors, residuals, outputs - modeled.outputs)
-        errors = np.minimum(errors, output_errors)
+        modeled = self.model.settled(self.model.conditions(inputs=inputs, disturbances=self._felt))
+        if self.model.scales.is_stable:
+            residuals = np.where(errors <= output_errors, residuals, outputs - modeled.outputs)
+            errors = np.minimum(errors, output_errors)
+        assert self._last_advice is not None
+        errors = np.where(np.isnan(residuals), np.inf, errors)
+        residuals = np.where(np.isnan(residuals), self._last_advice.at(inputs), residuals)
         return Sample(
             inputs, self._felt, modeled.outputs + residuals, residuals, sample.target, errors
         )

@@ -9,21 +9,27 @@ from scipy.optimize import nnls
 from scipy.special import ndtr
 
 from pymamodels.checks import Array
-from pymamodels.modifiers.base import derivatives, limit_rows, quantities
-from pymamodels.modifiers.settled.search import Search, T
+from pymamodels.modifiers.base import by_residuals
+from pymamodels.modifiers.settled.search import Search
+from pymamodels.stages.numeric import Response, Result
 
 _LENGTHS = np.array([0.02, 0.045, 0.1, 0.2, 0.35])  # As shares of the ranges.
 _MOST_DIRECTIONS = 10
 _STEP = 0.02  # Of the differences that give the model's curvature, as a share of the ranges.
 _ACTIVE = 1e-3  # Of a limit's scale, or of an input's range.
 _REPAIRS = 3
-T.update(r=3.0, theta=0.5)
+_IMBALANCE = 0.01  # The drift that a trial may have, of what the inputs can cause.
+_KINDS: tuple[Result, ...] = ("cost", "limited", "drifts")
+# Information comes in lumps: one reading may show nothing where so many would.
+_REPEATS = 3.0
+_MARGIN_WORTH = 0.5  # A narrower margin is valued at this share, as later points narrow it anyway.
 
 
 class Experiments:
     """The surroundings of the best safe point. Steps from it are in shares of the input ranges.
 
-    Each side of a limit is one row of excess, which is negative where the limit holds.
+    Each side of a limit is one row of excess, which is negative where the limit holds. So is
+    each direction of a level's drift, but it keeps no margin: the controller's feedback holds it.
     """
 
     def __init__(self, search: Search, place: Array) -> None:
@@ -35,13 +41,17 @@ class Experiments:
         plant = preview.plant_at(place, self._expansion.advice.at(place))
         room = preview.room(plant.limited)
         sides, limits = np.nonzero(np.isfinite(room))
-        # Its rows pick the cost and the excesses from `quantities`.
-        every = np.eye(len(quantities(plant)))
-        signed = (2 * sides - 1)[:, None] * every[limit_rows(model.process)][limits]
-        self._rows = np.vstack([every[0], signed])
-        self._values = np.append(0.0, -room[sides, limits])
-        self._sizes = model.scales.limited[limits]
-        self._weights = self._rows @ derivatives(plant, "output_offsets")
+        # Its rows pick the cost and the excesses from `_KINDS`.
+        every = np.eye(1 + len(plant.limited) + len(plant.drifts))
+        drifts = every[1 + len(plant.limited) :]
+        signed = (2 * sides - 1)[:, None] * every[1 + limits]
+        self._rows = np.vstack([every[0], signed, drifts, -drifts])
+        self._is_limit = np.arange(len(self._rows) - 1) < len(limits)
+        spans = np.tile(np.abs(plant.derivative("drifts", "inputs")) @ self._ranges, 2)
+        self._values = np.concatenate([[0.0], -room[sides, limits], -_IMBALANCE * spans])
+        self._sizes = np.append(model.scales.limited[limits], spans)
+        self._weights = self._rows @ self._by_residuals(plant)
+        self._guarded = self._weights[1:] * self._is_limit[:, None]
         self._slopes = self._slopes_at(0 * place)
         steps = np.where(self._bounds[1] > _STEP, _STEP, -_STEP)
         pairs = zip(np.diag(steps), steps, strict=True)
@@ -58,12 +68,11 @@ class Experiments:
         means, covariances = memory.joint(self._inputs(steps), self.search.preview.disturbances)
         values = self._expected(steps, means)
         variances = np.diagonal(covariances, axis1=1, axis2=2)
-        # Information comes in lumps: one reading may show nothing where a few would.
-        told = 1 / (variances[:, None, count:] + memory.noise()[:, None, None] / T["r"])
+        told = 1 / (variances[:, None, count:] + memory.noise()[:, None, None] / _REPEATS)
         shared, prices = covariances[:, :count, count:], self._prices
         left = np.maximum(variances[:, :count, None] - shared**2 * told, 0.0)
-        margins = deviations * np.sqrt(np.tensordot(self._weights[1:] ** 2, left, 1))
-        worth = -(values[:count] @ prices)[:, None] - T["theta"] * np.tensordot(
+        margins = deviations * np.sqrt(np.tensordot(self._guarded**2, left, 1))
+        worth = -(values[:count] @ prices)[:, None] - _MARGIN_WORTH * np.tensordot(
             prices[1:], margins, 1
         )
         worth[1:][(values[1:count, 1:][:, prices[1:] == 0] > 0).any(axis=1)] = -np.inf
@@ -77,7 +86,7 @@ class Experiments:
         """No step, and steps along the active limits toward where the optimum may be."""
         prices, size = self._prices, len(self.place)
         inward = 1.0 * (self._bounds[0] > -_ACTIVE) - (self._bounds[1] < _ACTIVE)
-        normals = self._slopes[1:][prices[1:] > 0]
+        normals = self._slopes[1:][(prices[1:] > 0) | ~self._is_limit]
         along = np.eye(size) - np.linalg.pinv(normals * (inward == 0)) @ normals
         form = self._expansion.form_of(prices @ self._weights)[1:, 1:]
         doubt = _power(form * np.outer(self._ranges, self._ranges), 0.5)
@@ -118,8 +127,8 @@ class Experiments:
 
     def _shortfalls(self, steps: Array) -> Array:
         """How far each step is from keeping each margin."""
-        search, weights = self.search, self._weights[1:]
-        read = weights.any(axis=0)
+        search, weights = self.search, self._guarded
+        read = self._weights[1:].any(axis=0)
         means, variances = search.memory.predict(
             self._inputs(steps), search.preview.disturbances, read
         )
@@ -136,9 +145,10 @@ class Experiments:
 
     def _multipliers(self) -> Array:
         """What a unit of the cost and of each excess is worth, from the stationarity of the point."""
-        forms = self._expansion.form_of(self.search.deviations * self._weights[1:])
+        forms = self._expansion.form_of(self.search.deviations * self._guarded)
         margins, prices = np.sqrt(forms[:, 0, 0]), np.zeros(len(forms))
         is_active = self._values[1:] + 1.2 * margins > -_ACTIVE * self._sizes
+        is_active |= ~self._is_limit
         is_free = np.minimum(-self._reach[0], self._reach[1]) > _ACTIVE
         if is_active.any() and is_free.any():
             widening = forms[:, 0, 1:] * self._ranges / np.maximum(margins[:, None], 1e-300)
@@ -149,10 +159,12 @@ class Experiments:
     def _slopes_at(self, step: Array) -> Array:
         inputs, advice = self._inputs(step), self._expansion.advice
         plant = self.search.preview.plant_at(inputs, advice.at(inputs))
-        slopes = derivatives(plant) + derivatives(plant, "output_offsets") @ advice.slopes_at(
-            inputs
-        )
+        slopes = np.vstack([plant.derivative(of, "inputs") for of in _KINDS])
+        slopes += self._by_residuals(plant) @ advice.slopes_at(inputs)
         return np.asarray(self._rows @ slopes * self._ranges)
+
+    def _by_residuals(self, plant: Response) -> Array:
+        return np.vstack([by_residuals(self.search.memory.model, plant, of) for of in _KINDS])
 
     def _inputs(self, steps: Array) -> Array:
         return self.place + steps * self._ranges

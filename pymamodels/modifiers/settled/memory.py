@@ -20,6 +20,7 @@ _SURPRISING = 3.5  # Standard deviations.
 _CHANGES = (0.003, 0.1, 3.0)
 _COST_OF_A_CHANGE = 5.0  # In log probability.
 _LOOK_BACK = 3
+_UNREAD = 1e4  # The variance of an output that was not read.
 _NEAR = 0.25  # As a share of the ranges.
 
 
@@ -38,13 +39,7 @@ class Memory:
         self._origin = np.concatenate([process.input_lower, process.initial_disturbances])
         self._units, sensitivities = _coordinates(model)
         self._used = np.isfinite(self._units)
-        equations = process.equations
-        valued = set().union(
-            *map(equations.graph.symbols, [equations.cost, *equations.limited.values()])
-        )
-        self._matters = [
-            equations.corrected_outputs[name] in valued for name in process.output_names
-        ]
+        self._matters = process.equations.valued_outputs() | model.feedback.any(axis=0)
         # An output that neither the economics nor a limit reads gets one plain shape.
         self._kernels = [
             kernels_for(row[self._used])[slice(None) if matters else slice(2, 3)]
@@ -69,7 +64,7 @@ class Memory:
     def predict(
         self, inputs: Array, disturbances: Array, wanted: Any = True
     ) -> tuple[Array, Array]:
-        """The means and variances of the `wanted` residuals, with a row for each row of `inputs`."""
+        """The means and variances of the `wanted` residuals, at each row of `inputs`."""
         places = self._places(inputs, disturbances)
         means, variances = np.zeros((2, len(places), len(self._sizes)))
         for output in np.flatnonzero(np.broadcast_to(wanted, len(self._sizes))):
@@ -107,7 +102,8 @@ class Memory:
         self.noise_is_known = point.errors is not None
         errors = USUAL_NOISE * self._sizes if point.errors is None else point.errors
         (place,) = self._places(point.inputs[None], point.disturbances)
-        residuals, variances = point.residuals / self._sizes, (errors / self._sizes) ** 2
+        residuals = point.residuals / self._sizes
+        variances = np.minimum((errors / self._sizes) ** 2, _UNREAD)
         # Two points apart cannot tell a change from a steep plant.
         surprised = self._surprised(place, residuals, variances) if len(self.points) > 2 else []
         surfaces = self.surfaces if surprised else []
@@ -184,6 +180,13 @@ def _coordinates(model: SampledModel) -> tuple[Array, Array]:
     by_inputs, by_disturbances = (
         effects("outputs", by) / sizes for by in ("inputs", "disturbances")
     )
+    if model.levels.movable:
+        # A held level shows the inputs' effects only as its drift.
+        gains = np.linalg.pinv(model.feedback)[
+            :, [process.state_names.index(n) for n in model.levels.drifting]
+        ]
+        by_inputs += np.abs(gains) @ effects("drifts", "inputs") / sizes
+        by_disturbances += np.abs(gains) @ effects("drifts", "disturbances") / sizes
     strongest, values = by_disturbances.max(axis=0), np.abs(process.initial_disturbances)
     per_unit = np.maximum(strongest, np.divide(1, values, where=values > 0, out=0 * values))
     units = np.concatenate([process.input_ranges, 1 / np.where(per_unit > 0, per_unit, 1.0)])
@@ -203,7 +206,7 @@ def _thinned(points: Points) -> Points:
         return points[1:]
     older, newer = np.unravel_index(distances.argmin(), distances.shape)
     pair, merged = points[[older, newer]], points[rows]
-    doubts = pair.variances.mean(axis=1) + 1e-300
+    doubts = np.minimum(pair.variances, 1.0).mean(axis=1) + 1e-300
     shares = doubts[::-1] / doubts.sum()
     for column, both in zip(merged.columns(), pair.columns(), strict=True):
         column[newer] = shares @ both

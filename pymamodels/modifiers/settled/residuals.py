@@ -9,22 +9,27 @@ from pymamodels.stages.sampled import SampledModel
 
 
 class Residuals:
-    """Runs the nominal model open loop beside the plant.
+    """Runs the nominal model beside the plant: open loop, but for the `feedback` that it needs.
 
     An estimator's own prediction would not do, because its disturbances absorb the very mismatch
     that is to be measured: Vaccari (2021), section 3.4.2.
     """
 
-    remembered = ("_states",)
+    remembered = ("_states", "_latest")
 
     def __init__(self, model: SampledModel) -> None:
         self.model = model
         self._states: Array | None = None
+        self._latest: Array = np.zeros(len(model.process.output_names))
 
     def update(self, reading: Reading) -> Array:
         """This sample's residuals, or NaN where the model cannot give them."""
         model = self.model
-        conditions = model.conditions(inputs=reading.inputs, disturbances=reading.past_disturbances)
+        conditions = model.conditions(
+            inputs=reading.inputs,
+            disturbances=reading.past_disturbances,
+            state_offsets=model.feedback @ self._latest,
+        )
         try:
             if self._states is None:
                 response = model.observe(model.initial_states(conditions), conditions)
@@ -32,5 +37,6 @@ class Residuals:
                 response = model.advance(self._states, conditions)
         except SolveError:
             return np.full(len(reading.outputs), np.nan)
-        self._states = response.states
-        return reading.outputs - response.outputs
+        self._states, residuals = response.states, reading.outputs - response.outputs
+        self._latest = np.where(np.isnan(residuals), self._latest, residuals)
+        return residuals

@@ -11,10 +11,15 @@ from pymamodels.modifiers.settled.advice import Advice, Preview, Sample
 from pymamodels.modifiers.settled.estimator import SettledEstimator
 from pymamodels.modifiers.settled.experiments import Experiments
 from pymamodels.modifiers.settled.memory import Memory
-from pymamodels.modifiers.settled.search import Search, T
+from pymamodels.modifiers.settled.search import Search
+from pymamodels.modifiers.settled.upgrade import upgrade_surface
+from pymamodels.storage.saved import Saved
 
 _CONFIDENCE, _CONFIDENCE_WITH_FEEDBACK = 0.999, 0.9
-T.update(n0=30.0, n1=8.0, span=10.0, nu=3.0, cf=0.9)
+# An experiment must pay back within a number of points that falls from the first to the second,
+# as the visits near the best point reach the third for each input.
+_FIRST_PAYBACK, _LAST_PAYBACK, _FAMILIAR = 30.0, 8.0, 10.0
+_PRIOR_FREEDOM = 3.0  # Of Student's t, which allows for a variance that few points have shown.
 
 
 class Safeguarded(SettledEstimator):
@@ -36,6 +41,7 @@ class Safeguarded(SettledEstimator):
     """
 
     remembered = ("_memory", "_generator", "probing")
+    needs_stability = False
 
     def __init__(
         self,
@@ -62,6 +68,10 @@ class Safeguarded(SettledEstimator):
             absent = listing(np.array(names)[np.isnan(self._errors)])
             raise InputError(f"noise: there is none for {absent}. Pass one for every output.")
 
+    def upgrade_state(self, saved: Saved) -> None:
+        if "window" in saved:
+            upgrade_surface(saved, self.model, self._memory)
+
     def learn(self, point: Sample, preview: Preview) -> Advice:
         memory, self.probing = self._memory, ""
         memory.add(point if self._errors is None else replace(point, errors=self._errors))
@@ -69,7 +79,7 @@ class Safeguarded(SettledEstimator):
         best = search.best(point.inputs)
         expected = preview(best)
         visits = memory.visits(expected, preview.disturbances) / (len(expected) + 1)
-        horizon = max(T["n1"], T["n0"] * (1 - visits / T["span"]))
+        horizon = max(_LAST_PAYBACK, _FIRST_PAYBACK * (1 - visits / _FAMILIAR))
         bolder = search.nearest(Experiments(search, expected).best(horizon, self._generator))
         if self.distance(bolder.reference, expected) <= self.tolerance:
             return best
@@ -82,7 +92,7 @@ class Safeguarded(SettledEstimator):
         return bolder
 
     def _deviations(self, point: Sample) -> float:
-        usual = T["cf"] if self.has_feedback else _CONFIDENCE
+        usual = _CONFIDENCE_WITH_FEEDBACK if self.has_feedback else _CONFIDENCE
         normal = NormalDist().inv_cdf(usual if self.confidence is None else self.confidence)
-        freedom = T["nu"] + self._memory.visits(point.inputs, point.disturbances)
+        freedom = _PRIOR_FREEDOM + self._memory.visits(point.inputs, point.disturbances)
         return normal * (1 + max(normal**2 - 3, 0) / (4 * freedom))

@@ -5,8 +5,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pymamodels.checks import Array
+from pymamodels.modifiers.base import by_residuals
 from pymamodels.modifiers.settled.advice import Advice, Preview
 from pymamodels.modifiers.settled.memory import Memory
+from pymamodels.stages.numeric import Response
 
 _STEP = 0.01  # Of the differences that expand the surfaces, as a share of the ranges.
 _CONVERGED = 0.01
@@ -84,7 +86,7 @@ class Search:
         """The expected room at each limit's nearer side, and its standard deviation."""
         (means,), (variances,) = self.memory.predict(inputs[None], self.preview.disturbances)
         plant = self.preview.plant_at(inputs, means)
-        spread = np.sqrt(plant.derivative("limited", "output_offsets") ** 2 @ variances)
+        spread = np.sqrt(self._by_residuals(plant) ** 2 @ variances)
         return self.preview.room(plant.limited).min(axis=0), spread
 
     def best(self, start: Array) -> Advice:
@@ -112,8 +114,11 @@ class Search:
     def _advice_at(self, inputs: Array) -> Advice:
         expansion = self.expand(inputs)
         plant = self.preview.plant_at(inputs, np.asarray(expansion.advice.offsets))
-        weights = self.deviations * plant.derivative("limited", "output_offsets")
+        weights = self.deviations * self._by_residuals(plant)
         return replace(expansion.advice, margins=expansion.form_of(weights))
+
+    def _by_residuals(self, plant: Response) -> Array:
+        return by_residuals(self.memory.model, plant, "limited")
 
     def is_safe(self, inputs: Array) -> bool:
         room, spread = self.outlook(inputs)

@@ -172,7 +172,7 @@ class _Contrasts:
 
 
 class _Fit:
-    """One kernel in the basis that makes it diagonal, where each amplitude and noise costs a sum."""
+    """One kernel in the basis that makes it diagonal. There each size and noise costs a sum."""
 
     def __init__(self, data: _Contrasts, kernel: Kernel, wandering: float) -> None:
         self.data, self.kernel, self.wandering = data, kernel, wandering

@@ -8,7 +8,8 @@ import numpy as np
 from pymamodels.checks import Array, PerName, count, per_name, positive
 from pymamodels.errors import InputError
 from pymamodels.estimation.estimator import Estimate, Reading
-from pymamodels.modifiers.transient.estimator import Guidance, Modifiers, TransientEstimator
+from pymamodels.modifiers.base import Modifiers, derivatives, quantities
+from pymamodels.modifiers.transient.estimator import Guidance, TransientEstimator
 from pymamodels.modifiers.transient.excitation import Excitation
 from pymamodels.modifiers.transient.mismatch import MismatchRegression
 from pymamodels.stages.numeric import Conditions, Response, Result
@@ -43,6 +44,7 @@ class TransientRegression(TransientEstimator):
         "_states",
         "_origin",
         "_past_outputs",
+        "_latest",
         "_next_step",
         "_samples_to_watch",
     )
@@ -84,18 +86,20 @@ class TransientRegression(TransientEstimator):
         self._states: Array = process.initial_states
         self._origin: tuple[Array, Array] | None = None
         self._past_outputs: list[Array] = []
+        self._latest: Array = np.zeros(len(process.output_names))
         self._next_step, self._samples_to_watch = 0, math.ceil(4 * samples)
 
     def update(self, reading: Reading, estimate: Estimate, anchor: Conditions) -> Guidance | None:
         outputs, gradient, deviations = self._plant_at_rest(anchor)
-        rest, learnt = self.model.steady(anchor), self._outputs
+        rest, learnt = self.model.rest(anchor), self._outputs
         bias, modifier = (
             np.zeros(len(rest.outputs)),
             np.zeros((len(rest.outputs), len(anchor.inputs))),
         )
         bias[learnt] = outputs - rest.outputs[learnt]
+        bias[self.model.feedback.any(axis=0)] = 0.0  # A level is left to the state estimator.
         modifier[learnt] = gradient - rest.derivative("outputs", "inputs")[learnt]
-        plant = self.model.steady(replace(anchor, output_offsets=anchor.output_offsets + bias))
+        plant = self.model.rest(replace(anchor, output_offsets=anchor.output_offsets + bias))
 
         uncertainty = np.sqrt(self._importance(plant) ** 2 @ deviations**2)
         if self._samples_to_watch and uncertainty[0] > _KNOWN_WELL:
@@ -109,13 +113,9 @@ class TransientRegression(TransientEstimator):
                 plant.derivative(of, "inputs") + plant.derivative(of, "output_offsets") @ modifier
             )
 
-        modifiers = Modifiers(
-            (slopes("cost") - rest.derivative("cost", "inputs"))[0],
-            plant.limited - rest.limited,
-            slopes("limited") - rest.derivative("limited", "inputs"),
-            bias,
-            modifier,
-        )
+        gradients = derivatives(plant) + derivatives(plant, "output_offsets") @ modifier
+        offsets = quantities(plant) - quantities(rest)
+        modifiers = Modifiers(gradients - derivatives(rest), anchor.inputs, offsets=offsets)
         ranges = self.process.input_ranges
         amplitudes = ranges * self.waves.amplitudes(
             slopes("cost")[0] * ranges / self.model.scales.cost,
@@ -127,19 +127,17 @@ class TransientRegression(TransientEstimator):
     def _choose_signals(self) -> None:
         """Keep the outputs that economics or limits read, and the disturbances that move any."""
         process, scales = self.process, self.model.scales
-        equations = process.equations
-        used = set().union(
-            *map(equations.graph.symbols, [equations.cost, *equations.limited.values()])
-        )
-        nodes = [equations.corrected_outputs[name] for name in process.output_names]
-        self._outputs = [place for place, node in enumerate(nodes) if node in used]
+        matters = process.equations.valued_outputs() | self.model.feedback.any(axis=0)
+        self._outputs = np.flatnonzero(matters).tolist()
         if not self._outputs:
             raise InputError(
                 "outputs: the economics and the limits depend on none of them, so there is "
                 "nothing to learn. Measure what they depend on, or pass modifiers=None."
             )
         self._output_scales = scales.outputs[self._outputs]
-        effects = self.model.steady(self.model.nominal).derivative("outputs", "disturbances")
+        effects = self.model.rest(self.model.working_point()[1]).derivative(
+            "outputs", "disturbances"
+        )
         reach = (np.abs(effects) / scales.outputs[:, None]).max(axis=0)
         self._disturbances = np.flatnonzero(reach > 0)
         self._driver_scales = np.append(process.input_ranges, 1 / reach[self._disturbances])
@@ -152,13 +150,16 @@ class TransientRegression(TransientEstimator):
         twin = self._twin
         conditions = twin.conditions(inputs=reading.inputs, disturbances=reading.past_disturbances)
         if self._origin is None:
-            rest = twin.steady(conditions)
+            rest = twin.rest(conditions)
             self._origin = self._drivers(conditions), rest.outputs[self._outputs]
             self._states, self._next_step = rest.states, reading.step
             self._past_outputs = [self._origin[1]] * (max(self.delays) + 1)
         # The plant went on through samples that the controller missed.
         for step in range(self._next_step, reading.step + 1):
-            response = twin.advance(self._states, conditions)
+            pulled = replace(conditions, state_offsets=self.model.feedback @ self._latest)
+            response = twin.advance(self._states, pulled)
+            errors = reading.outputs - response.outputs
+            self._latest = np.where(np.isnan(errors), self._latest, errors)
             self._states, self._next_step = response.states, step + 1
             self._past_outputs = [response.outputs[self._outputs], *self._past_outputs[:-1]]
             expected = [
@@ -175,7 +176,7 @@ class TransientRegression(TransientEstimator):
         """The plant's steady outputs, their gradient, and the scaled deviations of both."""
         assert self._origin is not None
         conditions = self._twin.conditions(inputs=anchor.inputs, disturbances=anchor.disturbances)
-        rest, inputs = self._twin.steady(conditions), len(anchor.inputs)
+        rest, inputs = self._twin.rest(conditions), len(anchor.inputs)
         outputs = rest.outputs[self._outputs]
         by_disturbances = rest.derivative("outputs", "disturbances")[:, self._disturbances]
         gradient = np.hstack([rest.derivative("outputs", "inputs"), by_disturbances])[self._outputs]

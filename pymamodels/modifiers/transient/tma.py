@@ -9,8 +9,9 @@ import numpy as np
 from pymamodels.checks import Array, check_mapping, check_names, count, finite, instance, positive
 from pymamodels.errors import InputError
 from pymamodels.estimation.estimator import Estimate, Reading
-from pymamodels.modifiers.transient.estimator import Guidance, Modifiers, TransientEstimator
-from pymamodels.stages.numeric import Conditions, Response
+from pymamodels.modifiers.base import Modifiers, derivatives, quantities
+from pymamodels.modifiers.transient.estimator import Guidance, TransientEstimator
+from pymamodels.stages.numeric import Conditions
 
 # The second row of equation 5. It gives the newest value's slope times the sample time.
 _NORDSIECK = np.array([11.0, -18.0, 9.0, -2.0]) / 6
@@ -65,6 +66,8 @@ class TMA(TransientEstimator):
 
     def start(self) -> None:
         process, inputs = self.process, self.process.input_names
+        if self.model.levels.movable:
+            raise InputError("modifiers: TMA cannot learn a level. Pass TransientRegression().")
         self._names = [str(process.economics), *process.limits, *process.output_names]
         self._pairs = np.triu_indices(len(inputs))
         pairs = [
@@ -93,22 +96,13 @@ class TMA(TransientEstimator):
         self._inputs = [reading.inputs, *self._inputs[: self.input_delay]]
         if len(self._values) <= len(_NORDSIECK) or len(self._inputs) <= self.input_delay:
             return None
-        rest, inputs = self.model.steady(anchor), len(reading.inputs)
-        of_model = np.vstack(
-            [rest.derivative(of, "inputs") for of in ("cost", "limited", "outputs")]
-        )
+        rest, inputs = self.model.rest(anchor), len(reading.inputs)
+        of_model = derivatives(rest)
         gradients = self.coefficients[:, :inputs]
         np.copyto(gradients, of_model, where=np.isnan(gradients))
         self._fit()
-        biases, differences = values - _stack(rest), gradients - of_model
-        limits, outputs = slice(1, 1 + len(rest.limited)), slice(1 + len(rest.limited), None)
-        modifiers = Modifiers(
-            differences[0],
-            biases[limits],
-            differences[limits],
-            biases[outputs],
-            differences[outputs],
-        )
+        offsets = values - quantities(rest)
+        modifiers = Modifiers(gradients - of_model, anchor.inputs, offsets=offsets)
         return Guidance(modifiers, np.zeros(inputs), np.zeros(len(rest.limited)))
 
     def _fit(self) -> None:
@@ -128,7 +122,7 @@ class TMA(TransientEstimator):
         conditions = estimate.conditions(reading.inputs, reading.past_disturbances)
         errors = reading.outputs - self.model.observe(estimate.states, conditions).outputs
         offsets = conditions.output_offsets + np.where(self.delays, 0.0, np.nan_to_num(errors))
-        return _stack(
+        return quantities(
             self.model.observe(estimate.states, replace(conditions, output_offsets=offsets))
         )
 
@@ -144,7 +138,3 @@ class TMA(TransientEstimator):
                 rows = np.array(self._names) == quantity
                 table[rows, labels.index(str(key))] = sign * finite(place, value)
         return table
-
-
-def _stack(response: Response) -> Array:
-    return np.concatenate([[response.cost], response.limited, response.outputs])

@@ -1,0 +1,106 @@
+"""Tell whether a layer's solution lies on the branch that the process is on, and lead it back.
+
+The equations may have other roots, such as a negative concentration, which a solver likes as well.
+"""
+
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pymamodels.checks import Array
+from pymamodels.errors import SolveError
+from pymamodels.layers.layer import Layer
+from pymamodels.layers.values import values_of
+from pymamodels.stages.numeric import Conditions
+from pymamodels.stages.stage import Stage, SteadyStage
+
+# Shares of a variable's size. A coarse grid overshoots a bound by more than rounding does.
+_OVERSHOOT, _OTHER_ROOT = 2e-3, 0.02
+
+
+class Fence(NamedTuple):
+    """A variable at `value` is on another branch. The true one lies on `side` of `bound`."""
+
+    name: str
+    value: float
+    side: int
+    bound: float
+    is_false: bool = True
+
+
+def false_roots(layer: Layer) -> list[Fence]:
+    """Where the solution has left the process's domain, or its branch of the algebraic roots."""
+    return _outside(layer) or _other_branch(layer)
+
+
+@contextmanager
+def fenced(layer: Layer, fences: list[Fence]) -> Iterator[None]:
+    """Bound these variables in every stage for a while."""
+    by_name, before = {fence.name: fence for fence in fences}, list[tuple[Any, Any, Any]]()
+    for stage in layer.stages:
+        for name, variable in zip(stage.variable_names, stage.variables, strict=True):
+            if (fence := by_name.get(name)) is not None:
+                before.append((variable, variable.lower, variable.upper))
+                if fence.side > 0 and (variable.lb is None or variable.lb < fence.bound):
+                    variable.setlb(fence.bound)
+                elif fence.side < 0 and (variable.ub is None or variable.ub > fence.bound):
+                    variable.setub(fence.bound)
+    try:
+        yield
+    finally:
+        for variable, lower, upper in before:
+            variable.lower, variable.upper = lower, upper
+
+
+def _conditions(layer: Layer, stage: Stage) -> Conditions:
+    """With the modifiers' terms, which are part of the ports' offsets."""
+    offsets = values_of(stage.ports.state_offsets)
+    return replace(layer.conditions_at(stage.ports), state_offsets=offsets)
+
+
+def _outside(layer: Layer) -> list[Fence]:
+    domain, names = layer.sampled.domain, layer.process.state_names
+    if not names:
+        return []
+    ends = np.array([[each.value for each in stage.end.values()] for stage in layer.stages])
+    margin = _OVERSHOOT * np.minimum(domain.sizes, layer.sampled.scales.states)
+
+    def beyond(bounds: Array) -> Array:
+        return np.asarray((ends < bounds[0] - margin) | (ends > bounds[1] + margin))
+
+    if not beyond(domain.known_bounds).any() and not beyond(domain.given).any():
+        return []
+    # The user's physical bounds hold whatever the offsets are. The others yield to them.
+    is_physical, is_false = beyond(domain.physical), beyond(domain.bounds)
+    for row in np.flatnonzero(is_false.any(axis=1)):
+        is_false[row] &= domain.trespassers(ends[row], _conditions(layer, layer.stages[row]))
+    fences = {}
+    for found, bounds in ((is_physical, domain.physical), (is_false, domain.bounds)):
+        for row, place in zip(*np.nonzero(found), strict=True):
+            value, side = float(ends[row, place]), int(ends[row, place] > bounds[1, place])
+            bound = float(bounds[side, place])
+            fences[place] = Fence(names[place], value, 1 - 2 * side, bound, found is is_false)
+    return list(fences.values())
+
+
+def _other_branch(layer: Layer) -> list[Fence]:
+    """Compare the algebraic variables at the end with those that are followed from the present."""
+    model, stage, names = layer.sampled, layer.stages[-1], layer.process.algebraic_names
+    if not names:
+        return []
+    found, conditions = values_of(stage.points[-1].algebraics), _conditions(layer, stage)
+    true = found
+    with suppress(SolveError):
+        if isinstance(stage, SteadyStage) and not stage.end:
+            true = model.steady(conditions).algebraics
+        else:
+            true = model.continued(values_of(stage.end), conditions).algebraics
+    sizes = np.maximum(np.abs(found), np.abs(true))
+    sizes += 1e-3 * np.array([layer.process.magnitudes[name] for name in names])
+    return [
+        Fence(names[at], found[at], int(np.sign(true[at] - found[at])), (true[at] + found[at]) / 2)
+        for at in np.flatnonzero(np.abs(found - true) > _OTHER_ROOT * sizes)
+    ]

@@ -1,0 +1,93 @@
+"""`Solving`: how a controller solves a layer, so that a failed or false solution is never used."""
+
+import time
+
+from pymamodels.checks import instance, listing
+from pymamodels.errors import SolveError
+from pymamodels.layers.diagnosis import describe_failure
+from pymamodels.layers.layer import Layer, move_off_zero
+from pymamodels.layers.roots import Fence, false_roots, fenced
+from pymamodels.loop.barrier import Barrier
+from pymamodels.loop.layered import Layered
+from pymamodels.loop.moves import FailurePolicy
+from pymamodels.solver import BlockSolver
+from pymamodels.stages.sampled import SampledModel
+from pymamodels.stages.square import is_undefined
+
+_MOST_FENCINGS = 3  # Behind one fence, a solver may find the next false root.
+
+
+class Solving(Layered):
+    """The part of `Controller` that retries, and keeps to the time limit."""
+
+    def __init__(
+        self, model: SampledModel, barrier: Barrier, failure_policy: FailurePolicy | None
+    ) -> None:
+        super().__init__(model, barrier)
+        self.failure_policy = FailurePolicy() if failure_policy is None else failure_policy
+        instance("failure_policy", self.failure_policy, FailurePolicy, "FailurePolicy(...)")
+        self.time_limit = self.failure_policy.time_limit
+        self._start_clock()
+
+    def solve(self, solver: BlockSolver) -> None:
+        """Solve a layer warm and then cold, on the process's own branch, or raise `SolveError`."""
+        self._start_solve(solver)
+        self._solve_on_branch(solver)
+        solver.block.limit_term.insist_on_ranks(lambda: self._solve_on_branch(solver))
+
+    def _start_clock(self) -> None:
+        self._step_started = time.perf_counter()
+        self._retries: list[str] = []
+        self._last_solved: Layer | None = None
+
+    def _solve_on_branch(self, solver: BlockSolver) -> None:
+        layer, fences = solver.block, list[Fence]()
+        self._solve_with_retries(solver)
+        start = None
+        for _ in range(_MOST_FENCINGS + 1):
+            if not (found := false_roots(layer)):
+                return
+            start, fences = start or found, fences + found
+            try:
+                with fenced(layer, fences):
+                    layer.restart()
+                    self._solve_with_retries(solver)
+            except SolveError:
+                break
+        assert start is not None
+        layer.restart()
+        if any(each.is_false for each in start):
+            values = listing(f"{each.name} = {each.value:.3g}" for each in start if each.is_false)
+            raise SolveError(
+                f"{layer.name} found only a root that the process cannot reach, with {values}."
+            )
+        # The process itself crosses these bounds, so they can only be soft.
+        self._solve_with_retries(solver)
+
+    def _solve_with_retries(self, solver: BlockSolver) -> None:
+        layer = solver.block
+        was_warm, layer.is_warm = layer.is_warm, False
+        if not was_warm:
+            layer.initialize()
+        outcome = solver.solve(warm=was_warm, time_limit=self._seconds_left(layer.name))
+        if not outcome.ok and was_warm and self.failure_policy.retry_cold:
+            reason = describe_failure(layer, outcome)
+            self._retries.append(f"{layer.name} needed a cold start after: {reason}")
+            layer.initialize()
+            outcome = solver.solve(warm=False, time_limit=self._seconds_left(layer.name))
+        if is_undefined(outcome) and (self.failure_policy.retry_cold or not was_warm):
+            move_off_zero(layer)
+            outcome = solver.solve(warm=False, time_limit=self._seconds_left(layer.name))
+        if not outcome.ok:
+            reason = describe_failure(layer, outcome)
+            raise SolveError(f"{layer.name} could not be solved: {reason}")
+        layer.is_warm = True
+        self._last_solved = layer
+
+    def _seconds_left(self, name: str) -> float | None:
+        if self.time_limit is None:
+            return None
+        left = self.time_limit - (time.perf_counter() - self._step_started)
+        if left <= 0:
+            raise SolveError(f"{name} was not solved within the time limit, {self.time_limit:g} s.")
+        return left

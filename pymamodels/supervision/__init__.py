@@ -1,0 +1,1 @@
+"""What a control room watches: the readings, the actuators, and whether optimizing pays."""

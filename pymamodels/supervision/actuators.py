@@ -1,0 +1,137 @@
+"""Notice inputs that do not do what they are told."""
+
+from collections import deque
+from collections.abc import Collection
+from contextlib import suppress
+
+import numpy as np
+
+from pymamodels.checks import Array
+from pymamodels.errors import SolveError
+from pymamodels.estimation.estimator import Reading
+from pymamodels.stages.sampled import SampledModel
+
+NOT_FOLLOWING, UNANSWERED = "does not follow its moves", "gets no answer from the plant"
+# As shares of an input's range: a move that was missed, a reported value that rests, the move that
+# asks whether it follows again, and a move that must show in the outputs.
+_MISSED, _RESTING, _NUDGE, _TELLING = 0.02, 0.002, 0.01, 0.06
+_MISSES = 3
+# An output is flat within so many deviations of its noise, this share of its scale, and this share
+# of what the other inputs should do. The input's own effect must be so many times that.
+_DEVIATIONS, _FLAT, _OTHERS, _CLEAR = 3.0, 1e-3, 0.5, 4.0
+_RETRY = 10  # Waiting times, after which an input that has never been answered is tried again.
+
+
+class Actuators:
+    """Compares the reported inputs with the moves, and the outputs with the inputs.
+
+    Attributes:
+        faults: What is wrong with each input that is held for it, by name.
+    """
+
+    remembered = ("faults", "_misses", "_asked", "_reported", "_rows", "_stalled", "_answered")
+
+    def __init__(self, model: SampledModel, is_at_rest: bool = False) -> None:
+        self.model, self.names, scales = model, model.process.input_names, model.scales
+        self._ranges = model.process.input_ranges
+        is_at_rest |= model.process.kind == "steady"
+        self._wait = 2 if is_at_rest else max(scales.settling_samples, 8)
+        self.faults: dict[str, str] = {}
+        self._misses = np.zeros(len(self.names), int)
+        self._asked: Array | None = None
+        self._reported: Array | None = None
+        self._rows: deque[Array] = deque(maxlen=3 * self._wait + 1)
+        self._stalled: dict[str, list[Array]] = {}
+        self._answered: set[str] = set()
+
+    def watch(self, reading: Reading, manual: Collection[str], noise: Array) -> None:
+        """Take in a sample. `noise` is each output's standard deviation."""
+        self._compare(reading.inputs, manual)
+        if self.model.scales.is_stable and not np.isnan(reading.outputs).all():
+            row = [reading.inputs, reading.past_disturbances, reading.outputs]
+            self._rows.append(np.concatenate(row))
+            if reading.step % max(self._wait // 4, 1) == 0:
+                with suppress(SolveError):
+                    self._listen(reading.step, manual, noise)
+
+    def moves(self, planned: Array) -> Array:
+        """`planned`, with a small step on each input that does not follow, to see when it does."""
+        self._asked = moves = planned.copy()
+        process = self.model.process
+        for name in (name for name, fault in self.faults.items() if fault == NOT_FOLLOWING):
+            place = self.names.index(name)
+            step = _NUDGE * self._ranges[place]
+            moves[place] += step if moves[place] + step <= process.input_upper[place] else -step
+        return moves
+
+    def _compare(self, reported: Array, manual: Collection[str]) -> None:
+        before, self._reported = self._reported, reported
+        if before is None or self._asked is None:
+            return
+        asked = np.abs(self._asked - before) / self._ranges
+        missed = np.abs(self._asked - reported) / self._ranges
+        rests = np.abs(reported - before) < _RESTING * self._ranges
+        follows = (missed < asked / 2) | (missed < _RESTING)
+        self._misses = np.where(rests & (missed > _RESTING), self._misses + 1, 0)
+        for place, name in enumerate(self.names):
+            if name in manual or (follows[place] and self.faults.get(name) == NOT_FOLLOWING):
+                self.faults.pop(name, None)
+                self._stalled.pop(name, None)
+                self._misses[place] = 0
+            elif self._misses[place] >= _MISSES and self._misses[place] * missed[place] > _MISSED:
+                self.faults[name] = NOT_FOLLOWING
+
+    def _listen(self, step: int, manual: Collection[str], noise: Array) -> None:
+        rows, wait = np.array(self._rows), self._wait
+        now = _mean(rows[-max(wait // 4, 1) :])
+        for place, name in enumerate(self.names):
+            if name in self._stalled:
+                then, (since,) = self._stalled[name]
+                is_due = name not in self._answered and step - since > _RETRY * wait
+                if is_due or self._is_answered(place, then, now, noise):
+                    del self._stalled[name], self.faults[name]
+                    self._rows.clear()
+            elif name not in manual and name not in self.faults:
+                for then, lasting in self._moves_of(place, rows, now):
+                    is_answered = self._is_answered(place, then, lasting, noise)
+                    if is_answered:
+                        self._answered.add(name)
+                    elif is_answered is not None:
+                        self.faults[name] = UNANSWERED
+                        self._stalled[name] = [then, np.array([step], float)]
+                        break
+
+    def _moves_of(self, place: int, rows: Array, now: Array) -> list[tuple[Array, Array]]:
+        """Earlier rows, each with the present one under the part of the move that has lasted."""
+        wait, span, found = self._wait, max(self._wait // 4, 1), []
+        for age in range(wait + span, len(rows), max(wait // 2, 1)):
+            then, lasting = _mean(rows[-age - 1 :][:span]), now.copy()
+            away = rows[-wait:, place] - then[place]
+            least = away[np.abs(away).argmin()]
+            if (away * least > 0).all() and abs(least) > _TELLING * self._ranges[place]:
+                lasting[place] = then[place] + least
+                found.append((then, lasting))
+        return found[:1] + found[1:][-1:]
+
+    def _is_answered(self, place: int, then: Array, now: Array, noise: Array) -> bool | None:
+        """Whether the outputs show this input's change. None if they cannot tell."""
+        model, count = self.model, len(self.names) + len(self.model.process.disturbance_names)
+
+        def modeled(drivers: Array) -> Array:
+            inputs, disturbances = np.split(drivers, [len(self.names)])
+            return model.steady(model.conditions(inputs=inputs, disturbances=disturbances)).outputs
+
+        unmoved = np.where(np.arange(count) == place, then[:count], now[:count])
+        before, between, after = map(modeled, (then[:count], unmoved, now[:count]))
+        others = between - before
+        flat = _DEVIATIONS * noise + _FLAT * model.scales.outputs + _OTHERS * np.abs(others)
+        change = np.abs(now[count:] - then[count:] - others)
+        tells = (np.abs(after - between) > _CLEAR * flat) & ~np.isnan(change)
+        # An effect that the model lacks is an answer too.
+        moves = change > np.where(tells, flat, flat + _CLEAR * np.abs(others))
+        return bool(moves.any()) if tells.any() else None
+
+
+def _mean(rows: Array) -> Array:
+    counts = np.isfinite(rows).sum(axis=0)
+    return np.asarray(np.nansum(rows, axis=0) / np.where(counts, counts, np.nan))

@@ -1,0 +1,174 @@
+"""Notice when optimizing does harm, and go back to the best point that is known."""
+
+from contextlib import suppress
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from pymamodels.checks import Array, listing
+from pymamodels.errors import SolveError
+from pymamodels.estimation.estimator import Reading
+from pymamodels.layers.layer import Layer
+from pymamodels.stages.numeric import Response
+
+_SHORTEST_WINDOW = 20
+# A fault must show in so many windows in a row. At steady state a window is one point.
+_WINDOWS, _POINTS = 3, 8
+# A loss exceeds this share of the cost's scale, and so many standard errors.
+_LOSS, _LOSS_AT_REST, _ERRORS = 0.01, 0.03, 3.0
+_BROKEN = 0.015  # Of a limit's scale.
+# Inputs rest within the first share of their ranges. They cycle if they cross the second so often.
+_RESTING, _SWING, _CROSSINGS = 0.05, 0.25, 3
+_STEADY_PRICES = 0.05  # Where disturbances vary by more than this share, the inputs should too.
+
+
+@dataclass(frozen=True)
+class Record:
+    """The means of one window. No price enters it, so it can be valued again.
+
+    Attributes:
+        residuals: The outputs minus the model's at rest, and `errors` their standard errors.
+        cycling: The inputs that swung to and fro.
+    """
+
+    inputs: Array
+    residuals: Array
+    errors: Array
+    rests: bool = True
+    cycling: tuple[str, ...] = ()
+
+
+class Watchdog:
+    """Compares each window of samples with the best feasible one so far.
+
+    A fault is a profit that stays below that window's, a limit that stays broken, or a cycle. The
+    plant is then sent back there. If it no longer earns the same, it has changed, and optimizing
+    goes on at once. Otherwise it stays for a while, which doubles each time.
+
+    Args:
+        layer: It has the model, and the limits that are in force.
+        is_at_rest: Whether each reading is a settled point.
+        goes_back: With False a fault is only reported.
+
+    Attributes:
+        message: What is wrong; empty if nothing.
+    """
+
+    remembered = ("best", "message", "_rows", "_recent", "_windows_left", "_stay", "_is_checked")
+
+    def __init__(self, layer: Layer, is_at_rest: bool = False, goes_back: bool = True) -> None:
+        self.layer, self.model, scales = layer, layer.sampled, layer.sampled.scales
+        self._goes_back = goes_back and scales.is_stable
+        self._length = 1 if is_at_rest else max(2 * scales.settling_samples, _SHORTEST_WINDOW)
+        self._needed = _POINTS if is_at_rest else _WINDOWS
+        self._loss = (_LOSS_AT_REST if is_at_rest else _LOSS) * scales.cost
+        self.best: Record | None = None
+        self.message = ""
+        self._rows: list[Array] = []
+        self._recent: list[Record] = []
+        self._windows_left, self._stay, self._is_checked = 0, 1, False
+
+    def watch(self, reading: Reading) -> Array | None:
+        """Take in a sample. Returns the inputs to go back to, if any."""
+        drivers = reading.inputs, reading.past_disturbances
+        self._rows.append(np.concatenate([*drivers, reading.outputs]))
+        if len(self._rows) >= self._length or not reading.step:
+            rows, self._rows, self._prices = np.array(self._rows), [], reading.disturbances
+            with suppress(SolveError):
+                self._review(self._record(rows))
+        return self.best.inputs if self.best is not None and self._windows_left else None
+
+    def reset(self) -> None:
+        """Forget the recent windows, as after an operator has taken over."""
+        self._rows, self._recent, self._windows_left, self.message = [], [], 0, ""
+
+    def _record(self, rows: Array) -> Record | None:
+        process = self.model.process
+        cuts = np.cumsum([len(process.input_names), len(process.disturbance_names)])
+        inputs, disturbances, outputs = np.split(rows, cuts, axis=1)
+        late = outputs[len(rows) // 2 :]
+        is_read = np.isfinite(late).any(axis=0)
+        varies = np.ptp(disturbances, axis=0) > _STEADY_PRICES * np.abs(disturbances).max(axis=0)
+        if varies.any() or not is_read[process.equations.valued_outputs()].all():
+            return None
+        late, place = np.where(is_read, late, 0.0), inputs[len(rows) // 4 :].mean(axis=0)
+        at = self.model.conditions(inputs=place, disturbances=disturbances.mean(axis=0))
+        residuals = (np.nanmean(late, axis=0) - self.model.settled(at).outputs) * is_read
+        shares = (inputs - inputs.mean(axis=0)) / process.input_ranges
+        names = zip(process.input_names, shares.T, strict=True)
+        cycling = tuple(name for name, series in names if _crossings(series) >= _CROSSINGS)
+        rests = bool(shares[len(rows) // 4 :].std(axis=0).max() < _RESTING)
+        errors = np.nanstd(late, axis=0) / np.sqrt(len(late))
+        return Record(place, residuals, errors, rests, cycling)
+
+    def _review(self, record: Record | None) -> None:
+        if record is None:
+            self.reset()
+        elif self._windows_left:
+            self._review_return(record)
+        else:
+            if self.best is not None and self._broken(self.best):
+                self.best = None
+            is_better = self.best is None or self._at(record).cost < self._at(self.best).cost
+            if is_better and record.rests and not self._broken(record, 0.0):
+                self.best = record
+            self._recent = [*self._recent, record][-self._needed :]
+            self.message = self._fault()
+            if self.message and self.best is not None and self._goes_back:
+                self.message += " The inputs go back to the best point that was safe."
+                self._windows_left, self._is_checked = 2 * self._stay, False
+
+    def _review_return(self, record: Record) -> None:
+        assert self.best is not None
+        self._windows_left -= 1
+        # The first window may still hold the way there.
+        if self._is_checked or self._windows_left == 2 * self._stay - 2:
+            if self._broken(record) or self._loses(record, self.best):
+                self.reset()
+                self.best, self._stay = None, 1
+                self.message = "The plant has changed: its best point is no longer as good."
+                return
+            self._stay *= 1 if self._is_checked else 2
+            self._is_checked = True
+        if not self._windows_left:
+            self.reset()
+
+    def _fault(self) -> str:
+        recent, economics = self._recent, self.model.process.economics
+        if len(recent) < self._needed:
+            return ""
+        if broken := set.intersection(*(set(self._broken(each)) for each in recent)):
+            return f"The limit on {listing(sorted(broken))} stays broken."
+        if all(each.cycling for each in recent):
+            return f"The loop cycles in {listing(recent[-1].cycling)}."
+        if self.best is not None and all(self._loses(each, self.best) for each in recent):
+            gap = self._at(recent[-1]).cost - self._at(self.best).cost
+            return f"The measured {economics} stays worse than at an earlier point, by {gap:.3g}."
+        return ""
+
+    def _at(self, record: Record) -> Response:
+        """The plant at a record, under the present prices."""
+        given = self.model.conditions(inputs=record.inputs, disturbances=self._prices)
+        return self.model.settled(replace(given, output_offsets=record.residuals))
+
+    def _loses(self, record: Record, best: Record) -> bool:
+        plant = self._at(record)
+        errors = plant.derivative("cost", "output_offsets")[0] * np.hypot(
+            record.errors, best.errors
+        )
+        return bool(
+            plant.cost - self._at(best).cost > self._loss + _ERRORS * np.hypot.reduce(errors)
+        )
+
+    def _broken(self, record: Record, margin: float = _BROKEN) -> list[str]:
+        layer, process = self.layer, self.model.process
+        room = layer.room_at(self._at(record).limited).min(axis=0) / self.model.scales.limited
+        broken = [name for name, left in zip(process.limits, room, strict=True) if left < -margin]
+        lower, upper = layer.input_bounds()
+        outside = np.maximum(lower - record.inputs, record.inputs - upper) / process.input_ranges
+        return broken + [process.input_names[at] for at in np.flatnonzero(outside > _BROKEN)]
+
+
+def _crossings(series: Array) -> int:
+    """How often a series passes from one side of a band around zero to the other."""
+    return int(np.count_nonzero(np.diff(np.sign(series[np.abs(series) > _SWING / 2]))))
