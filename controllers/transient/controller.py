@@ -41,7 +41,7 @@ class SingleLayerEMPC(Controller):
     horizon, corrected by modifiers, plus a penalty on moves.
 
     Args:
-        process: The controller's model. But for its levels, it must settle when the inputs are held.
+        process: The controller's model. But for levels, it must settle under constant inputs.
         sample_time: In the model's unit of time. Optional unless the model is continuous.
         horizon: The prediction horizon, n_pred. By default 1.5 settling times after the last move.
         control_horizon: The number of free moves, n_u.
@@ -115,6 +115,7 @@ class SingleLayerEMPC(Controller):
             path_limits=path_limits,
             **terms,
         )
+        self._chooses_pace = terms.get("move_penalty") is None
         self._solver = BlockSolver(self.problem, solver)
         self.modifiers = None if modifiers is None else self._attach(modifiers)
         if filter_gain is None:
@@ -139,15 +140,16 @@ class SingleLayerEMPC(Controller):
         # The optimizer must not see the excitation, or it would carry it on as a move of its own.
         anchor = np.clip(reading.inputs - self.excitation, self.input_lower, self.input_upper)
         conditions = estimate.conditions(anchor, reading.disturbances)
-        excitation = np.zeros(len(anchor))
+        excitation, forecast = np.zeros(len(anchor)), self.forecast(problem.horizon)
         if self.modifiers is not None:
+            self._tell(self.modifiers, forecast[-1])
             guidance = self.modifiers.update(reading, estimate, conditions)
             if guidance is None:
                 return Decision(reading.inputs[None], "waiting", "Collecting the first samples.")
             self._follow(guidance)
             excitation = guidance.excitation
         problem.set_conditions(conditions)
-        problem.set_start(estimate.states, anchor, self.forecast(problem.horizon))
+        problem.set_start(estimate.states, anchor, forecast)
         self.solve(self._solver)
         plan = problem.plan()
         self.excitation = self._guard(plan[0] + excitation) - plan[0]
@@ -182,13 +184,21 @@ class SingleLayerEMPC(Controller):
         limits, outputs = limit_rows(self.process), output_rows(self.process)
         offsets, on_cost = np.asarray(now.offsets), self.modify == "cost"
         # The unused ones too, since a checkpoint may have been made with another `modify`.
-        assign(problem.cost_modifier, on_cost * now.slopes[0])
+        assign(problem.cost_modifier, on_cost * now.slopes[0] + guidance.tilt)
         assign(problem.limit_bias, on_cost * offsets[limits])
         assign(problem.limit_modifier, on_cost * now.slopes[limits])
         assign(problem.output_bias, (not on_cost) * offsets[outputs])
         assign(problem.output_modifier, (not on_cost) * now.slopes[outputs])
         problem.set_drift_modifiers(self.model.feedback @ now.slopes[outputs])
-        assign(self.problem.backoff, guidance.backoff)
+        assign(problem.backoff, guidance.backoff)
+        if guidance.move_weight is not None and self._chooses_pace:
+            problem.move_weight_factor.set_value(guidance.move_weight / problem.usual_move_weight)
+
+    def _tell(self, learner: TransientEstimator, disturbances: Array) -> None:
+        """What may have changed since the learner was attached."""
+        limits = self.problem.room_at(np.zeros(len(self.process.limits))) * [[-1], [1]]
+        learner.sides = np.hstack([limits, [self.input_lower, self.input_upper]])
+        learner.coming_disturbances = disturbances
 
     def _details(self, plan: Array) -> dict[str, float]:
         columns = {"target": plan[-1]}

@@ -75,7 +75,8 @@ class EndpointProblem(Chain):
         jumping = jumps.with_inputs | jumps.with_disturbances
         self._on_path = process.limits if path_limits or model.levels.movable else jumping
         # At this weight the inputs approach an optimum about as fast as the process follows.
-        costs = self.add_terms(terms, model.scales.settling_samples / 4, tracked=self.ends)
+        self.usual_move_weight = model.scales.settling_samples / 4
+        costs = self.add_terms(terms, self.usual_move_weight, tracked=self.ends)
         self.move_weight_factor = settable(value=1.0)
         moves = self.move_weight_factor * sum(costs.moves.values())
         self.set_objective(
@@ -107,6 +108,9 @@ class EndpointProblem(Chain):
         """Start from `states`. `forecast` has a row of disturbances for each sample."""
         super().set_start(states, previous_inputs, forecast[: self.control_horizon])
         assign(self.tail_disturbance, forecast[list(self.tail)])
+
+    def shift(self) -> None:
+        """The stages differ in length, and the plan keeps its shape from sample to sample."""
 
     def samples_to(self, node: int) -> tuple[int, int]:
         parent = self.parents[node]
@@ -163,7 +167,8 @@ class EndpointProblem(Chain):
         away = sum(((last.end[name] - self.level_aim[name]) / sizes[name]) ** 2 for name in names)
         imbalance = sum([*self.filling.values(), *self.draining.values()])
         return model.scales.cost * (
-            _LEVEL_WEIGHT / fastest**2 * away + LIMIT_WEIGHT * self.cost_growth * imbalance
+            _LEVEL_WEIGHT / fastest**2 * self.move_weight_factor * away
+            + LIMIT_WEIGHT * self.cost_growth * imbalance
         )
 
     def _add_tail(self) -> None:

@@ -44,6 +44,13 @@ def _grid(_: click.Context, __: click.Parameter, pairs: Sequence[str]) -> dict[s
 @click.option("--jobs", type=click.IntRange(min=1), help="Local processes. [default: one a core]")
 @click.option("--scheduler", metavar="ADDRESS", help="Run on this Dask scheduler's cluster.")
 @click.option(
+    "--max-runs",
+    type=click.IntRange(min=1),
+    default=100_000,
+    show_default=True,
+    help="A larger sweep is refused.",
+)
+@click.option(
     "--out",
     required=True,
     type=common.Folder(),

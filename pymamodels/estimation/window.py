@@ -184,7 +184,7 @@ class EstimationWindow(Layer):
         equations = process.equations
         if process.algebraic_names or any(map(equations.has_rate, equations.outputs.values())):
             self.instants.append(InstantStage(self.instant[node], process, ports))
-            self.scaling_factor.update(self.instants[-1].scaling_factors())
+            self.scaling_factor.update(self.instants[-1].scaling_factors(*self.sampled.sizes))
             self._points.append(self.instants[-1].points[0])
         else:
             self._points.append(self._explicit_point(ports))

@@ -33,6 +33,8 @@ class Horizon(Layer):
         nominal: The scenario whose inputs are the plan.
     """
 
+    remembered = ("last_start", "usual_iterations")
+
     def __init__(
         self, model: SampledModel, horizon: int, control_horizon: int | None, name: str
     ) -> None:
@@ -40,6 +42,8 @@ class Horizon(Layer):
         process = self.process
         self.horizon, self.nominal = count("horizon", horizon), 0
         self.control_horizon = free_moves(control_horizon, horizon)
+        self.last_start: Array | None = None
+        self.usual_iterations = 0.0
         self.parents: dict[Any, Any] = {}
         self.leaves: list[Any] = []
         self.initial_state = pyo.Var(list(process.state_names))
@@ -49,6 +53,11 @@ class Horizon(Layer):
         self.disturbance = settable(
             range(horizon), process.disturbance_names, value=process.initial_disturbances
         )
+
+    @property
+    def is_given_its_start(self) -> bool:
+        """False for a ring, which chooses its own."""
+        return all(state.fixed for state in self.initial_state.values())
 
     def grow(self, parents: Mapping[Any, Any]) -> None:
         """Add the inputs, and a stage for each node in `parents`, which gives the one before it."""
@@ -106,6 +115,17 @@ class Horizon(Layer):
         lower, upper = np.array(bounds, dtype=float).T
         assign(self.previous_input, np.fmin(np.fmax(previous_inputs, lower), upper))
         assign(self.disturbance, forecast)
+
+    def shift(self) -> None:
+        """Move the solution one sample earlier, where that gives a better start for a solve."""
+
+    def look_ahead(self, states: Array) -> None:
+        """Pose the next sample's problem as far as it is known, with the first move made."""
+        assign(self.previous_input, self.plan()[0])
+        coming, width = values_of(self.disturbance), len(self.process.disturbance_names)
+        assign(self.disturbance, np.append(coming[width:], coming[len(coming) - width :]))
+        self.shift()
+        assign(self.initial_state, states)
 
     def plan(self) -> Array:
         """The inputs, a row for each step of the control horizon; in a tree, the nominal ones."""

@@ -90,7 +90,7 @@ class StagedBlock(ScalarBlock):
         """Take in a stage that fills one of the layer's blocks, with its scaling."""
         self.stages.append(stage)
         self.stage_at[stage.block.index() or 0] = stage
-        self.scaling_factor.update(stage.scaling_factors())
+        self.scaling_factor.update(stage.scaling_factors(*self.sampled.sizes))
 
     def samples_to(self, node: Any) -> tuple[int, int]:
         """The number of samples from now to the start and to the end of a node's stage."""

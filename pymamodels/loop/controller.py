@@ -106,6 +106,7 @@ class Controller(Solving):
         self.disturbances = process.initial_disturbances
         self._spare_plan: Array = np.empty((0, len(self.inputs)))
         self._tested_states: Array | None = None
+        self._foreseen: tuple[int, Any, Any] = -2, 0.0, 0.0
 
     def step(
         self,
@@ -140,6 +141,28 @@ class Controller(Solving):
         self.inputs = supervisor.moves(self._guard(decision.plan[0]))
         inputs = by_name(self.process.input_names, self.inputs)
         return Move(inputs, decision.status, decision.message, decision.details)
+
+    def prepare(self) -> None:
+        """Between samples: solve ahead at the predicted state, so that the next `step` need only
+        correct that solution. It changes nothing else, and with an external solver does nothing.
+        """
+        for part in self._parts()[1:]:
+            if isinstance(part, Controller):
+                part.prepare()
+        planners = [each for each in self._planners if each.block.is_given_its_start]
+        if self.estimate is None or not planners:
+            return
+        with suppress(SolveError):
+            states = self._predicted_states(self.estimate)
+            for solver in planners:
+                solver.prepare(partial(solver.block.look_ahead, states), self.time_limit)
+
+    @property
+    def was_corrected(self) -> bool:
+        """Whether the latest step got its plan by correcting a prepared solution."""
+        parts = [part for part in self._parts() if isinstance(part, Controller)]
+        outcomes = (solver.outcome for part in parts for solver in part._planners)
+        return any(outcome is not None and outcome.is_corrected for outcome in outcomes)
 
     def decide(self, reading: Reading) -> Decision:
         """Plan from `self.estimate`. A `SolveError` makes the controller fall back."""
@@ -182,6 +205,16 @@ class Controller(Solving):
             elif was.tag == "AdaptiveObserver":
                 saved.rebuilt["estimator"] = AdaptiveObserver().attach(self.model)
                 saved.rebuilt["estimator"].is_default = True
+
+    def _predicted_states(self, estimate: Estimate) -> Array:
+        """The next estimate. A plant that is not the model repeats most of its last surprises."""
+        conditions = estimate.conditions(self.inputs, self.disturbances)
+        states = self.model.advance(estimate.states, conditions).states
+        step, expected, surprise = self._foreseen
+        if step == self.steps_taken - 1:
+            surprise = (surprise + estimate.states - expected) / 2
+        self._foreseen = self.steps_taken, states, surprise
+        return np.asarray(states + surprise)
 
     def _manual(self, given: Collection[Any]) -> list[str]:
         names = self.process.input_names

@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from pymamodels.checks import Array, check_mapping, finite, number, positive
+from pymamodels.checks import Array, check_mapping, check_names, finite, number, positive
 from pymamodels.errors import InputError, SolveError
 from pymamodels.layers.horizon import Horizon
 from pymamodels.layers.layer import Layer
-from pymamodels.loop.barrier import Barrier
+from pymamodels.loop.barrier import Barrier, automatic_level, options_for
 from pymamodels.solver import BlockSolver
 from pymamodels.stages.sampled import SampledModel
 from pymamodels.stages.scales import measure_scales
@@ -34,7 +34,7 @@ class Layered:
 
     def __init__(self, model: SampledModel, barrier: Barrier = None) -> None:
         self.model, self.process = model, model.process
-        self.barrier = None if barrier in (None, "auto") else positive("barrier", barrier)
+        self.barrier = _checked_barrier(barrier)
         self.held: dict[str, float] = {}
         self._in_manual: dict[str, float] = {}
         self.changed_limits: dict[str, list[float]] = {}
@@ -105,7 +105,9 @@ class Layered:
     def _start_solve(self, solver: BlockSolver) -> None:
         layer = solver.block
         if self.barrier is not None and isinstance(layer, Horizon) and solver.is_ipopt:
-            _fix_barrier(solver, self.barrier / self.model.scales.cost)
+            given, cost = self.barrier, self.model.scales.cost
+            level = automatic_level(layer) if given == "auto" else float(given) / cost
+            solver.forced_options, solver.forced_warm_options = options_for(level)
         if len(self._largest_prices) and layer.component("disturbance") is not None:
             self._follow_prices(layer)
 
@@ -187,13 +189,7 @@ def _pair(name: str, given: Any) -> list[float | None]:
     return [None if side is None else number(setting, side) for side in given]
 
 
-def _fix_barrier(solver: BlockSolver, level: float) -> None:
-    """Make IPOPT stop at the barrier parameter `level`, and start there when it is warm."""
-    solver.options = {
-        "mu_init": max(level, 0.1),
-        "mu_target": level,
-        "tol": min(level, 1e-4),
-        # IPOPT's own scaling would change what the barrier costs from step to step.
-        "nlp_scaling_method": "user-scaling",
-    }
-    solver.warm_options = {"mu_init": level}
+def _checked_barrier(given: Barrier) -> Barrier:
+    if isinstance(given, str):
+        check_names("barrier", [given], ["auto"])
+    return given if given is None or isinstance(given, str) else positive("barrier", given)

@@ -19,8 +19,9 @@ from pymamodels.checks import (
     per_name,
 )
 from pymamodels.errors import InputError
-from pymamodels.loop.schedules import Schedule, Schedules
-from pymamodels.modeling.process import Process
+from pymamodels.loop.transport import Transport
+from pymamodels.modeling.process import Process, check_process
+from pymamodels.schedules import Schedule, Schedules
 from pymamodels.stages.collocation import Collocation
 from pymamodels.stages.integrator import integrate
 from pymamodels.stages.numeric import Conditions, Response
@@ -49,7 +50,15 @@ class Simulator:
         solver: A `SolverFactory` name or a solver, used where Newton's method fails.
     """
 
-    remembered = ("steps_taken", "model", "_inputs", "_states", "_measured", "_generator")
+    remembered = (
+        "steps_taken",
+        "model",
+        "_inputs",
+        "_states",
+        "_measured",
+        "_generator",
+        "_transport",
+    )
 
     def __init__(
         self,
@@ -65,6 +74,7 @@ class Simulator:
         collocation: Collocation | None = None,
         solver: Any = DEFAULT_SOLVER,
     ) -> None:
+        process = check_process(process).as_written
         grid = Collocation(degree=4) if collocation is None else collocation
         self.model = SampledModel(process, sample_time, collocation=grid, solver=solver)
         self.process, self.sample_time = process, self.model.sample_time
@@ -81,6 +91,7 @@ class Simulator:
             "disturbances", disturbances, process.disturbance_names, self.sample_time
         )
         self.steps_taken = 0
+        self._transport = Transport(process, self.sample_time)
         self._start(start)
 
     @property
@@ -107,13 +118,10 @@ class Simulator:
     def step(self, inputs: Mapping[str, float]) -> dict[str, float]:
         """Hold `inputs` for one sample, and return what is measured at its end."""
         conditions = self.conditions(inputs)
-        if self._refines:
-            self._settle_algebraics(conditions)
-            end = integrate(self.model, self._states, conditions, self.tolerance)
-        elif self.process.kind == "steady":
-            end = self.model.steady(conditions)
-        else:
-            end = self.model.advance(self._states, conditions)
+        states = self._states
+        for share, felt in self._transport.pieces(conditions):
+            end = self._advance(states, felt, share)
+            states = end.states
         self._arrive(conditions, end)
         self.steps_taken += 1
         return self.measure()
@@ -130,17 +138,33 @@ class Simulator:
 
     def observe(self, inputs: Mapping[str, float] | None = None) -> Response:
         """The true plant at this instant, under `inputs` or else the last ones."""
-        return self._observe(self._states, self.conditions(inputs))
+        given = self.conditions(inputs)
+        now = self._observe(self._states, felt := self._transport.felt(given))
+        if felt is not given:
+            # What is under way is paid for at once.
+            paid = replace(
+                given, output_offsets=now.outputs - self._observe(self._states, given).outputs
+            )
+            now.cost = self._observe(self._states, paid).cost
+        return now
+
+    def _advance(self, states: Array, conditions: Conditions, share: float) -> Response:
+        if self._refines or share < 1:
+            self._settle_algebraics(states, conditions)
+            return integrate(self.model, states, conditions, self.tolerance, share)
+        if self.process.kind == "steady":
+            return self.model.steady(conditions)
+        return self.model.advance(states, conditions)
 
     def _observe(self, states: Array, conditions: Conditions) -> Response:
         if self.process.kind == "steady":
             return self.model.steady(conditions)
         return self.model.observe(states, conditions)
 
-    def _settle_algebraics(self, conditions: Conditions) -> None:
+    def _settle_algebraics(self, states: Array, conditions: Conditions) -> None:
         """Algebraic variables jump with the inputs, and no finer grid brings their guess closer."""
         if self.process.algebraic_names:
-            stage, now = self.model.sample_stage, self._observe(self._states, conditions)
+            stage, now = self.model.sample_stage, self._observe(states, conditions)
             points = len(stage.stage.points)
             stage.guess = np.concatenate([np.tile(now.states, points), *[now.algebraics] * points])
 
@@ -177,7 +201,9 @@ class Simulator:
                 )
 
     def _arrive(self, conditions: Conditions, end: Response) -> None:
-        outputs = by_name(self.process.output_names, end.outputs)
+        outputs = by_name(
+            self.process.output_names, self._transport.advance(conditions, end.outputs)
+        )
         if (readings := self._sensor(self._generator, dict(outputs))) is None:
             raise InputError("noise: the function returned None. Return the readings by name.")
         measured = check_mapping("noise", readings, outputs)

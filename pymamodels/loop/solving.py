@@ -5,9 +5,10 @@ import time
 from pymamodels.checks import instance, listing
 from pymamodels.errors import SolveError
 from pymamodels.layers.diagnosis import describe_failure
+from pymamodels.layers.horizon import Horizon
 from pymamodels.layers.layer import Layer, move_off_zero
 from pymamodels.layers.roots import Fence, false_roots, fenced
-from pymamodels.loop.barrier import Barrier
+from pymamodels.loop.barrier import Barrier, note_iterations
 from pymamodels.loop.layered import Layered
 from pymamodels.loop.moves import FailurePolicy
 from pymamodels.solver import BlockSolver
@@ -31,13 +32,20 @@ class Solving(Layered):
 
     def solve(self, solver: BlockSolver) -> None:
         """Solve a layer warm and then cold, on the process's own branch, or raise `SolveError`."""
+        layer = solver.block
+        was_warm = layer.is_warm
         self._start_solve(solver)
         self._solve_on_branch(solver)
+        if isinstance(layer, Horizon):
+            self._planners.append(solver)
+            if was_warm:
+                note_iterations(solver)
         solver.block.limit_term.insist_on_ranks(lambda: self._solve_on_branch(solver))
 
     def _start_clock(self) -> None:
         self._step_started = time.perf_counter()
         self._retries: list[str] = []
+        self._planners: list[BlockSolver] = []
         self._last_solved: Layer | None = None
 
     def _solve_on_branch(self, solver: BlockSolver) -> None:

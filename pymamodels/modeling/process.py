@@ -1,5 +1,6 @@
 """`Process`: a user's Pyomo model with its roles named."""
 
+import copy
 import math
 import warnings
 from collections.abc import Mapping
@@ -10,11 +11,14 @@ from pyomo.core.base.block import BlockData
 
 from pymamodels.checks import Array, check_mapping, check_names, instance
 from pymamodels.errors import InputError
+from pymamodels.modeling.corners import with_round_corners
+from pymamodels.modeling.delays import read_delays, with_delays
 from pymamodels.modeling.description import Description, describe
 from pymamodels.modeling.extraction import Extraction, Roles
 from pymamodels.modeling.families import Family
 from pymamodels.modeling.limits import UNBOUNDED, Bounds
 from pymamodels.modeling.reading import read_model
+from pymamodels.modeling.sizes import SMALL, sizes_from_equations
 from pymamodels.modeling.source import Source
 from pymamodels.modeling.start import Start
 from pymamodels.modeling.timeline import find_flowsheet
@@ -50,6 +54,12 @@ class Process:
             steady state of the initial inputs. The default is "values", unless the model fixes
             every derivative at zero there, or is a flowsheet whose holdups were never set.
         units: Unit labels for plots by name, also for "time" and "profit" or "cost".
+        delays: The dead time of some inputs, disturbances or outputs: in the model's unit of time,
+            or in samples if it is discrete. A laboratory's result is a delayed output.
+
+    Attributes:
+        as_written: The process that a `Simulator` runs. Controllers get rounded corners, and states
+            for the delays.
     """
 
     def __init__(
@@ -67,6 +77,7 @@ class Process:
         time: Any = None,
         start: Literal["values", "steady"] | None = None,
         units: Mapping[str, str] | None = None,
+        delays: Mapping[Any, float] | None = None,
     ) -> None:
         _check_arguments(model, profit, cost)
         check_names("start", [] if start is None else [start], ["values", "steady"])
@@ -100,6 +111,10 @@ class Process:
         self._read_start(first)
         self._read_scaling(found, first)
         self._read_units(found, units)
+        signals = self.input_names + self.disturbance_names + self.output_names
+        named = check_mapping("delays", self.source.named("delays", delays, signals), signals)
+        self.delays = read_delays(named, self.kind)
+        self._adapt_to_solvers(first)
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Self:
         # Nothing changes a process, so a cloned layer can share it.
@@ -166,10 +181,7 @@ class Process:
         self.variable_bounds = {
             name: start.bounds.get(node, UNBOUNDED) for name, node in variables.items()
         }
-        uncorrected = values | {
-            node: equations.graph.evaluate(equations.outputs[name], values)
-            for name, node in equations.corrected_outputs.items()
-        }
+        uncorrected = self._with_outputs(values)
         named = variables | equations.limited | equations.outputs | equations.inputs
         self.first_values = {
             name: equations.graph.evaluate(node, uncorrected)
@@ -184,6 +196,31 @@ class Process:
             for name, node in self.equations.algebraics.items()
         }
 
+    def _with_outputs(self, values: dict[int, float]) -> dict[int, float]:
+        equations = self.equations
+        return values | {
+            node: equations.graph.evaluate(equations.outputs[name], values)
+            for name, node in equations.corrected_outputs.items()
+        }
+
+    def _adapt_to_solvers(self, start: Start) -> None:
+        ranges = dict(zip(self.equations.inputs.values(), self.input_ranges.tolist(), strict=True))
+        rounded = with_round_corners(self.equations, self._with_outputs(start.values), ranges)
+        self.as_written = self
+        if rounded is self.equations and not self.delays:
+            return
+        self.as_written = written = copy.copy(self)
+        written.as_written = written
+        self.equations, lines = with_delays(rounded, self.delays)
+        rests = {state: share * self.first_values[of] for state, (of, share) in lines.items()}
+        widths = dict(zip(self.input_names, self.input_ranges.tolist(), strict=True))
+        sizes = {s: max(widths.get(of, 0), abs(rests[s])) or 1.0 for s, (of, _) in lines.items()}
+        self.state_names += tuple(lines)
+        self.initial_states = np.append(self.initial_states, list(rests.values()))
+        self.guesses, self.first_values = self.guesses | rests, self.first_values | rests
+        self.variable_bounds = self.variable_bounds | dict.fromkeys(lines, UNBOUNDED)
+        self.magnitudes = self.magnitudes | sizes
+
     def _read_scaling(self, found: Extraction, start: Start) -> None:
         width = self.input_upper - self.input_lower
         self.input_ranges: Array = np.where(
@@ -191,10 +228,16 @@ class Process:
         )
         self.magnitudes: dict[str, float] = {}
         families = found.states | found.algebraics
+        ranges = dict(zip(self.equations.inputs.values(), self.input_ranges.tolist(), strict=True))
+        sizes = sizes_from_equations(self.equations, start.values, start.sizes | ranges)
+        self.scaled_by_user: set[str] = set()
         for name, node in (self.equations.states | self.equations.algebraics).items():
             ends = (families[name].last, families[name].first) if name in families else ()
             factor = found.families.scaling_factor(*ends)
-            self.magnitudes[name] = 1 / factor if factor else max(1.0, start.sizes[node])
+            size = sizes[node] if 0 < sizes[node] < SMALL else max(1.0, sizes[node])
+            self.magnitudes[name] = 1 / factor if factor else size
+            if factor:
+                self.scaled_by_user.add(name)
         self.equation_factors = found.reader.scaling_factors
 
     def _read_units(self, found: Extraction, given: Mapping[str, str] | None) -> None:

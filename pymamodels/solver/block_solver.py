@@ -3,7 +3,7 @@
 import copy
 import math
 import time
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -14,7 +14,7 @@ from pymamodels.solver.foreign import find_solver, own_options, solve_foreign
 from pymamodels.solver.interfaces import interface_of
 from pymamodels.solver.outcome import SolveOutcome
 from pymamodels.solver.plugin import NAME, IpoptCasadi, LegacyIpoptCasadi
-from pymamodels.solver.solution import SOLVED
+from pymamodels.solver.solution import CORRECTED, SOLVED
 from pymamodels.solver.survey import Survey
 from pymamodels.solver.trial import try_once
 from pymamodels.storage.blocks import note_built
@@ -55,6 +55,9 @@ class BlockSolver:
     A solver that does not follow IPOPT's options gets neither set. One that cannot solve a tiny
     problem of the block's kind raises `InputError` here.
 
+    A controller sets `forced_options` and `forced_warm_options` on top of them, for its barrier.
+    `outcome` is that of the latest solve.
+
     All that a warm start uses is kept in the block. An external solver finds the multipliers in
     suffixes. The in-process one uses the array `block.multipliers` if the block has one, as every
     layer does, because that is much faster.
@@ -69,6 +72,9 @@ class BlockSolver:
         warm_options: Mapping[str, Any] | None = None,
     ) -> None:
         self.block, self.solver = block, find_solver(solver)
+        self.forced_options: dict[str, Any] = {}
+        self.forced_warm_options: dict[str, Any] = {}
+        self.outcome: SolveOutcome | None = None
         self.options, self.warm_options = dict(options or {}), dict(warm_options or {})
         if not self._is_in_process or own_options(self.solver):
             try_once(solver, self.solver, block, self._solve_trial)
@@ -89,7 +95,12 @@ class BlockSolver:
         if time_limit is not None:
             time_limit = not_negative("time_limit", time_limit)
         if self._is_in_process:
-            return self._solve_in_process(warm, time_limit)
+            self.outcome = self._solve_in_process(warm, time_limit)
+        else:
+            self.outcome = self._solve_foreign(warm, time_limit)
+        return self.outcome
+
+    def _solve_foreign(self, warm: bool, time_limit: float | None) -> SolveOutcome:
         interface, options = interface_of(self.solver), {}
         if interface.takes_ipopt_options:
             for name, direction in _SUFFIXES.items():
@@ -101,6 +112,15 @@ class BlockSolver:
                 options.setdefault("nlp_scaling_method", "user-scaling")
         return solve_foreign(self.solver, self.block, options, time_limit)
 
+    def prepare(self, look_ahead: Callable[[], None], time_limit: float | None = None) -> None:
+        """Solve for the values that `look_ahead` sets, so that the next warm solve need only
+        correct that solution. The block is left as it is. Only the in-process solver does anything.
+        """
+        if self._is_in_process and self.outcome is not None and self.outcome.ok:
+            with self.solver.translation(self.block).preparing():
+                look_ahead()
+                self._solve_in_process(True, time_limit, loads=False)
+
     @property
     def _is_in_process(self) -> bool:
         is_ours = type(self.solver) in (IpoptCasadi, LegacyIpoptCasadi)
@@ -111,7 +131,9 @@ class BlockSolver:
         trial.block, trial.options = problem, {}
         return trial.solve(warm=False, time_limit=time_limit)
 
-    def _solve_in_process(self, warm: bool, time_limit: float | None) -> SolveOutcome:
+    def _solve_in_process(
+        self, warm: bool, time_limit: float | None, loads: bool = True
+    ) -> SolveOutcome:
         started, config = time.perf_counter(), self.solver.config
         survey, kept = Survey(self.block), getattr(self.block, "multipliers", None)
         given = kept if isinstance(kept, np.ndarray) and len(kept) else None
@@ -124,20 +146,21 @@ class BlockSolver:
             self.block, survey, options, min(limits, default=None), config.tee, given
         )
         ok = solution.termination is SOLVED
-        if ok:
+        if ok and loads:
             solution.iterate.load_values()
             solution.iterate.load_suffixes(survey.suffixes)
             if isinstance(kept, np.ndarray):
                 self.block.multipliers = solution.iterate.multipliers
         seconds = time.perf_counter() - started
-        return SolveOutcome(ok, solution.message, solution.iterations, seconds, solution.violations)
+        counts = solution.iterations, seconds, solution.violations
+        return SolveOutcome(ok, solution.message, *counts, solution.message == CORRECTED)
 
     def _ipopt_options(self, warm: bool, has_multipliers: bool) -> dict[str, Any]:
-        chosen = self.options | own_options(self.solver)
+        chosen = self.options | self.forced_options | own_options(self.solver)
         if not warm:
             return _OPTIONS | chosen
         start = _FROM_MULTIPLIERS if has_multipliers else _FROM_VALUES
-        return _OPTIONS | _WARM | start | chosen | self.warm_options
+        return _OPTIONS | _WARM | start | chosen | self.warm_options | self.forced_warm_options
 
     def _pass_on_multipliers(self) -> bool:
         """Make the last solve's multipliers the next one's start, if the block has them."""

@@ -15,6 +15,7 @@ class SolveOutcome:
         iterations: The solver's count, or 0 if it reports none.
         seconds: The wall time of the whole call.
         violations: After a failure, up to ten constraints that did not hold, the worst first.
+        is_corrected: Whether a prepared solution was corrected, in place of a full solve.
     """
 
     ok: bool
@@ -22,3 +23,4 @@ class SolveOutcome:
     iterations: int
     seconds: float
     violations: tuple[Violation, ...] = ()
+    is_corrected: bool = False

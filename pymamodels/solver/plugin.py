@@ -106,6 +106,10 @@ class IpoptCasadi(SolverBase):
         results.timing_info.wall_time = time.perf_counter() - clock
         return results
 
+    def translation(self, block: Any) -> Translation:
+        """What is kept of a block from solve to solve."""
+        return self._translations.setdefault(block, Translation())
+
     def run(
         self,
         block: Any,
@@ -116,7 +120,7 @@ class IpoptCasadi(SolverBase):
         multipliers: Array | None = None,
     ) -> tuple[Solution, str]:
         """Solve without Pyomo's configuration and results objects. Returns the log too."""
-        translation = self._translations.setdefault(block, Translation())
+        translation = self.translation(block)
         if time_limit is not None and time_limit < math.inf:
             options = {**options, "max_wall_time": max(time_limit, _SHORTEST_TIME)}
         if not streams:

@@ -6,7 +6,7 @@ from typing import Any, TypeAlias
 import casadi
 import numpy as np
 from numpy.typing import NDArray
-from scipy.sparse import csc_matrix
+from scipy.sparse import csc_array, csc_matrix, triu
 
 from pymamodels.checks import Array
 from pymamodels.solver.buffered import BufferedFunction
@@ -89,6 +89,37 @@ class Program:
         objective, bodies = self._values(unknowns, parameters)
         return float(objective[0]), bodies.copy()
 
+    def rows(self, unknowns: Array, parameters: Array) -> Array:
+        """The scaled bodies of the `live` constraints."""
+        bodies = self._values(unknowns, parameters)[1]
+        return np.asarray((bodies * self.scaling.constraints)[self.live])
+
+    def stationarity(self, unknowns: Array, parameters: Array, duals: Array) -> tuple[Array, Array]:
+        """The gradient of the Lagrangian without the bounds' terms, and `rows`."""
+        gradient, rows = self._stationarity(unknowns, parameters, duals)
+        return gradient.copy(), rows.copy()
+
+    def matrices(self, unknowns: Array, parameters: Array, duals: Array) -> tuple[Any, Any]:
+        """The Hessian of the Lagrangian and the Jacobian of `rows`, as sparse matrices."""
+        jacobian, hessian = self._matrices
+        upper = _sparse(
+            hessian(unknowns, parameters, 1.0, duals)[0], self.derivatives["hess_lag"], 0
+        )
+        slopes = _sparse(jacobian(unknowns, parameters)[1], self.derivatives["jac_g"], 1)
+        return upper + triu(upper, 1).T, slopes
+
+    @cached_property
+    def _matrices(self) -> list[BufferedFunction]:
+        return [BufferedFunction(self.derivatives[name]) for name in ("jac_g", "hess_lag")]
+
+    @cached_property
+    def _stationarity(self) -> BufferedFunction:
+        duals = casadi.MX.sym("duals", len(self.live))
+        rows, jacobian = self.derivatives["jac_g"](*self._inputs)
+        gradient = self.derivatives["grad_f"](*self._inputs)[1] + casadi.mtimes(duals.T, jacobian).T
+        results = [casadi.densify(gradient), rows]
+        return BufferedFunction(casadi.Function("stationarity", [*self._inputs, duals], results))
+
     def rows_without_slope(self, unknowns: Array, parameters: Array) -> Indices:
         """The constraints that have a derivative which is not finite."""
         slopes = casadi.densify(_stack([batch.slopes for batch in self._batches]))
@@ -151,6 +182,12 @@ class Program:
             (len(self.free), len(self.free)),
         )
         return casadi.Function("hessian", [*self._inputs, weight, multipliers], [hessian])
+
+
+def _sparse(entries: Array, function: Any, result: int) -> Any:
+    pattern = function.sparsity_out(result)
+    places = np.array(pattern.row(), dtype=np.int32), np.array(pattern.colind(), dtype=np.int32)
+    return csc_array((entries.copy(), *places), pattern.shape)
 
 
 def _ranks(chosen: Indices, size: int) -> Indices:

@@ -12,6 +12,7 @@ from pymamodels.checks import Array
 from pymamodels.solver.diagnosis import Violation
 
 SOLVED = TerminationCondition.convergenceCriteriaSatisfied
+CORRECTED = "Corrected from the solution that was prepared."
 
 _ENDINGS = {
     "Solve_Succeeded": (SOLVED, "Solved"),

@@ -1,6 +1,7 @@
 """Keep a block's translation up to date, and solve it."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -12,15 +13,17 @@ from pymamodels.checks import Array
 from pymamodels.errors import InputError
 from pymamodels.solver.bounds import Bounds
 from pymamodels.solver.buffered import BufferedFunction
+from pymamodels.solver.correction import Correction, Data, Point
 from pymamodels.solver.diagnosis import FEASIBLE, excess, explain, worst_violations
 from pymamodels.solver.ipopt import interruptible, ipopt_options, make_ipopt
 from pymamodels.solver.program import Program
 from pymamodels.solver.recording import Recording
 from pymamodels.solver.scaling import Scaling, scaling_suffixes
-from pymamodels.solver.solution import SOLVED, Iterate, Solution, ending
+from pymamodels.solver.solution import CORRECTED, SOLVED, Iterate, Solution, ending
 from pymamodels.solver.survey import Survey, UnsupportedModelError, identical
 
-_MOST_OPTION_SETS = 3
+_MOST_OPTION_SETS = 5
+_LAST_BARRIER = 1e-9  # About where IPOPT ends when it has no `mu_target`.
 
 
 class Translation:
@@ -45,22 +48,39 @@ class Translation:
                 self._problem = _Problem(survey)
         return self._problem.solve(survey, ipopt_options(options), multipliers)
 
+    @contextmanager
+    def preparing(self) -> Iterator[None]:
+        """A solve within this context is kept for the next one to correct, and every value that
+        the block's equations hold is put back afterwards.
+        """
+        assert self._problem is not None
+        problem, leaves = self._problem, self._problem.recording.leaves
+        before, problem.is_preparing = [leaf._value for leaf in leaves], True
+        try:
+            yield
+        finally:
+            problem.is_preparing = False
+            for leaf, value in zip(leaves, before, strict=True):
+                leaf._value = value
+
 
 class _Problem:
     def __init__(self, survey: Survey) -> None:
-        self._survey, self._recording = survey, Recording(survey)
+        self._survey, self.recording = survey, Recording(survey)
         self._fixed: list[bool] | None = None
         self._scaling_sources: list[Any] | None = None
         self._solvers: dict[str, BufferedFunction] = {}
+        self.is_preparing = False
+        self._ahead: Correction | None = None
         self._program: Program
         self._bounds: Bounds
 
     def fits(self, survey: Survey) -> bool:
-        return survey.matches(self._survey) and self._recording.is_current()
+        return survey.matches(self._survey) and self.recording.is_current()
 
     def solve(self, survey: Survey, options: dict[str, Any], given: Array | None) -> Solution:
         self._update_program(survey)
-        program, recording = self._program, self._recording
+        program, recording = self._program, self.recording
         values, bounds, limits = recording.values(), self._bounds.read(), recording.limits.read()
         parameters, factors = values[program.known], program.scaling.leaves[program.free]
         refusal = self._check_numbers(parameters, bounds, limits)
@@ -72,13 +92,28 @@ class _Problem:
             if refusal is not None:
                 return refusal
         if not len(start):
-            return self._conclude("Solve_Succeeded", 0, [start] * 5, parameters, limits)
-        solver = self._solver(options)
-        scaled_limits = (limits * program.scaling.constraints)[:, program.live]
-        is_warm = options.get("warm_start_init_point") == "yes"
-        multipliers = self._multipliers(survey, given) if is_warm else (0.0, 0.0)
+            return self._conclude(
+                "Solve_Succeeded", 0, Point(start, start, start), parameters, limits
+            )
+        data = Data(
+            parameters, bounds * factors, (limits * program.scaling.constraints)[:, program.live]
+        )
+        ahead, self._ahead = self._ahead, None
+        if options.get("warm_start_init_point") != "yes":
+            point = Point(start, 0 * start, np.zeros(len(program.live)))
+        elif ahead is None or ahead.program is not program:
+            point = Point(start, *self._multipliers(survey, given))
+        elif not self.is_preparing and (corrected := ahead.to(data)) is not None:
+            iterate = self._iterate(corrected, np.nan)
+            return Solution(SOLVED, CORRECTED, 0, iterate, is_feasible=True)
+        else:
+            point = ahead.point
+        return self._run(options, data, point, limits)
+
+    def _run(self, options: dict[str, Any], data: Data, start: Point, limits: Array) -> Solution:
+        solver, parameters = self._solver(options), data.parameters
         with interruptible():
-            results = solver(start, parameters, *(bounds * factors), *scaled_limits, *multipliers)
+            results = solver(start.unknowns, parameters, *data.bounds, *data.limits, *start[1:])
         statistics = solver.statistics()
         status = statistics["return_status"]
         if status == "Invalid_Option":
@@ -86,10 +121,15 @@ class _Problem:
         iterations = (
             len(statistics.get("iterations", {}).get("obj", [])) and statistics["iter_count"]
         )
-        return self._conclude(status, iterations, results, parameters, limits)
+        point = Point(results[0].copy(), results[3].copy(), results[4].copy())
+        solution = self._conclude(status, iterations, point, parameters, limits)
+        if self.is_preparing and solution.termination is SOLVED:
+            barrier = options.get("mu_target", _LAST_BARRIER)
+            self._ahead = Correction(self._program, data, point, barrier)
+        return solution
 
     def _update_program(self, survey: Survey) -> None:
-        recording, objective = self._recording, survey.objective
+        recording, objective = self.recording, survey.objective
         fixed = [variable._fixed for variable in recording.variables]
         suffixes = scaling_suffixes(survey)
         sources = [None if objective is None else objective.sense]
@@ -118,9 +158,9 @@ class _Problem:
 
     def _check_numbers(self, parameters: Array, bounds: Array, limits: Array) -> Solution | None:
         for place in self._program.known[np.isnan(parameters)]:
-            name = self._recording.leaves[place].name
+            name = self.recording.leaves[place].name
             return Solution(TerminationCondition.error, f"{name} has no value, or is NaN.")
-        pairs = (self._bounds.variables, bounds), (self._recording.constraints, limits)
+        pairs = (self._bounds.variables, bounds), (self.recording.constraints, limits)
         for members, (lower, upper) in pairs:
             for place in np.flatnonzero(~(lower <= upper) | (lower == np.inf) | (upper == -np.inf)):
                 is_undefined = np.isnan([lower[place], upper[place]]).any()
@@ -137,7 +177,7 @@ class _Problem:
         program = self._program
         sizes = excess(program.evaluate(start, parameters)[1], limits)
         sizes[program.live] = 0.0
-        broken = worst_violations(self._recording.constraints, sizes, program.scaling.constraints)
+        broken = worst_violations(self.recording.constraints, sizes, program.scaling.constraints)
         if not broken:
             return None
         message = explain("A constraint that has no free variable does not hold", broken)
@@ -146,7 +186,7 @@ class _Problem:
     def _multipliers(self, survey: Survey, given: Array | None) -> tuple[Array, Array]:
         """The starting multipliers of the bounds and of the constraints, as CasADi takes them."""
         program, scaling = self._program, self._program.scaling
-        variables, constraints = self._bounds.variables, self._recording.constraints
+        variables, constraints = self._bounds.variables, self.recording.constraints
         if given is None:
             lower, upper = (_exported(survey, f"ipopt_z{side}_in", variables) for side in "LU")
             given = np.append(lower + upper, _exported(survey, "dual", constraints))
@@ -159,24 +199,27 @@ class _Problem:
             (-duals * scaling.objective / scaling.constraints)[program.live],
         )
 
-    def _conclude(
-        self, status: str, iterations: int, results: list[Array], parameters: Array, limits: Array
-    ) -> Solution:
+    def _iterate(self, point: Point, objective: float) -> Iterate:
         program, scaling = self._program, self._program.scaling
-        constraints, factors = self._recording.constraints, scaling.leaves[program.free]
-        unknowns, _, _, bound_multipliers, multipliers = results[:5]
-        objective, bodies = program.evaluate(unknowns, parameters)
+        constraints, factors = self.recording.constraints, scaling.leaves[program.free]
         duals = np.zeros(len(constraints))
-        duals[program.live] = multipliers
-        iterate = Iterate(
+        duals[program.live] = point.of_rows
+        return Iterate(
             self._bounds.variables,
             constraints,
-            np.clip(unknowns / factors, *self._bounds.last),
+            np.clip(point.unknowns / factors, *self._bounds.last),
             objective,
             -duals * scaling.constraints / scaling.objective,
-            -bound_multipliers * factors / scaling.objective,
+            -point.of_bounds * factors / scaling.objective,
             np.sign(scaling.objective),
         )
+
+    def _conclude(
+        self, status: str, iterations: int, point: Point, parameters: Array, limits: Array
+    ) -> Solution:
+        program, scaling, unknowns = self._program, self._program.scaling, point.unknowns
+        objective, bodies = program.evaluate(unknowns, parameters)
+        iterate, constraints = self._iterate(point, objective), self.recording.constraints
         termination, reason = ending(status)
         if termination is SOLVED and np.isfinite(objective):
             return Solution(termination, f"{reason}.", iterations, iterate, is_feasible=True)

@@ -12,16 +12,16 @@ _MOST_ELEMENTS = 100_000
 
 
 def integrate(
-    model: SampledModel, states: Array, conditions: Conditions, tolerance: float
+    model: SampledModel, states: Array, conditions: Conditions, tolerance: float, part: float = 1.0
 ) -> Response:
-    """The end of one sample. An element is halved until halving changes its end by less than
+    """The end of a `part` of one sample. An element is halved until halving changes its end by less than
     `tolerance`, relative to each state plus a thousandth of that state's magnitude.
     """
     floor = 1e-3 * np.array([model.process.magnitudes[name] for name in model.process.state_names])
     # Shares of the sample. They are powers of two, so they add up exactly.
     covered, share = 0.0, 1.0
     for _ in range(_MOST_ELEMENTS):
-        duration = share * model.sample_time
+        duration = share * part * model.sample_time
         whole = _element(model, states, conditions, duration)
         half = whole and _element(model, states, conditions, duration / 2)
         end = half and _element(model, half.states, conditions, duration / 2)

@@ -10,6 +10,7 @@ from pymamodels.stages.dynamics import DEFAULT_SOLVER, Dynamics
 from pymamodels.stages.modes import settling_samples, slowest_pole, stabilizing_gain
 from pymamodels.stages.numeric import Conditions, Response
 from pymamodels.stages.scales import Scales, measure_scales, regular_rests
+from pymamodels.stages.sizing import Sizes, measure_sizes, trial_run
 
 __all__ = ["DEFAULT_SOLVER", "SampledModel"]
 
@@ -32,6 +33,11 @@ class SampledModel(Dynamics):
     def scales(self) -> Scales:
         """The sizes and the settling time from which defaults are derived."""
         return measure_scales(self)
+
+    @cached_property
+    def sizes(self) -> Sizes:
+        """By which layers scale their variables and equations."""
+        return measure_sizes(self, self.scales, trial_run(self))
 
     @cached_property
     def feedback(self) -> Array:

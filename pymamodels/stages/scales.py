@@ -82,6 +82,7 @@ def measure_scales(model: Dynamics) -> Scales:
     outputs = spread("outputs")
     cost = np.mean([_gross_cost(each, outputs, process.input_ranges) for each in responses])
     settling, dead = _pace(model, rests, responses[-1].states)
+    dead = max(dead, _stated_dead_samples(model))
     return Scales(
         states=spread("states"),
         outputs=outputs,
@@ -129,6 +130,15 @@ def _pace(
         fastest = (speeds / _level_sizes(model, rest)[places]).max()
         settling = max(settling, min(math.ceil(1 / fastest), _LONGEST_HORIZON) if fastest else 1)
     return settling, dead_samples(model, rest.states, conditions, pole)
+
+
+def _stated_dead_samples(model: Dynamics) -> int:
+    """The longest delay of a driver and that of an output, one after the other."""
+    process = model.process
+    sample = 1.0 if process.kind == "discrete" else model.sample_time
+    groups = process.input_names, process.output_names
+    delay = sum(max((process.delays.get(name, 0) for name in names)) for names in groups)
+    return math.ceil(delay / sample - 1e-9)
 
 
 def _level_sizes(model: Dynamics, rest: Response) -> Array:

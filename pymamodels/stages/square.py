@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 import pyomo.environ as pyo
 from scipy.linalg.lapack import dgetrf, dgetrs
-from scipy.sparse.csgraph import structural_rank
 from scipy.sparse.linalg import splu
 
 from pymamodels.checks import Array
 from pymamodels.errors import SolveError
+from pymamodels.modeling.matching import pivot_rows
 from pymamodels.solver import BlockSolver, SolveOutcome
 from pymamodels.solver.compiled import CompiledExpressions
 
@@ -171,6 +171,14 @@ class SquareSystem:
             derivatives = derivatives - jacobian[size:, :size] @ solve(by_knowns[:size])
         return derivatives
 
+    def row_sizes(self, unknowns: Array, knowns: Array, sizes: Array) -> Array:
+        """The largest term of each equation, to first order, if the unknowns have these sizes."""
+        slopes = abs(
+            self._linearize(np.concatenate([unknowns, knowns]))[1][: self._size, : self._size]
+        )
+        terms = slopes * sizes if isinstance(slopes, np.ndarray) else slopes.multiply(sizes)
+        return np.nan_to_num(_dense(terms.max(axis=1)).ravel(), posinf=0.0)
+
     def _linearize(self, point: Array) -> tuple[Array, Any]:
         if self._size <= _LARGEST_DENSE:
             return self._compiled.linearize_dense(point)
@@ -215,10 +223,10 @@ def _factorize(matrix: Any) -> Callable[[Array], Array] | None:
         return None if singular else lambda right: dgetrs(factors, pivots, right)[0]
     # SuperLU can end the interpreter on a matrix in which some column has no pivot to offer.
     matrix.eliminate_zeros()
-    if not np.isfinite(matrix.data).all() or structural_rank(matrix.T) < matrix.shape[0]:
+    if not np.isfinite(matrix.data).all() or (rows := pivot_rows(matrix)) is None:
         return None
     try:
-        solve: Callable[[Array], Array] = splu(matrix).solve
+        solve = splu(matrix[rows]).solve
     except RuntimeError:
         return None
-    return solve
+    return lambda right: solve(right[rows])

@@ -78,7 +78,6 @@ class Stage:
         self.variables: list[Any] = []
         self.variable_names: list[str] = []
         self._residuals: dict[tuple[str, int], Any] = {}
-        self._scaling: list[tuple[Any, float]] = []
 
     def values(self) -> list[float]:
         return [variable.value for variable in self.variables]
@@ -87,9 +86,21 @@ class Stage:
         for variable, value in zip(self.variables, values, strict=True):
             variable.set_value(value, skip_validation=True)
 
-    def scaling_factors(self) -> list[tuple[Any, float]]:
-        """The factors other than 1 for a `scaling_factor` suffix."""
-        return [(component, factor) for component, factor in self._scaling if factor != 1]
+    def scaling_factors(
+        self,
+        variables: Mapping[str, float] | None = None,
+        equations: Mapping[str, float] | None = None,
+    ) -> list[tuple[Any, float]]:
+        """The factors other than 1 for a `scaling_factor` suffix, from sizes by name. By default
+        those are the process's own.
+        """
+        variables = variables or self.process.magnitudes
+        equations = equations or {name: 1 / f for name, f in self.process.equation_factors.items()}
+        sizes = list(
+            zip(self.variables, map(variables.__getitem__, self.variable_names), strict=True)
+        )
+        sizes += [(row, equations.get(key[0], 1)) for key, row in self.block.equation.items()]
+        return [(component, 1 / size) for component, size in sizes if size != 1]
 
     def _add_variables(self, kind: str, names: Sequence[str], points: range) -> dict[int, Named]:
         process = self.process
@@ -101,7 +112,6 @@ class Stage:
                 variable.bounds = process.guards[name]
             self.variables.append(variable)
             self.variable_names.append(name)
-            self._scaling.append((variable, 1 / process.magnitudes[name]))
         return {point: {name: component[name, point] for name in names} for point in points}
 
     def _add_point(
@@ -120,10 +130,6 @@ class Stage:
         block.equation = pyo.Constraint(
             list(residuals), rule=lambda _, name, index: (residuals[name, index], 0)
         )
-        factors = self.process.equation_factors
-        self._scaling += [
-            (block.equation[key], factors[key[0]]) for key in residuals if key[0] in factors
-        ]
         block.output = pyo.Expression(list(last.outputs), initialize=last.outputs)
         terms = zip(weights, self.points, strict=True)
         block.cost = pyo.Expression(

@@ -9,6 +9,7 @@ import numpy as np
 from pymamodels.checks import Array
 from pymamodels.errors import SolveError
 from pymamodels.estimation.estimator import Reading
+from pymamodels.stages.numeric import Known
 from pymamodels.stages.sampled import SampledModel
 
 NOT_FOLLOWING, UNANSWERED = "does not follow its moves", "gets no answer from the plant"
@@ -16,9 +17,10 @@ NOT_FOLLOWING, UNANSWERED = "does not follow its moves", "gets no answer from th
 # asks whether it follows again, and a move that must show in the outputs.
 _MISSED, _RESTING, _NUDGE, _TELLING = 0.02, 0.002, 0.01, 0.06
 _MISSES = 3
-# An output is flat within so many deviations of its noise, this share of its scale, and this share
+_DRIVERS: tuple[Known, ...] = ("inputs", "disturbances")
+# An output is flat within so many deviations of its noise, this share of its scale, and this multiple
 # of what the other inputs should do. The input's own effect must be so many times that.
-_DEVIATIONS, _FLAT, _OTHERS, _CLEAR = 3.0, 1e-3, 0.5, 4.0
+_DEVIATIONS, _FLAT, _OTHERS, _CLEAR = 6.0, 1e-3, 2.0, 3.0
 _RETRY = 10  # Waiting times, after which an input that has never been answered is tried again.
 
 
@@ -82,56 +84,43 @@ class Actuators:
                 self.faults[name] = NOT_FOLLOWING
 
     def _listen(self, step: int, manual: Collection[str], noise: Array) -> None:
-        rows, wait = np.array(self._rows), self._wait
-        now = _mean(rows[-max(wait // 4, 1) :])
+        rows = np.array(self._rows)
         for place, name in enumerate(self.names):
             if name in self._stalled:
-                then, (since,) = self._stalled[name]
-                is_due = name not in self._answered and step - since > _RETRY * wait
-                if is_due or self._is_answered(place, then, now, noise):
+                flat, (since,) = self._stalled[name]
+                is_due = name not in self._answered and step - since > _RETRY * self._wait
+                outputs = rows[-1, -len(noise) :]
+                if is_due or ((outputs < flat[0]) | (outputs > flat[1])).any():
                     del self._stalled[name], self.faults[name]
                     self._rows.clear()
             elif name not in manual and name not in self.faults:
-                for then, lasting in self._moves_of(place, rows, now):
-                    is_answered = self._is_answered(place, then, lasting, noise)
-                    if is_answered:
-                        self._answered.add(name)
-                    elif is_answered is not None:
+                for first in range(len(rows) - self._wait - 1, -1, -max(self._wait // 2, 1)):
+                    if (flat := self._silence(place, rows[first:], noise)) is not None:
                         self.faults[name] = UNANSWERED
-                        self._stalled[name] = [then, np.array([step], float)]
+                        self._stalled[name] = [flat, np.array([step], float)]
                         break
 
-    def _moves_of(self, place: int, rows: Array, now: Array) -> list[tuple[Array, Array]]:
-        """Earlier rows, each with the present one under the part of the move that has lasted."""
-        wait, span, found = self._wait, max(self._wait // 4, 1), []
-        for age in range(wait + span, len(rows), max(wait // 2, 1)):
-            then, lasting = _mean(rows[-age - 1 :][:span]), now.copy()
-            away = rows[-wait:, place] - then[place]
-            least = away[np.abs(away).argmin()]
-            if (away * least > 0).all() and abs(least) > _TELLING * self._ranges[place]:
-                lasting[place] = then[place] + least
-                found.append((then, lasting))
-        return found[:1] + found[1:][-1:]
-
-    def _is_answered(self, place: int, then: Array, now: Array, noise: Array) -> bool | None:
-        """Whether the outputs show this input's change. None if they cannot tell."""
-        model, count = self.model, len(self.names) + len(self.model.process.disturbance_names)
-
-        def modeled(drivers: Array) -> Array:
-            inputs, disturbances = np.split(drivers, [len(self.names)])
-            return model.steady(model.conditions(inputs=inputs, disturbances=disturbances)).outputs
-
-        unmoved = np.where(np.arange(count) == place, then[:count], now[:count])
-        before, between, after = map(modeled, (then[:count], unmoved, now[:count]))
-        others = between - before
-        flat = _DEVIATIONS * noise + _FLAT * model.scales.outputs + _OTHERS * np.abs(others)
-        change = np.abs(now[count:] - then[count:] - others)
-        tells = (np.abs(after - between) > _CLEAR * flat) & ~np.isnan(change)
-        # An effect that the model lacks is an answer too.
-        moves = change > np.where(tells, flat, flat + _CLEAR * np.abs(others))
-        return bool(moves.any()) if tells.any() else None
-
-
-def _mean(rows: Array) -> Array:
-    counts = np.isfinite(rows).sum(axis=0)
-    return np.asarray(np.nansum(rows, axis=0) / np.where(counts, counts, np.nan))
+    def _silence(self, place: int, rows: Array, noise: Array) -> Array | None:
+        """The band within which the outputs have stayed, if this input should have moved them."""
+        model, count = self.model, rows.shape[1] - len(noise)
+        away = rows[-self._wait :, place] - rows[0, place]
+        lasting = away[np.abs(away).argmin()]
+        if (away * lasting <= 0).any() or abs(lasting) < _TELLING * self._ranges[place]:
+            return None
+        drivers, outputs = rows[:, :count], rows[:, count:]
+        middle = drivers[0] + lasting / 2 * (np.arange(count) == place)
+        inputs, disturbances = np.split(middle, [len(self.names)])
+        rest = model.steady(model.conditions(inputs=inputs, disturbances=disturbances))
+        gains = np.abs(np.hstack([rest.derivative("outputs", by) for by in _DRIVERS]))
+        others = np.delete(gains, place, axis=1) @ np.ptp(np.delete(drivers, place, axis=1), axis=0)
+        flat = _DEVIATIONS * noise + _FLAT * model.scales.outputs + _OTHERS * others
+        lowest, highest = np.fmin.reduce(outputs), np.fmax.reduce(outputs)
+        is_read = np.isfinite(outputs).sum(axis=0) > len(rows) / 2
+        if not (tells := (gains[:, place] * abs(lasting) > _CLEAR * flat) & is_read).any():
+            return None
+        if (highest - lowest > flat).any():
+            self._answered.add(self.names[place])
+            return None
+        return np.array(
+            [np.where(tells, lowest - flat, -np.inf), np.where(tells, highest + flat, np.inf)]
+        )

@@ -155,6 +155,7 @@ class ReadingChecks:
         if math.isnan(signal.last):
             return self._judge_first(name, value), 0.0
         change = abs(value - signal.last)
+        scale = max(scale, abs(signal.last) * (signal.count <= 2))
         surprise, is_zero = change / signal.allowance(scale), not value and bool(signal.last)
         if surprise < _CONFIRMING and not is_zero:
             is_frozen = value and signal.is_frozen(scale) and not self._is_held_by_inputs(name)

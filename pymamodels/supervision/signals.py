@@ -50,7 +50,8 @@ class Signal:
 
     def allowance(self, scale: float) -> float:
         """The largest change that is no surprise."""
-        scale = max(scale, self.highest - self.lowest)
+        # Until its noise has shown, a signal that the inputs hardly move is judged by its size.
+        scale = max(scale, self.highest - self.lowest, abs(self.last) * (0 < self.changes < 4))
         drift = _TREND * abs(self.trend) + _LIVELY * self.liveliness
         return self.rest_allowance(scale) + drift + _STIRRED * self.stirred * scale
 

@@ -1,7 +1,8 @@
 """The runs that a sweep consists of, in their fixed order."""
 
 import itertools
-from collections.abc import Iterable, Mapping
+import math
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from numbers import Integral, Real
 from typing import Any, TypeAlias
@@ -12,6 +13,7 @@ from pymamodels.studies.study import Settings, Study
 
 Value: TypeAlias = bool | int | float | str
 Grid: TypeAlias = dict[str, list[Value]]
+MAX_RUNS = 100_000
 _COLUMNS = ("scheme", "seed", "status", "reason", "ending", "samples", "duration", "warnings")
 
 
@@ -32,15 +34,28 @@ class Case:
 
 
 def list_cases(
-    study: Study, schemes: str | Iterable[str] | None, grid: Grid, seeds: int | Iterable[int]
+    study: Study,
+    schemes: str | Iterable[str] | None,
+    grid: Grid,
+    seeds: int | Iterable[int],
+    max_runs: int = MAX_RUNS,
 ) -> list[Case]:
     """Schemes change slowest and seeds fastest; the grid keeps the order that it was given in."""
     asked = [schemes] if schemes is None or isinstance(schemes, str) else _some("schemes", schemes)
     names = dict.fromkeys(name for each in asked for name in study.scheme_names(each))
-    if isinstance(seeds, Iterable):
+    numbers: Sequence[int]
+    if isinstance(seeds, range) and len(seeds) > max_runs:
+        numbers = seeds
+    elif isinstance(seeds, Iterable):
         numbers = [count("seeds", seed, least=0) for seed in _some("seeds", seeds)]
     else:
-        numbers = list(range(count("seeds", seeds)))
+        numbers = range(count("seeds", seeds))
+    size = len(names) * len(numbers) * math.prod(map(len, grid.values()))
+    if size > count("max_runs", max_runs):
+        raise InputError(
+            f"grid, seeds: they make {size:,} runs, but max_runs is {max_runs:,}. Pass fewer "
+            "values or seeds, or raise max_runs (--max-runs on the command line)."
+        )
     points = [dict(zip(grid, each, strict=True)) for each in itertools.product(*grid.values())]
     return [Case(*each) for each in itertools.product(names, points, numbers)]
 

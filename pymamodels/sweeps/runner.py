@@ -14,7 +14,7 @@ from pymamodels.stages.sampled import DEFAULT_SOLVER
 from pymamodels.stopping import GLANCE
 from pymamodels.storage.files import FilePath
 from pymamodels.studies.study import Settings, Study
-from pymamodels.sweeps.cases import Case, check_grid, list_cases
+from pymamodels.sweeps.cases import MAX_RUNS, Case, check_grid, list_cases
 from pymamodels.sweeps.executors import check_choice, has_killed_its_process, open_executor
 from pymamodels.sweeps.fingerprint import fingerprint
 from pymamodels.sweeps.ledger import Ledger
@@ -41,6 +41,7 @@ def sweep(
     executor: Executor | None = None,
     out: FilePath | None = None,
     progress: bool = True,
+    max_runs: int = MAX_RUNS,
 ) -> Sweep:
     """Run a study for every combination of scheme, settings and seed.
 
@@ -60,6 +61,7 @@ def sweep(
         out: The folder for `sweep.csv`, `timings.csv`, `report.html` and the finished runs. A sweep
             into the same folder does only the runs that are missing or failed.
         progress: Whether to show progress on standard error.
+        max_runs: A sweep with more runs is refused.
     """
     check_choice(jobs, scheduler, executor)
     loaded, portable = make_portable(study)
@@ -68,7 +70,7 @@ def sweep(
     find_solver(solver)
     loaded.build_plant(settings=fixed, solver=solver)
     values = check_grid(loaded, grid, fixed)
-    cases = list_cases(loaded, schemes, values, seeds)
+    cases = list_cases(loaded, schemes, values, seeds, max_runs)
     length = loaded.steps if steps is None else count("steps", steps)
     plan = Plan(portable, length, pack("settings, solver", (fixed, solver)))
     name = study if isinstance(study, str) else loaded.description or "sweep"

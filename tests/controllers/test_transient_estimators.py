@@ -6,7 +6,7 @@ from pymamodels import InputError, SampledModel, Simulator, simulate
 from pymamodels.controllers import TMA, SingleLayerEMPC, TransientRegression
 from pymamodels.estimation import Estimate, Reading
 from pymamodels.flowsheets import cstr
-from pymamodels.modifiers.transient.mismatch import MismatchRegression
+from pymamodels.modifiers.transient.recursive.mismatch import MismatchRegression
 from tests.builders import lag, ode, settled_share
 
 NONE = np.empty(0)

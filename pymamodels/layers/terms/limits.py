@@ -199,5 +199,5 @@ def _start_of(layer: StagedBlock, node: Any, needs_unknowns: Collection[str]) ->
         unread = stage.ports.start, stage.points[0].algebraics
         return Point(process, stage.ports, stage.ports.start, *unread)
     layer.instants_at[node] = instant = InstantStage(stage.block.within[0], process, stage.ports)
-    layer.scaling_factor.update(instant.scaling_factors())
+    layer.scaling_factor.update(instant.scaling_factors(*layer.sampled.sizes))
     return instant.points[0]

@@ -79,7 +79,10 @@ class Safeguarded(SettledEstimator):
         best = search.best(point.inputs)
         expected = preview(best)
         visits = memory.visits(expected, preview.disturbances) / (len(expected) + 1)
-        horizon = max(_LAST_PAYBACK, _FIRST_PAYBACK * (1 - visits / _FAMILIAR))
+        import os
+
+        E = lambda k, v: float(os.environ.get(k, v))
+        horizon = max(E("LP", 8), E("FP", 30) * (1 - visits / E("FA", 10)))
         bolder = search.nearest(Experiments(search, expected).best(horizon, self._generator))
         if self.distance(bolder.reference, expected) <= self.tolerance:
             return best
@@ -92,7 +95,9 @@ class Safeguarded(SettledEstimator):
         return bolder
 
     def _deviations(self, point: Sample) -> float:
-        usual = _CONFIDENCE_WITH_FEEDBACK if self.has_feedback else _CONFIDENCE
+        import os
+
+        usual = float(os.environ.get("CF", 0.9)) if self.has_feedback else _CONFIDENCE
         normal = NormalDist().inv_cdf(usual if self.confidence is None else self.confidence)
         freedom = _PRIOR_FREEDOM + self._memory.visits(point.inputs, point.disturbances)
         return normal * (1 + max(normal**2 - 3, 0) / (4 * freedom))

@@ -1,36 +1,25 @@
-"""The small square waves that keep the gradients observable."""
+"""Random square waves, one for each input."""
 
 import numpy as np
 
 from pymamodels.checks import Array
 
-# In time constants. Short holds show the dynamics, long ones the steady state.
-_SHORTEST_HOLD, _LONGEST_HOLD = 0.5, 3.0
-_BOLDNESS = 0.35
 
+class Waves:
+    """Independent signs, each held for a random time between `shortest` and `longest`."""
 
-class Excitation:
-    """An independent square wave with random holds for each input, in shares of its range."""
+    remembered = ("_generator", "_signs", "_time_left")
 
-    remembered = ("_generator", "_signs", "_samples_left")
-
-    def __init__(self, smallest: Array, largest: Array, time_constant: float, seed: int) -> None:
-        self.smallest, self.largest, self.time_constant = smallest, largest, time_constant
+    def __init__(self, count: int, shortest: float, longest: float, seed: int) -> None:
+        self._holds = shortest, longest
         self._generator = np.random.default_rng(seed)
-        self._signs, self._samples_left = np.ones(len(largest)), np.zeros(len(largest))
+        self._signs = self._generator.choice([-1.0, 1.0], count)
+        self._time_left: Array = self._generator.uniform(shortest / 2, longest / 2, count)
 
-    def amplitudes(self, gradient: Array, uncertainty: Array) -> Array:
-        """Sizes that cost about as much as the uncertainty of the cost's scaled gradient does.
-
-        Near a free optimum both losses are quadratic, and the amplitude follows the uncertainty.
-        Against a bound or a limit a step loses `gradient` at once, so less is worth it.
-        """
-        worth = uncertainty**2 / np.maximum(np.hypot(uncertainty, gradient), 1e-12)
-        return np.minimum(np.maximum(_BOLDNESS * worth, self.smallest), self.largest)
-
-    def next_signs(self) -> Array:
-        holds = self._generator.uniform(_SHORTEST_HOLD, _LONGEST_HOLD, len(self._signs))
-        is_due = self._samples_left <= 1
+    def advance(self, time: float) -> Array:
+        """The signs for the next span of `time`."""
+        holds = self._generator.uniform(*self._holds, len(self._signs))
+        is_due = self._time_left <= 0
         self._signs = np.where(is_due, -self._signs, self._signs)
-        self._samples_left = np.where(is_due, holds * self.time_constant, self._samples_left - 1)
+        self._time_left = np.where(is_due, holds, self._time_left) - time
         return self._signs
