@@ -63,12 +63,10 @@ class Problem:
             return m.component(f"d{name}")[t] == self.rates(at(t), pyo)[name]
 
         m.cost = pyo.Expression(m.t, rule=lambda m, t: self.cost(at(t), pyo))
-        limits = None
         if self.floor:
-            m.floor = pyo.Expression(m.t, rule=lambda m, t: self.floor(at(t), pyo))
-            limits = {"floor": (0, None)}
+            m.floor = pyo.Constraint(m.t, rule=lambda m, t: self.floor(at(t), pyo) >= 0)
         inputs, outputs = ([m.component(n) for n in each] for each in (self.inputs, self.states))
-        return Process(m, inputs, outputs, cost=m.cost, limits=limits)
+        return Process(m, inputs, outputs, cost=m.cost)
 
     def controller(self, **changes):
         settings = {"scenarios": self.uncertain or None, "move_penalty": self.move_penalty}

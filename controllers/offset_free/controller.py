@@ -9,7 +9,7 @@ from typing import Any, Unpack
 
 import numpy as np
 
-from pymamodels.checks import Array, PerName, by_name, listing
+from pymamodels.checks import Array, PerName, by_name, count, listing
 from pymamodels.controllers.offset_free.fhocp import FHOCP
 from pymamodels.controllers.offset_free.target import NOT_AT_REST, Target
 from pymamodels.errors import SolveError
@@ -29,6 +29,7 @@ from pymamodels.modifiers.settled.safeguarded import Safeguarded
 from pymamodels.schedules import Schedule
 from pymamodels.solver import BlockSolver
 from pymamodels.stages.collocation import Collocation
+from pymamodels.stages.grid import with_smallest_grid
 from pymamodels.stages.numeric import Conditions
 from pymamodels.stages.sampled import DEFAULT_SOLVER, SampledModel
 from pymamodels.storage.saved import Saved
@@ -94,7 +95,8 @@ class OffsetFreeEMPC(Controller):
         model = SampledModel(process, sample_time, collocation=collocation, solver=solver)
         process.require_economics("economic MPC")
         terms = read_terms(process, terms)
-        self.model = model
+        stages = model.scales.horizon if horizon is None else count("horizon", horizon)
+        self.model = model = with_smallest_grid(model, stages, collocation)
         self._build_target(terms, solver)
         was_stable = model.scales.is_stable
         self._survey_optimum()
@@ -116,6 +118,9 @@ class OffsetFreeEMPC(Controller):
             model, horizon, control_horizon=control_horizon, target_penalty=target_penalty, **terms
         )
         self.target.looks_ahead = horizon
+        is_wary = isinstance(self.modifiers, Safeguarded) and model.scales.is_stable
+        if is_wary and target_penalty is None:
+            self.fhocp.add_corridor()
         self._fhocp_solver = BlockSolver(self.fhocp, solver, options={"tol": 1e-6})
         self._residuals = Residuals(model)
         self._own_weights = values_of(self.fhocp.target_weight) if target_penalty is None else None
@@ -151,7 +156,7 @@ class OffsetFreeEMPC(Controller):
             self.fhocp.shift()
         tighter = _UP_TO_THE_LIMITS if self.target.is_at_a_limit() else {}
         self._fhocp_solver.warm_options = _NEARLY_SOLVED | tighter
-        self.solve(self._fhocp_solver)
+        self._solve_fhocp(reading.inputs, aim, varies)
         details = by_name((f"{name}_target" for name in self.process.input_names), aim)
         return Decision(self.fhocp.plan(), "probing" if advice.is_probing else "ok", "", details)
 
@@ -230,6 +235,30 @@ class OffsetFreeEMPC(Controller):
         assign(fhocp.slope, advice.slopes + bend)
         assign(fhocp.reference, aim)
         assign(fhocp.target_input, aim)
+
+    def _solve_fhocp(self, inputs: Array, aim: Array, forecast_varies: bool) -> None:
+        """Within a corridor from the inputs to the target, unless a limit is at stake.
+
+        The modifiers correct the steady state alone. Moves that count on the model's dynamics, to
+        earn a little more or to end an excess that is only noise, make a wrong model cycle.
+        """
+        fhocp = self.fhocp
+        if fhocp.component("in_corridor") is None:
+            self.solve(self._fhocp_solver)
+            return
+        import os
+
+        for room in (np.inf,) if forecast_varies else (float(os.environ.get("CO", 0.02)), np.inf):
+            reach = room * self.process.input_ranges
+            assign(fhocp.corridor_lower, np.minimum(inputs, aim - reach))
+            assign(fhocp.corridor_upper, np.maximum(inputs, aim + reach))
+            self.solve(self._fhocp_solver)
+            sizes = fhocp.limit_term.sizes
+            if all(
+                size < float(os.environ.get("ST", 0.08)) * sizes[name]
+                for _, name, size in fhocp.limit_term.broken()
+            ):
+                break
 
     def _terminal_states(self, states: Array, held: Conditions, forecast: Array) -> Array:
         """The target's states. A horizon too short to reach them would drive the inputs from bound

@@ -2,6 +2,7 @@
 
 from typing import Any, Unpack
 
+import numpy as np
 import pyomo.environ as pyo
 
 from pymamodels.checks import PerName, per_name
@@ -64,6 +65,17 @@ class FHOCP(Chain):
         effort = sum(costs.moves.values()) + sum(distances) + weight * sum(costs.tracking.values())
         ending = self._add_terminal_equality()
         self.set_objective(weight * economics, effort + costs.limits + ending)
+
+    def add_corridor(self) -> None:
+        """Keep every input between `corridor_lower[name]` and `corridor_upper[name]`."""
+        names = self.process.input_names
+        self.corridor_lower = lower = settable(names, value=-np.inf)
+        self.corridor_upper = upper = settable(names, value=np.inf)
+        self.in_corridor = pyo.Constraint(
+            list(self.input), rule=lambda _, at, n: (lower[n], self.input[at, n], upper[n])
+        )
+        for (_, name), row in self.in_corridor.items():
+            self.scaling_factor[row] = self.scaling_factor[self.input[0, name]]
 
     def add_settings(self) -> None:
         add_output_modifiers(self)

@@ -32,6 +32,7 @@ from pymamodels.modifiers.periodic.gradients import PhaseGradients
 from pymamodels.schedules import Schedule
 from pymamodels.solver import BlockSolver
 from pymamodels.stages.collocation import Collocation
+from pymamodels.stages.grid import with_smallest_grid
 from pymamodels.stages.sampled import DEFAULT_SOLVER, SampledModel
 from pymamodels.supervision.readings import ReadingChecks
 
@@ -109,6 +110,7 @@ class PeriodicMA(Controller):
         process.require_economics("periodic modifier adaptation")
         terms = read_terms(process, terms, WITHOUT_END)
         self.period, self.synchronize = check_length(model, "period", period), synchronize
+        model = with_smallest_grid(model, period, collocation)
         self._lead = count("first_phase", first_phase, least=0)
         self._check_phases(forecast)
         repeating = _repeating(forecast, model, self.period, first_phase)

@@ -6,7 +6,13 @@ from typing import Any, Unpack
 import numpy as np
 
 from pymamodels.checks import PerName, by_name, not_negative
-from pymamodels.controllers.robust.tree import Criterion, Policy, ScenarioChoice, ScenarioTree
+from pymamodels.controllers.robust.tree import (
+    Criterion,
+    Policy,
+    ScenarioChoice,
+    ScenarioTree,
+    as_scenarios,
+)
 from pymamodels.errors import InputError
 from pymamodels.estimation.default import estimator_or_default
 from pymamodels.estimation.estimator import Estimate, Estimator, Reading
@@ -20,6 +26,7 @@ from pymamodels.modeling.process import Process
 from pymamodels.schedules import Schedule
 from pymamodels.solver import BlockSolver
 from pymamodels.stages.collocation import Collocation
+from pymamodels.stages.grid import with_smallest_grid
 from pymamodels.stages.sampled import DEFAULT_SOLVER, SampledModel
 from pymamodels.supervision.readings import ReadingChecks
 
@@ -82,6 +89,8 @@ class ScenarioNMPC(Controller):
             raise InputError("bias_gain: there is no setpoint to correct. Pass setpoints=.")
         if horizon is None:
             horizon = _USUAL_HORIZON + model.scales.dead_samples
+        scenarios = as_scenarios(process, scenarios)
+        model = with_smallest_grid(model, sum(scenarios.widths(horizon)), collocation)
         self.tree = ScenarioTree(
             model,
             horizon,

@@ -13,6 +13,7 @@ from pymamodels.layers.scenarios import Node, Scenarios
 from pymamodels.layers.terms.settings import Terms, lists_terms
 from pymamodels.layers.tree import Tree
 from pymamodels.layers.values import assign, settable, values_of
+from pymamodels.modeling.process import Process
 from pymamodels.stages.sampled import SampledModel
 
 if TYPE_CHECKING:
@@ -26,6 +27,13 @@ ScenarioChoice: TypeAlias = (
 
 # Scenarios that do not count would have no best inputs, so the expected cost breaks the ties.
 _TIE_BREAK = 1e-3
+
+
+def as_scenarios(process: Process, given: ScenarioChoice) -> Scenarios:
+    if isinstance(given, Scenarios):
+        return given
+    named = process.source.named("scenarios", given)
+    return Scenarios({} if named is None else named)
 
 
 class ScenarioTree(Tree):
@@ -69,9 +77,7 @@ class ScenarioTree(Tree):
     ) -> None:
         check_names("policy", [policy], ["multi-stage", "open-loop", "affine", "affine-varying"])
         check_names("criterion", [criterion], ["expected", "worst", "nominal"])
-        if not isinstance(scenarios, Scenarios):
-            named = model.process.source.named("scenarios", scenarios)
-            scenarios = Scenarios({} if named is None else named)
+        scenarios = as_scenarios(model.process, scenarios)
         super().__init__(model, horizon, scenarios, policy != "open-loop", name, control_horizon)
         if not terms.get("setpoints") and terms.get("terminal_cost") is None:
             self.process.require_economics("NMPC without setpoints")

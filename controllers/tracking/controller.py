@@ -6,7 +6,7 @@ from typing import Any, Unpack
 
 import numpy as np
 
-from pymamodels.checks import Array, by_name, check_mapping, finite, per_name
+from pymamodels.checks import Array, by_name, check_mapping, count, finite, per_name
 from pymamodels.controllers.tracking.problems import (
     TrackingProblem,
     TrackingTarget,
@@ -25,6 +25,7 @@ from pymamodels.modeling.process import Process
 from pymamodels.schedules import Schedule
 from pymamodels.solver import BlockSolver
 from pymamodels.stages.collocation import Collocation
+from pymamodels.stages.grid import with_smallest_grid
 from pymamodels.stages.numeric import Conditions
 from pymamodels.stages.sampled import DEFAULT_SOLVER, SampledModel
 from pymamodels.supervision.readings import ReadingChecks
@@ -77,6 +78,8 @@ class TrackingMPC(Controller):
     ) -> None:
         model = SampledModel(process, sample_time, collocation=collocation, solver=solver)
         terms = read_terms(process, terms)
+        horizon = model.scales.horizon if horizon is None else count("horizon", horizon)
+        model = with_smallest_grid(model, horizon, collocation)
         super().__init__(
             model,
             estimator=estimator_or_default(estimator, model),
@@ -93,8 +96,6 @@ class TrackingMPC(Controller):
         self._aim: Array | None = None
         penalty = terms.get("tracking_penalty")
         self._weights = per_name("tracking_penalty", penalty, names, unit_weights(model))
-        if horizon is None:
-            horizon = model.scales.horizon
         self.target = TrackingTarget(model, **terms)
         self.problem = TrackingProblem(model, horizon, control_horizon=control_horizon, **terms)
         self._target_solver = BlockSolver(self.target, solver, options=_TARGET_OPTIONS)

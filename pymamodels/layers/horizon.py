@@ -33,7 +33,7 @@ class Horizon(Layer):
         nominal: The scenario whose inputs are the plan.
     """
 
-    remembered = ("last_start", "usual_iterations")
+    remembered = ("last_start", "usual_iterations", "usual_cost")
 
     def __init__(
         self, model: SampledModel, horizon: int, control_horizon: int | None, name: str
@@ -43,7 +43,7 @@ class Horizon(Layer):
         self.horizon, self.nominal = count("horizon", horizon), 0
         self.control_horizon = free_moves(control_horizon, horizon)
         self.last_start: Array | None = None
-        self.usual_iterations = 0.0
+        self.usual_iterations, self.usual_cost = 0.0, 1.0
         self.parents: dict[Any, Any] = {}
         self.leaves: list[Any] = []
         self.initial_state = pyo.Var(list(process.state_names))

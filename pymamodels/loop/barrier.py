@@ -14,11 +14,14 @@ from pymamodels.solver import BlockSolver
 
 Barrier: TypeAlias = float | Literal["auto"] | None
 
-import os
 
-# While the states move by more than a share of their scales in a sample, the barrier in cost
-# scales. Below the last one each step is solved to the end, so that nothing offsets a steady state.
-_LEVELS = ((float(os.environ.get("MO", 1e-3)), float(os.environ.get("MU", 1e-4))), (3e-5, 1e-6))
+# In cost scales. The coarse level needs states that move by this share of their scales in a sample,
+# and a cost that is this share of its scale, as that of a distance near its setpoint is not.
+_COARSE, _FINE = 1e-4, 1e-6
+_MOVING, _COSTLY = 1e-3, 0.03
+_AT_REST = (
+    3e-5  # With less motion each step is solved to the end, so that nothing leaves an offset.
+)
 _MANY_ITERATIONS = 10.0  # A layer whose exact solves take fewer has nothing to gain.
 _FORGETTING = 0.3
 
@@ -30,15 +33,20 @@ def automatic_level(layer: Horizon) -> float | None:
     if len(layer.leaves) == 1 and layer.usual_iterations <= _MANY_ITERATIONS:
         return None
     if last is None or len(last) != len(start) or not layer.is_warm:
-        return _LEVELS[0][1]
+        return _FINE
     motion = np.abs((start - last) / layer.sampled.scales.states).max(initial=0.0)
-    return next((level for least, level in _LEVELS if motion > least), None)
+    if motion < _AT_REST:
+        return None
+    return _COARSE if motion > _MOVING and layer.usual_cost > _COSTLY else _FINE
 
 
-def note_iterations(solver: BlockSolver) -> None:
-    """Keep count of how many an exact warm solve takes."""
+def note_outcome(solver: BlockSolver, was_warm: bool) -> None:
+    """Keep the size of the cost, and how many iterations an exact warm solve takes."""
     layer, outcome = solver.block, solver.outcome
-    if outcome is not None and "mu_target" not in solver.forced_options and outcome.iterations:
+    if outcome is None or outcome.is_corrected:
+        return
+    layer.usual_cost = abs(outcome.objective) / layer.horizon
+    if was_warm and not solver.forced_options:
         layer.usual_iterations += _FORGETTING * (outcome.iterations - layer.usual_iterations)
 
 
@@ -49,9 +57,7 @@ def options_for(level: float | None) -> tuple[dict[str, Any], dict[str, Any]]:
     always = {
         "mu_init": max(level, 0.1),
         "mu_target": level,
-        "tol": min(level, 1e-4) * float(os.environ.get("TF", 1)),
-        "compl_inf_tol": 1e-4 * float(os.environ.get("TF", 1)),
-        "constr_viol_tol": 1e-4,
+        "tol": min(level, 1e-4),
         # IPOPT's own scaling would change what the barrier costs from step to step.
         "nlp_scaling_method": "user-scaling",
     }

@@ -8,7 +8,7 @@ from pymamodels.layers.diagnosis import describe_failure
 from pymamodels.layers.horizon import Horizon
 from pymamodels.layers.layer import Layer, move_off_zero
 from pymamodels.layers.roots import Fence, false_roots, fenced
-from pymamodels.loop.barrier import Barrier, note_iterations
+from pymamodels.loop.barrier import Barrier, note_outcome
 from pymamodels.loop.layered import Layered
 from pymamodels.loop.moves import FailurePolicy
 from pymamodels.solver import BlockSolver
@@ -38,8 +38,7 @@ class Solving(Layered):
         self._solve_on_branch(solver)
         if isinstance(layer, Horizon):
             self._planners.append(solver)
-            if was_warm:
-                note_iterations(solver)
+            note_outcome(solver, was_warm)
         solver.block.limit_term.insist_on_ranks(lambda: self._solve_on_branch(solver))
 
     def _start_clock(self) -> None:

@@ -153,7 +153,8 @@ class BlockSolver:
                 self.block.multipliers = solution.iterate.multipliers
         seconds = time.perf_counter() - started
         counts = solution.iterations, seconds, solution.violations
-        return SolveOutcome(ok, solution.message, *counts, solution.message == CORRECTED)
+        found = solution.message == CORRECTED, solution.iterate.objective if ok else math.nan
+        return SolveOutcome(ok, solution.message, *counts, *found)
 
     def _ipopt_options(self, warm: bool, has_multipliers: bool) -> dict[str, Any]:
         chosen = self.options | self.forced_options | own_options(self.solver)

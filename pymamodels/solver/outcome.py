@@ -1,5 +1,6 @@
 """`SolveOutcome`: how a solve of a block ended, whichever solver ran it."""
 
+import math
 from dataclasses import dataclass
 
 from pymamodels.solver.diagnosis import Violation
@@ -16,6 +17,7 @@ class SolveOutcome:
         seconds: The wall time of the whole call.
         violations: After a failure, up to ten constraints that did not hold, the worst first.
         is_corrected: Whether a prepared solution was corrected, in place of a full solve.
+        objective: Its value after a full solve in process, and else not finite.
     """
 
     ok: bool
@@ -24,3 +26,4 @@ class SolveOutcome:
     seconds: float
     violations: tuple[Violation, ...] = ()
     is_corrected: bool = False
+    objective: float = math.inf

@@ -4,15 +4,15 @@ import numpy as np
 
 from pymamodels.checks import Array
 from pymamodels.errors import SolveError
+from pymamodels.stages.dynamics import Dynamics
 from pymamodels.stages.numeric import Conditions, Response
-from pymamodels.stages.sampled import SampledModel
 
 _SHORTEST_ELEMENT = 2.0**-40
 _MOST_ELEMENTS = 100_000
 
 
 def integrate(
-    model: SampledModel, states: Array, conditions: Conditions, tolerance: float, part: float = 1.0
+    model: Dynamics, states: Array, conditions: Conditions, tolerance: float, part: float = 1.0
 ) -> Response:
     """The end of a `part` of one sample. An element is halved until halving changes its end by less than
     `tolerance`, relative to each state plus a thousandth of that state's magnitude.
@@ -43,7 +43,7 @@ def integrate(
 
 
 def _element(
-    model: SampledModel, states: Array, conditions: Conditions, duration: float
+    model: Dynamics, states: Array, conditions: Conditions, duration: float
 ) -> Response | None:
     stage = model.sample_stage
     return stage.newton(stage.resting_at(states), stage.pack(states, conditions, duration))

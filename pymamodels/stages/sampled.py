@@ -1,11 +1,14 @@
 """`SampledModel`: a process at a sample time, with the scales from which defaults are derived."""
 
+import copy
 from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
+from typing import Self
 
 from pymamodels.checks import Array
 from pymamodels.errors import SolveError
+from pymamodels.stages.collocation import Collocation
 from pymamodels.stages.dynamics import DEFAULT_SOLVER, Dynamics
 from pymamodels.stages.modes import settling_samples, slowest_pole, stabilizing_gain
 from pymamodels.stages.numeric import Conditions, Response
@@ -47,6 +50,15 @@ class SampledModel(Dynamics):
         the model with those state offsets and the output offsets e agrees with the plant.
         """
         return self._gain_at(*self.working_point())
+
+    def on_grid(self, collocation: Collocation) -> Self:
+        """The same model on another grid. It keeps all that was found out about the process."""
+        if collocation == self.collocation:
+            return self
+        other = copy.copy(self)
+        other.collocation = collocation
+        vars(other).pop("sample_stage", None)
+        return other
 
     def corrected(self, inputs: Array, disturbances: Array, residuals: Array) -> Conditions:
         """The conditions under which the model agrees with a plant that has these residuals."""

@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -17,6 +18,7 @@ _TRANSIENT_SAMPLES = 20
 # Fewer samples leave a plan no room, and more cost time without changing the first move.
 _SHORTEST_HORIZON, _LONGEST_HORIZON = 10, 40
 _UNMOVED = 1e-3  # A quantity that the inputs hardly move in the model may still move in the plant.
+_HARDLY = 0.05  # A quantity that moves so much less at rest than on the way there is sized by that.
 _ROUNDING = 1e-12  # As a share of a quantity's magnitude.
 _USED_UP = 1e-6
 
@@ -68,6 +70,11 @@ def measure_scales(model: Dynamics) -> Scales:
     """Survey the process at its `regular_rests`."""
     process, levels, rests = model.process, model.levels, list(regular_rests(model))
     responses = [each[1] for each in rests] or early_run(model)
+    transient = _transient(model) if rests else []
+
+    def allowing_for_transients(scale: Any, of: Result) -> Any:
+        swing = np.ptp([getattr(each, of) for each in transient], axis=0) if transient else 0.0
+        return np.where(scale < _HARDLY * swing, swing, scale)
 
     def spread(of: Result) -> Array:
         if not rests:
@@ -77,10 +84,11 @@ def measure_scales(model: Dynamics) -> Scales:
         scale = np.maximum(change, _UNMOVED * size)
         if levels:
             scale = np.maximum(scale, _with_levels(model, responses[0], of))
-        return _or_magnitude(model, scale, of)
+        return _or_magnitude(model, allowing_for_transients(scale, of), of)
 
     outputs = spread("outputs")
     cost = np.mean([_gross_cost(each, outputs, process.input_ranges) for each in responses])
+    cost = allowing_for_transients(cost, "cost")
     settling, dead = _pace(model, rests, responses[-1].states)
     dead = max(dead, _stated_dead_samples(model))
     return Scales(
@@ -104,6 +112,17 @@ def early_run(model: Dynamics) -> list[Response]:
             states = model.advance(states, conditions).states
         responses.append(model.observe(states, conditions))
     return responses
+
+
+def _transient(model: Dynamics) -> list[Response]:
+    """The first samples with the inputs in mid-range, unless a level runs away under them."""
+    samples, states = [], model.process.initial_states
+    with suppress(SolveError):
+        states = model.initial_states(model.nominal)
+        for _ in range(_TRANSIENT_SAMPLES if len(states) and not model.levels else 0):
+            samples.append(model.advance(states, model.middle()))
+            states = samples[-1].states
+    return samples
 
 
 def sizes_in(model: Dynamics, instants: list[Response], of: Result) -> Array:

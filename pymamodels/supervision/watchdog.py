@@ -11,11 +11,12 @@ from pymamodels.estimation.estimator import Reading
 from pymamodels.layers.layer import Layer
 from pymamodels.stages.numeric import Response
 
-_SHORTEST_WINDOW = 20
+_SHORTEST_WINDOW = 24
 # A fault must show in so many windows in a row. At steady state a window is one point.
 _WINDOWS, _POINTS = 3, 8
 # A loss exceeds this share of the cost's scale, and so many standard errors.
 _LOSS, _LOSS_AT_REST, _ERRORS = 0.01, 0.03, 3.0
+_OF_THE_GAIN = 0.4  # Of what was gained since the start: a slow drift may take so much of it.
 _BROKEN = 0.015  # Of a limit's scale.
 # Inputs rest within the first share of their ranges. They cycle if they cross the second so often.
 _RESTING, _SWING, _CROSSINGS = 0.05, 0.25, 3
@@ -54,15 +55,25 @@ class Watchdog:
         message: What is wrong; empty if nothing.
     """
 
-    remembered = ("best", "message", "_rows", "_recent", "_windows_left", "_stay", "_is_checked")
+    remembered = (
+        "best",
+        "_first",
+        "message",
+        "_rows",
+        "_recent",
+        "_windows_left",
+        "_stay",
+        "_is_checked",
+    )
 
     def __init__(self, layer: Layer, is_at_rest: bool = False, goes_back: bool = True) -> None:
         self.layer, self.model, scales = layer, layer.sampled, layer.sampled.scales
         self._goes_back = goes_back and scales.is_stable
-        self._length = 1 if is_at_rest else max(2 * scales.settling_samples, _SHORTEST_WINDOW)
+        self._length = 1 if is_at_rest else max(scales.settling_samples, _SHORTEST_WINDOW)
         self._needed = _POINTS if is_at_rest else _WINDOWS
         self._loss = (_LOSS_AT_REST if is_at_rest else _LOSS) * scales.cost
         self.best: Record | None = None
+        self._first: Record | None = None
         self.message = ""
         self._rows: list[Array] = []
         self._recent: list[Record] = []
@@ -111,7 +122,7 @@ class Watchdog:
                 self.best = None
             is_better = self.best is None or self._at(record).cost < self._at(self.best).cost
             if is_better and record.rests and not self._broken(record, 0.0):
-                self.best = record
+                self.best, self._first = record, self._first or record
             self._recent = [*self._recent, record][-self._needed :]
             self.message = self._fault()
             if self.message and self.best is not None and self._goes_back:
@@ -122,16 +133,23 @@ class Watchdog:
         assert self.best is not None
         self._windows_left -= 1
         # The first window may still hold the way there.
-        if self._is_checked or self._windows_left == 2 * self._stay - 2:
+        if (
+            self._is_checked
+            or self._windows_left == 2 * self._stay - 2
+            or self._is_newly_broken(record)
+        ):
             if self._broken(record) or self._loses(record, self.best):
                 self.reset()
-                self.best, self._stay = None, 1
+                self.best, self._first, self._stay = None, None, 1
                 self.message = "The plant has changed: its best point is no longer as good."
                 return
             self._stay *= 1 if self._is_checked else 2
             self._is_checked = True
         if not self._windows_left:
             self.reset()
+
+    def _is_newly_broken(self, record: Record) -> bool:
+        return bool(set(self._broken(record)) - set(self._broken(self._recent[-1])))
 
     def _fault(self) -> str:
         recent, economics = self._recent, self.model.process.economics
@@ -156,9 +174,10 @@ class Watchdog:
         errors = plant.derivative("cost", "output_offsets")[0] * np.hypot(
             record.errors, best.errors
         )
-        return bool(
-            plant.cost - self._at(best).cost > self._loss + _ERRORS * np.hypot.reduce(errors)
-        )
+        least = self._at(best).cost
+        gained = max(self._at(self._first or best).cost - least, 0.0)
+        allowed = self._loss + _OF_THE_GAIN * gained + _ERRORS * np.hypot.reduce(errors)
+        return bool(plant.cost - least > allowed)
 
     def _broken(self, record: Record, margin: float = _BROKEN) -> list[str]:
         layer, process = self.layer, self.model.process
