@@ -17,6 +17,7 @@ from pymamodels.errors import InputError
 from pymamodels.estimation.default import estimator_or_default
 from pymamodels.estimation.estimator import Estimate, Estimator, Reading
 from pymamodels.estimation.measured import MeasuredStates, unmeasured_states
+from pymamodels.layers.terms.dormant import DormantLimits
 from pymamodels.layers.terms.settings import Terms, lists_terms, read_terms
 from pymamodels.layers.values import assign, values_of
 from pymamodels.loop.barrier import Barrier
@@ -112,6 +113,7 @@ class ScenarioNMPC(Controller):
             checks=checks,
             barrier=barrier,
         )
+        self._dormant = DormantLimits(self.tree)
         self._solver = BlockSolver(self.tree, solver, warm_options={"mu_init": _WARM_BARRIER})
 
     def decide(self, reading: Reading) -> Decision:
@@ -124,6 +126,8 @@ class ScenarioNMPC(Controller):
         # The last solution is not shifted: the tree branches at the same steps every time, so
         # its active limits stay where they were.
         self.solve(self._solver)
+        while self._dormant.wake():
+            self.solve(self._solver)
         last = tree.stage_at[tree.nominal_path[-1]]
         self.heads_for(values_of(last.end), tree.conditions_at(last.ports))
         return Decision(tree.plan())

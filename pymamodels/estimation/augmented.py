@@ -80,7 +80,8 @@ class AugmentedEstimator(Estimator):
         if not change.any() or domain.contains(corrected, conditions):
             return corrected
         edge = np.clip(corrected, *domain.bounds)
-        return np.where(edge == corrected, corrected, edge + _SHORT_OF * (states - edge))
+        leaves = (edge != corrected) & (np.clip(states, *domain.bounds) == states)
+        return np.where(~leaves, corrected, edge + _SHORT_OF * (states - edge))
 
     def _estimate(self, predicted_outputs: Array) -> Estimate:
         return Estimate(

@@ -75,6 +75,10 @@ def _outside(layer: Layer) -> list[Fence]:
         return []
     # The user's physical bounds hold whatever the offsets are. The others yield to them.
     is_physical, is_false = beyond(domain.physical), beyond(domain.bounds)
+    # Only where a state first leaves does it show whether the process itself would cross there.
+    is_false &= is_false.cumsum(axis=0) == 1
+    if start := layer.stages[0].ports.start:
+        is_false &= np.clip(values_of(start), *domain.bounds) == values_of(start)
     for row in np.flatnonzero(is_false.any(axis=1)):
         is_false[row] &= domain.trespassers(ends[row], _conditions(layer, layer.stages[row]))
     fences = {}

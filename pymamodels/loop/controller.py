@@ -123,6 +123,7 @@ class Controller(Solving):
             forecast: Coming disturbances and prices by name, with time counted from now.
             manual: The inputs that stay at their reported values in this step and its plan.
         """
+        is_prepared = any(solver.is_prepared for solver in self._planners)
         self._start_clock()
         self._note_starts()
         self._told_now = self._schedules(forecast)
@@ -131,7 +132,7 @@ class Controller(Solving):
         reported = by_name(self.process.input_names, reading.inputs)
         faulty = supervisor.faulty_inputs(reading, {*manual, *self.held}, self.is_advisory)
         self._in_manual = {name: reported[name] for name in (*manual, *faulty)}
-        self._start_step(self.steps_taken)
+        self._start_step(self.steps_taken, is_prepared)
         self.inputs, self.disturbances = reading.inputs, reading.disturbances
         try:
             decision = self._estimate_and_decide(reading)
@@ -153,6 +154,8 @@ class Controller(Solving):
         planners = [each for each in self._planners if each.block.is_given_its_start]
         if self.estimate is None or not planners:
             return
+        for layer in self._own_layers():
+            layer.own_variables.check()
         with suppress(SolveError):
             states = self._predicted_states(self.estimate)
             for solver in planners:

@@ -91,9 +91,9 @@ class Layered:
             part.changed_limits[name] = pair
             part._apply_limit(name, pair)
 
-    def _start_step(self, step: int) -> None:
+    def _start_step(self, step: int, is_prepared: bool) -> None:
         """Refuse what does not belong in a layer, and give each what is in force at this step."""
-        for layer in self.layers:
+        for layer in () if is_prepared else self.layers:
             layer.own_variables.check()
         for name, pair in self.changed_limits.items():
             if self._applied_limits.get(name) != pair:  # As after a checkpoint.

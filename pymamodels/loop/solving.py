@@ -37,7 +37,7 @@ class Solving(Layered):
         self._start_solve(solver)
         self._solve_on_branch(solver)
         if isinstance(layer, Horizon):
-            self._planners.append(solver)
+            self._planners += [solver] * (solver not in self._planners)
             note_outcome(solver, was_warm)
         solver.block.limit_term.insist_on_ranks(lambda: self._solve_on_branch(solver))
 

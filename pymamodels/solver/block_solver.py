@@ -74,6 +74,7 @@ class BlockSolver:
         self.block, self.solver = block, find_solver(solver)
         self.forced_options: dict[str, Any] = {}
         self.forced_warm_options: dict[str, Any] = {}
+        self.is_prepared = False
         self.outcome: SolveOutcome | None = None
         self.options, self.warm_options = dict(options or {}), dict(warm_options or {})
         if not self._is_in_process or own_options(self.solver):
@@ -95,10 +96,19 @@ class BlockSolver:
         if time_limit is not None:
             time_limit = not_negative("time_limit", time_limit)
         if self._is_in_process:
-            self.outcome = self._solve_in_process(warm, time_limit)
+            self.outcome = (warm and self._correct()) or self._solve_in_process(warm, time_limit)
         else:
             self.outcome = self._solve_foreign(warm, time_limit)
         return self.outcome
+
+    def _correct(self) -> SolveOutcome | None:
+        started, is_prepared, self.is_prepared = time.perf_counter(), self.is_prepared, False
+        solution = self.solver.translation(self.block).correct() if is_prepared else None
+        if solution is None:
+            return None
+        solution.iterate.load_values()
+        self.block.multipliers = solution.iterate.multipliers
+        return SolveOutcome(True, CORRECTED, 0, time.perf_counter() - started, is_corrected=True)
 
     def _solve_foreign(self, warm: bool, time_limit: float | None) -> SolveOutcome:
         interface, options = interface_of(self.solver), {}
@@ -119,7 +129,8 @@ class BlockSolver:
         if self._is_in_process and self.outcome is not None and self.outcome.ok:
             with self.solver.translation(self.block).preparing():
                 look_ahead()
-                self._solve_in_process(True, time_limit, loads=False)
+                is_solved = self._solve_in_process(True, time_limit, loads=False).ok
+            self.is_prepared = is_solved and hasattr(self.block, "multipliers")
 
     @property
     def _is_in_process(self) -> bool:

@@ -59,6 +59,10 @@ class Bounds:
         lower, upper = [each._lb for each in variables], [each._ub for each in variables]
         if not identical(lower + upper, self._sides):
             self._own, self._sides = Limits(list(zip(lower, upper, strict=True))), lower + upper
+        return self.evaluate()
+
+    def evaluate(self) -> Array:
+        """As `read`, if no bound was replaced since then."""
         own, given = self._own.read(), self._of_domains
         self.last = np.array([np.maximum(own[0], given[0]), np.minimum(own[1], given[1])])
         return self.last

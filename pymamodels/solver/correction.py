@@ -109,6 +109,10 @@ def _factorize(matrix: Any) -> Any:
     if not np.isfinite(matrix.data).all() or pivot_rows(matrix) is None:
         return None
     try:
-        return splu(matrix)
+        return splu(
+            matrix,
+            permc_spec=__import__("os").environ.get("PS", "COLAMD"),
+            relax=int(__import__("os").environ.get("RX", 1)),
+        )
     except RuntimeError:
         return None

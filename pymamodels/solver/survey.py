@@ -43,6 +43,7 @@ class Survey:
             )
         if not block.parent_component().is_constructed():
             raise UnsupportedModelError(f"{block.name} is abstract. Solve its create_instance().")
+        self.block = block
         self.constraints: list[Any] = []
         self.ends: list[int] = []
         self.suffixes: list[Any] = []

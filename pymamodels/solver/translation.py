@@ -8,6 +8,7 @@ import numpy as np
 from pyomo.common.gc_manager import PauseGC
 from pyomo.contrib.solver.common.results import TerminationCondition
 from pyomo.dae import DerivativeVar
+from pyomo.environ import Constraint, Var
 
 from pymamodels.checks import Array
 from pymamodels.errors import InputError
@@ -47,6 +48,12 @@ class Translation:
             with PauseGC():
                 self._problem = _Problem(survey)
         return self._problem.solve(survey, ipopt_options(options), multipliers)
+
+    def correct(self) -> Solution | None:
+        """The prepared solution, corrected for the present values. Unlike `solve` it trusts that
+        the constraints, and the bounds within sub-blocks, are those that were prepared.
+        """
+        return None if self._problem is None else self._problem.correct()
 
     @contextmanager
     def preparing(self) -> Iterator[None]:
@@ -110,6 +117,34 @@ class _Problem:
             point = ahead.point
         return self._run(options, data, point, limits)
 
+    def correct(self) -> Solution | None:
+        if (ahead := self._ahead) is None or not identical(self._outer_state(), self._outer_was):
+            return None
+        program = ahead.program
+        limits = (self.recording.limits.read() * program.scaling.constraints)[:, program.live]
+        bounds = self._bounds.evaluate() * program.scaling.leaves[program.free]
+        parameters = np.array([leaf._value for leaf in self._known], dtype=float)
+        if (corrected := ahead.to(Data(parameters, bounds, limits))) is None:
+            return None
+        self._ahead = None
+        return Solution(SOLVED, CORRECTED, 0, self._iterate(corrected, np.nan), is_feasible=True)
+
+    def _outer_state(self) -> list[Any]:
+        """What tells whether the block itself was edited, or one of its own variables."""
+        block = self._survey.block
+        found = [each for each, _ in block._decl_order]
+        found += [part for each in self._outer for part in (each._lb, each._ub, each._fixed)]
+        return found + [each._active for each in self._outer_rows]
+
+    def _keep(self, correction: Correction) -> None:
+        block, leaves = self._survey.block, self.recording.leaves
+        self._ahead, self._known = correction, [leaves[at] for at in correction.program.known]
+        self._outer, self._outer_rows = (
+            list(block.component_data_objects(kind, descend_into=False))
+            for kind in (Var, Constraint)
+        )
+        self._outer_was = self._outer_state()
+
     def _run(self, options: dict[str, Any], data: Data, start: Point, limits: Array) -> Solution:
         solver, parameters = self._solver(options), data.parameters
         with interruptible():
@@ -125,7 +160,7 @@ class _Problem:
         solution = self._conclude(status, iterations, point, parameters, limits)
         if self.is_preparing and solution.termination is SOLVED:
             barrier = options.get("mu_target", _LAST_BARRIER)
-            self._ahead = Correction(self._program, data, point, barrier)
+            self._keep(Correction(self._program, data, point, barrier))
         return solution
 
     def _update_program(self, survey: Survey) -> None:

@@ -115,11 +115,11 @@ def early_run(model: Dynamics) -> list[Response]:
 
 
 def _transient(model: Dynamics) -> list[Response]:
-    """The first samples with the inputs in mid-range, unless a level runs away under them."""
+    """The first samples with the inputs in mid-range."""
     samples, states = [], model.process.initial_states
     with suppress(SolveError):
         states = model.initial_states(model.nominal)
-        for _ in range(_TRANSIENT_SAMPLES if len(states) and not model.levels else 0):
+        for _ in range(_TRANSIENT_SAMPLES if len(states) else 0):
             samples.append(model.advance(states, model.middle()))
             states = samples[-1].states
     return samples

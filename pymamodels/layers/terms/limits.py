@@ -44,6 +44,7 @@ class Limits:
         self.layer = layer
         self.sizes = by_name(layer.process.limits, layer.sampled.scales.limited)
         self.checks: list[Check] = []
+        self._slacks: list[tuple[Any, float, Check, str]] = []
         self.hard: Collection[str] = ()
         self._ranks: list[list[str]] = []
 
@@ -68,6 +69,7 @@ class Limits:
         self.checks.append(check)
         block.slack = pyo.Var([n for n in values if n not in self.hard], bounds=(0, None))
         assign(block.slack, [0.0] * len(block.slack))
+        self._slacks += [(s, NEGLIGIBLE * self.sizes[n], check, n) for n, s in block.slack.items()]
         kept = {name: layer.back_off[name] + layer.limit_margin(name) for name in values}
         kept |= {name: kept[name] - slack for name, slack in block.slack.items()}
         fixed = {name: kept.pop(name) for name in values if not is_potentially_variable(kept[name])}
@@ -87,10 +89,9 @@ class Limits:
 
     def broken(self) -> Iterator[tuple[Check, str, float]]:
         """Where the solution needs a slack: the check, the limit's name, and the slack's size."""
-        for check in self.checks if self.sizes else ():
-            for name, slack in check.block.slack.items():
-                if slack.value > NEGLIGIBLE * self.sizes[name]:
-                    yield check, name, slack.value
+        for slack, least, check, name in self._slacks:
+            if slack.value > least:
+                yield check, name, slack.value
 
     def insist_on_ranks(self, solve: Callable[[], Any]) -> None:
         """Solve again with heavier weights for each rank but the last that is broken."""
@@ -127,7 +128,7 @@ class Limits:
         for name, distance in kept.items():
             lower = layer.lower_limit[name] + distance if name in layer.lower_limit else None
             upper = layer.upper_limit[name] - distance if name in layer.upper_limit else None
-            state, offset = _as_state(check, name)
+            state, offset = as_state(check, name)
             if state is None:
                 rows[name] = lower, check.values[name], upper
             else:
@@ -139,7 +140,7 @@ class Limits:
             check.block.within_limits = pyo.Constraint(list(rows), rule=rows)
 
 
-def _as_state(check: Check, name: str) -> tuple[Any, Any]:
+def as_state(check: Check, name: str) -> tuple[Any, Any]:
     """The state and the constant offset whose sum a limited quantity is, or None for both."""
     stage = check.stage
     if stage is None or name not in stage.end or check.values[name] is not stage.limited[name]:

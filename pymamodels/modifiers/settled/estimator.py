@@ -132,10 +132,9 @@ class SettledEstimator(ModifierEstimator):
             ):
                 point, self._place = self._point(rest, sample), None
                 self._aim(self.advise(point, preview), preview)
-                if (
-                    not self._last_advice.is_probing
-                    and self.distance(self._place, point.inputs) <= self.tolerance
-                ):
+                if not self._last_advice.is_probing and self.distance(
+                    self._place, point.inputs
+                ) <= max(self.tolerance, float(__import__("os").environ.get("UN", 0.04))):
                     self._place = None
             elif self._place is not None and not np.array_equal(
                 self._planned_for, preview.disturbances

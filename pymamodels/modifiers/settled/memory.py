@@ -98,6 +98,10 @@ class Memory:
         near = np.exp(-squares[0] / (2 * _NEAR**2 * np.sqrt(len(inputs))))
         return float(near @ (self.points.drift < _CHANGES[1]))
 
+    def since_change(self) -> int:
+        """How many points there are of the present plant."""
+        return int((self.points.drift < _CHANGES[1]).sum())
+
     def add(self, point: Sample) -> None:
         self.noise_is_known = point.errors is not None
         errors = USUAL_NOISE * self._sizes if point.errors is None else point.errors

@@ -82,7 +82,10 @@ class Safeguarded(SettledEstimator):
         import os
 
         E = lambda k, v: float(os.environ.get(k, v))
-        horizon = max(E("LP", 8), E("FP", 30) * (1 - visits / E("FA", 10)))
+        horizon = max(_LAST_PAYBACK, _FIRST_PAYBACK * (1 - visits / _FAMILIAR))
+        if self.has_feedback:
+            points = memory.since_change() / (len(expected) + 1)
+            horizon = max(E("LP", 3), E("FP", 40) * (1 - points / E("FA", 3)))
         bolder = search.nearest(Experiments(search, expected).best(horizon, self._generator))
         if self.distance(bolder.reference, expected) <= self.tolerance:
             return best
