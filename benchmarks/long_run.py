@@ -9,7 +9,7 @@ import time
 from pathlib import Path
 
 from pymamodels import load_run, load_study
-from pymamodels.loop.moves import FALLBACKS
+from pymamodels.moves import FALLBACKS
 from pymamodels.operation import operate
 
 WINDOWS = 10

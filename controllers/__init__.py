@@ -8,10 +8,12 @@ from pymamodels.controllers.periodic.optimal_orbit import OptimalOrbit
 from pymamodels.controllers.periodic.ring import Ring
 from pymamodels.controllers.periodic.tracker import OrbitTracker
 from pymamodels.controllers.robust.controller import ScenarioNMPC
+from pymamodels.controllers.robust.narrowing import plot_ranges
 from pymamodels.controllers.robust.tree import ScenarioTree
 from pymamodels.controllers.rto.modified_problem import ModifiedProblem
 from pymamodels.controllers.rto.modifier_adaptation import ModifierAdaptation
 from pymamodels.controllers.rto.two_layer import TwoLayerRTO
+from pymamodels.controllers.rto.two_step import TwoStepRTO
 from pymamodels.controllers.tracking.controller import TrackingMPC
 from pymamodels.controllers.transient.controller import SingleLayerEMPC
 from pymamodels.controllers.transient.endpoint import EndpointProblem
@@ -39,5 +41,7 @@ __all__ = [
     "TrackingMPC",
     "TransientRegression",
     "TwoLayerRTO",
+    "TwoStepRTO",
+    "plot_ranges",
     "variability",
 ]

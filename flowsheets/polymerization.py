@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 from pymamodels.checks import not_negative
 from pymamodels.controllers import ScenarioNMPC
+from pymamodels.estimation import ExtendedKalmanFilter
 from pymamodels.flowsheets import polymerization_reactor as case
 from pymamodels.modeling.process import Process
 from pymamodels.results.run import Run
@@ -19,6 +20,7 @@ if TYPE_CHECKING:
 # The others follow from the inputs' bounds and the mass balances, so they need no slack.
 _SOFT_LIMITS = ("T_R", "T_adiab", "m_fed")
 _BARRIER = 0.2  # kg
+_TEMPERATURE_NOISE, _MASS_NOISE = 0.05, 5.0  # K and kg: what the filter of `adaptive` expects.
 _TRACKING = {"scenarios": None, "setpoints": {"T_R": 90.0}, "tracking_penalty": 1e4}
 _BIAS = {**_TRACKING, "bias_gain": 0.015}
 _SCHEMES: dict[str, dict[str, Any]] = {
@@ -73,6 +75,18 @@ def _low_variability(setup: Setup) -> ScenarioNMPC:
     return _scheme({"variability_penalty": weights}, setup)
 
 
+def _adaptive(setup: Setup) -> ScenarioNMPC:
+    is_mass = {name: row[2] == "kg" for name, row in case.STATES.items()}
+    noise = {name: _MASS_NOISE if mass else _TEMPERATURE_NOISE for name, mass in is_mass.items()}
+    estimator = ExtendedKalmanFilter(
+        "none",
+        parameters=list(case.UNCERTAIN),
+        measurement_noise=noise,
+        state_noise={name: size / 10 for name, size in noise.items()},
+    )
+    return _scheme({"narrowing": True, "estimator": estimator}, setup)
+
+
 def _is_finished(states: Mapping[str, float]) -> bool:
     return states["m_P"] >= case.BATCH_POLYMER
 
@@ -80,7 +94,7 @@ def _is_finished(states: Mapping[str, float]) -> bool:
 def _figures(runs: Sequence[Run]) -> dict[str, "Figure"]:
     from matplotlib.figure import Figure
 
-    from pymamodels.controllers.robust.plots import draw_fan
+    from pymamodels.controllers.robust.plots import draw_fan, draw_ranges
     from pymamodels.results.plots import draw_runs
 
     columns = ["T_R", "T_adiab", "m_P", *case.INPUTS]
@@ -88,6 +102,8 @@ def _figures(runs: Sequence[Run]) -> dict[str, "Figure"]:
     predictor = controller()
     move = predictor.step({name: row[name] for name in [*case.STATES, *case.INPUTS]})
     figures = {"The batch and its limits": draw_runs(Figure(), runs, columns)}
+    for run in (run for run in runs if "k_0_lowest" in run.frame):
+        figures[f"The ranges of {run.name}"] = draw_ranges(Figure(), run)
     if move.status == "ok":
         heading = f"The multi-stage tree's prediction from {runs[0].name} at {row['time']:.2f} h"
         figures[heading] = draw_fan(Figure(), predictor.tree, columns)
@@ -98,7 +114,7 @@ STUDY = Study(
     description="Scenario-tree NMPC of an industrial polymerization batch (Lucia 2014)",
     plant=plant,
     schemes={name: partial(_scheme, changes) for name, changes in _SCHEMES.items()}
-    | {"low-variability": _low_variability},
+    | {"low-variability": _low_variability, "adaptive": _adaptive},
     sample_time=case.SAMPLE_TIME,
     steps=720,
     settings={"barrier": _BARRIER, "k_var": 1.0},

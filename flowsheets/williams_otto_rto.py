@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 import pyomo.environ as pyo
 
 from pymamodels.controllers.rto.modifier_adaptation import ModifierAdaptation
+from pymamodels.controllers.rto.two_step import TwoStepRTO
 from pymamodels.modeling.process import Process
 from pymamodels.modifiers import Safeguarded
 from pymamodels.results.run import Run
@@ -107,6 +108,10 @@ def _safe(setup: Setup) -> ModifierAdaptation:
     return ModifierAdaptation(model(), modifiers=Safeguarded(seed=setup.seed), solver=setup.solver)
 
 
+def _two_step(setup: Setup) -> TwoStepRTO:
+    return TwoStepRTO(model(), parameters=["k_10", "k_20"], solver=setup.solver)
+
+
 def _simulator(settings: Mapping[str, Any]) -> dict[str, Any]:
     prices = {name: {_PRICE_CHANGE: price} for name, price in SECOND_PRICES.items()}
     return {"noise": settings["noise"], "disturbances": prices}
@@ -125,6 +130,7 @@ STUDY = Study(
         "dual-bounded": partial(_dual, lambda _: QuadraticBounds(_MISMATCH_CURVATURE)),
         "dual": partial(_dual, lambda _: None),
         "safe": _safe,
+        "two-step": _two_step,
     },
     steps=300,
     initial_steps=2,

@@ -10,17 +10,20 @@ from pymamodels.version import __version__
 
 if TYPE_CHECKING:
     from pymamodels.errors import InputError, PymamodelsError, SolveError
+    from pymamodels.explanation.result import Explanation
+    from pymamodels.fitting.fitter import fit
+    from pymamodels.fitting.result import Fit
     from pymamodels.layers.terms.setpoints import Band
     from pymamodels.logs.format import LogFormat
     from pymamodels.logs.replaying import replay
     from pymamodels.logs.result import Replay
     from pymamodels.loop.controller import Controller
-    from pymamodels.loop.moves import Decision, FailurePolicy, Move
     from pymamodels.loop.simulation import simulate
-    from pymamodels.loop.simulator import Simulator
     from pymamodels.modeling.idaes_solver import use_solver_in_idaes
     from pymamodels.modeling.process import Process
     from pymamodels.modeling.tables import lookup
+    from pymamodels.moves import Decision, FailurePolicy, Move
+    from pymamodels.plant.simulator import Simulator
     from pymamodels.results.run import Run
     from pymamodels.stages.collocation import Collocation
     from pymamodels.stages.sampled import SampledModel
@@ -42,7 +45,9 @@ __all__ = [
     "Collocation",
     "Controller",
     "Decision",
+    "Explanation",
     "FailurePolicy",
+    "Fit",
     "InputError",
     "LogFormat",
     "Move",
@@ -58,6 +63,7 @@ __all__ = [
     "Study",
     "Sweep",
     "__version__",
+    "fit",
     "load_checkpoint",
     "load_run",
     "load_study",
@@ -75,11 +81,13 @@ _MODULES = {
     "Band": "layers.terms.setpoints",
     "Collocation": "stages.collocation",
     "Controller": "loop.controller",
-    "Decision": "loop.moves",
-    "FailurePolicy": "loop.moves",
+    "Decision": "moves",
+    "Explanation": "explanation.result",
+    "FailurePolicy": "moves",
+    "Fit": "fitting.result",
     "InputError": "errors",
     "LogFormat": "logs.format",
-    "Move": "loop.moves",
+    "Move": "moves",
     "Process": "modeling.process",
     "PymamodelsError": "errors",
     "ReadingChecks": "supervision.readings",
@@ -87,10 +95,11 @@ _MODULES = {
     "Run": "results.run",
     "SampledModel": "stages.sampled",
     "Setup": "studies.study",
-    "Simulator": "loop.simulator",
+    "Simulator": "plant.simulator",
     "SolveError": "errors",
     "Study": "studies.study",
     "Sweep": "sweeps.result",
+    "fit": "fitting.fitter",
     "load_checkpoint": "storage.checkpoints",
     "load_run": "storage.runs",
     "load_study": "studies.catalog",

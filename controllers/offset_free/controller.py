@@ -15,17 +15,18 @@ from pymamodels.controllers.offset_free.target import NOT_AT_REST, Target
 from pymamodels.errors import SolveError
 from pymamodels.estimation.default import estimator_or_default
 from pymamodels.estimation.estimator import Estimator, Reading
+from pymamodels.explanation.outlook import Outlook, outlook_of_plan
 from pymamodels.layers.terms.settings import Terms, lists_terms, read_terms, without
 from pymamodels.layers.values import assign, values_of
 from pymamodels.loop.barrier import Barrier
 from pymamodels.loop.controller import USUAL_CHECKS, Controller
-from pymamodels.loop.moves import Decision, FailurePolicy
 from pymamodels.modeling.process import Process
 from pymamodels.modifiers.base import check_learner
 from pymamodels.modifiers.settled.advice import Advice, Preview, Sample
 from pymamodels.modifiers.settled.estimator import ModifierEstimator
 from pymamodels.modifiers.settled.residuals import Residuals
 from pymamodels.modifiers.settled.safeguarded import Safeguarded
+from pymamodels.moves import Decision, FailurePolicy
 from pymamodels.schedules import Schedule
 from pymamodels.solver import BlockSolver
 from pymamodels.stages.collocation import Collocation
@@ -94,7 +95,7 @@ class OffsetFreeEMPC(Controller):
     ) -> None:
         model = SampledModel(process, sample_time, collocation=collocation, solver=solver)
         process.require_economics("economic MPC")
-        terms = read_terms(process, terms)
+        self._terms = terms = read_terms(process, terms)
         stages = model.scales.horizon if horizon is None else count("horizon", horizon)
         self.model = model = with_smallest_grid(model, stages, collocation)
         self._build_target(terms, solver)
@@ -159,6 +160,14 @@ class OffsetFreeEMPC(Controller):
         self._solve_fhocp(reading.inputs, aim, varies)
         details = by_name((f"{name}_target" for name in self.process.input_names), aim)
         return Decision(self.fhocp.plan(), "probing" if advice.is_probing else "ok", "", details)
+
+    def outlook(self) -> Outlook:
+        learned = None if self.modifiers is None else self.modifiers.learned()
+        found = self.outlook_at_rest(self.target, self._terms, learned)
+        # Only the target itself knows of what the user has added to it.
+        if self.target.own_variables.is_extended and self.target.is_warm:
+            return outlook_of_plan(self._target_solver)._replace(gradients=found.gradients)
+        return found
 
     def _build_target(self, terms: Terms, solver: Any) -> None:
         self.target = Target(self.model, **without(terms, NOT_AT_REST))

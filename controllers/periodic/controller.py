@@ -19,16 +19,17 @@ from pymamodels.controllers.periodic.tracker import OF_THE_ORBIT, OrbitTracker
 from pymamodels.errors import InputError, SolveError
 from pymamodels.estimation.estimator import Reading
 from pymamodels.estimation.periodic.corrections import PhaseCorrections
+from pymamodels.explanation.outlook import Outlook, no_outlook, outlook_of_plan
 from pymamodels.layers.chain import check_length
 from pymamodels.layers.terms.settings import WITHOUT_END, Terms, lists_terms, read_terms, without
 from pymamodels.layers.values import assign
 from pymamodels.loop.barrier import Barrier
 from pymamodels.loop.controller import USUAL_CHECKS, Controller
-from pymamodels.loop.moves import Decision, FailurePolicy
 from pymamodels.modeling.process import Process
 from pymamodels.modifiers.base import check_learner
 from pymamodels.modifiers.periodic.estimated import EstimatedPhaseGradients
 from pymamodels.modifiers.periodic.gradients import PhaseGradients
+from pymamodels.moves import Decision, FailurePolicy
 from pymamodels.schedules import Schedule
 from pymamodels.solver import BlockSolver
 from pymamodels.stages.collocation import Collocation
@@ -180,6 +181,13 @@ class PeriodicMA(Controller):
             seen = self._seen[(self.phase + ahead) % self.period]
             rows.append(self._expected(ahead, np.where(np.isnan(seen), rows[-1], seen)))
         return np.array(rows)
+
+    def outlook(self) -> Outlook:
+        """That of the orbit, whose inputs at the coming phase are the heading."""
+        if self._orbit is None or not self.ring.is_warm:
+            return no_outlook(self.inputs)
+        found = outlook_of_plan(self._ring_solver, is_a_mean=True)
+        return found._replace(heading=self._orbit[0][self.phase], cost=self.ring.economics())
 
     def _plan_or_keep(self, forecast: Array) -> str:
         """Plan a new orbit, or else say why the last good one goes on."""

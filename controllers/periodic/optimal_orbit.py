@@ -10,7 +10,7 @@ import pyomo.environ as pyo
 from pymamodels.checks import Array, by_name, check_names, count, instance
 from pymamodels.controllers.periodic.ring import Ring
 from pymamodels.layers.layer import assign, settable
-from pymamodels.loop.simulator import Simulator
+from pymamodels.plant.simulator import Simulator
 from pymamodels.solver import BlockSolver
 from pymamodels.stages.numeric import Conditions
 from pymamodels.stages.stage import InstantStage, Named, Ports

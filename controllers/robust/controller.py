@@ -5,7 +5,8 @@ from typing import Any, Unpack
 
 import numpy as np
 
-from pymamodels.checks import PerName, by_name, not_negative
+from pymamodels.checks import PerName, by_name, count, not_negative, positive
+from pymamodels.controllers.robust.narrowing import DEVIATIONS, Narrowing
 from pymamodels.controllers.robust.tree import (
     Criterion,
     Policy,
@@ -22,8 +23,8 @@ from pymamodels.layers.terms.settings import Terms, lists_terms, read_terms
 from pymamodels.layers.values import assign, values_of
 from pymamodels.loop.barrier import Barrier
 from pymamodels.loop.controller import USUAL_CHECKS, Controller
-from pymamodels.loop.moves import Decision, FailurePolicy
 from pymamodels.modeling.process import Process
+from pymamodels.moves import Decision, FailurePolicy
 from pymamodels.schedules import Schedule
 from pymamodels.solver import BlockSolver
 from pymamodels.stages.collocation import Collocation
@@ -46,12 +47,15 @@ class ScenarioNMPC(Controller):
         process: The controller's model.
         sample_time: In the model's unit of time. Optional unless the model is continuous.
         horizon: K, in samples. The default is 20 more than the model's dead time.
+        batch_length: The batch ends after so many samples. The horizon, by default as long, shrinks
+            to that end, and the terminal terms apply there once it is in sight.
+        narrowing: Moves the scenarios to the estimator's confidence region in each step, within
+            their first ranges. True takes four standard deviations, and a number so many.
         bias_gain: Each step moves the tree's setpoints by this share of their measured errors.
-        barrier: Keeps IPOPT's barrier parameter at this cost, in the units of the economics. Each
-            step then needs few iterations, and stays a little inside the active limits. None
-            solves each step to the end, as any solver but IPOPT does.
+        barrier: Where IPOPT's barrier parameter stays; see `Controller`.
         estimator: The state estimator. The default takes the measurements as they are if every
-            state is an output, and is otherwise that of `OffsetFreeEMPC`.
+            state is an output, and is otherwise that of `OffsetFreeEMPC`. With `narrowing` it is a
+            Kalman filter on the uncertain parameters.
         forecast: Schedules of measured disturbances and prices that are known ahead.
         collocation: The grid within a sample.
         solver: A `SolverFactory` name or a solver.
@@ -60,7 +64,7 @@ class ScenarioNMPC(Controller):
         terms: Those of `Terms`: moves, limits, setpoints, terminal cost and limits.
     """
 
-    remembered = ("tree",)
+    remembered = ("tree", "narrowing", "_batch_start")
 
     @lists_terms()
     def __init__(
@@ -74,6 +78,8 @@ class ScenarioNMPC(Controller):
         criterion: Criterion = "expected",
         variability_penalty: PerName | None = None,
         control_horizon: int | None = None,
+        batch_length: int | None = None,
+        narrowing: bool | float = False,
         bias_gain: float = 0.0,
         barrier: Barrier = "auto",
         estimator: Estimator | None = None,
@@ -88,8 +94,11 @@ class ScenarioNMPC(Controller):
         self.bias_gain, terms = not_negative("bias_gain", bias_gain), read_terms(process, terms)
         if self.bias_gain and not terms.get("setpoints"):
             raise InputError("bias_gain: there is no setpoint to correct. Pass setpoints=.")
+        self.batch_length = None if batch_length is None else count("batch_length", batch_length)
         if horizon is None:
-            horizon = _USUAL_HORIZON + model.scales.dead_samples
+            horizon = self.batch_length or _USUAL_HORIZON + model.scales.dead_samples
+        if control_horizon is None:
+            horizon = min(count("horizon", horizon), self.batch_length or horizon)
         scenarios = as_scenarios(process, scenarios)
         model = with_smallest_grid(model, sum(scenarios.widths(horizon)), collocation)
         self.tree = ScenarioTree(
@@ -100,8 +109,14 @@ class ScenarioNMPC(Controller):
             criterion=criterion,
             variability_penalty=variability_penalty,
             control_horizon=control_horizon,
+            is_batch=batch_length is not None,
             **terms,
         )
+        self.narrowing, self._batch_start = None, 0
+        if narrowing is not False:
+            deviations = DEVIATIONS if narrowing is True else positive("narrowing", narrowing)
+            self.narrowing = Narrowing(scenarios, process, deviations)
+            estimator = estimator or self.narrowing.usual_estimator()
         if estimator is None and not unmeasured_states(process):
             estimator = MeasuredStates()
         super().__init__(
@@ -113,24 +128,47 @@ class ScenarioNMPC(Controller):
             checks=checks,
             barrier=barrier,
         )
+        if self.narrowing is not None and self.estimator is not None:
+            self.narrowing.check(self.estimator)
         self._dormant = DormantLimits(self.tree)
         self._solver = BlockSolver(self.tree, solver, warm_options={"mu_init": _WARM_BARRIER})
+
+    def start_batch(self) -> None:
+        """Begin another batch from the model's initial values, with the parameters as learned."""
+        assert self.estimator is not None
+        self.estimator.restart()
+        self.supervisor.restart()
+        self.estimate, self.inputs, self._spare_plan = (
+            None,
+            self.process.initial_inputs,
+            self._spare_plan[:0],
+        )
+        self._batch_start, self.tree.is_warm = self.steps_taken, False
 
     def decide(self, reading: Reading) -> Decision:
         assert self.estimate is not None
         tree, forecast = self.tree, self.forecast(self.tree.horizon)
+        if tree.batch is not None and self.batch_length is not None:
+            if (left := self._batch_start + self.batch_length - reading.step) <= 0:
+                message = "The batch is over, and the inputs stay. start_batch() begins another."
+                return Decision(reading.inputs[None], "finished", message)
+            tree.batch.set_samples_left(left)
         tree.set_conditions(self.estimate.conditions(reading.inputs, forecast[0]))
         tree.set_start(self.estimate.states, reading.inputs, forecast)
         if self.bias_gain:
             self._correct_setpoints(reading, self.estimate)
-        # The last solution is not shifted: the tree branches at the same steps every time, so
-        # its active limits stay where they were.
+        details, message = dict[str, float](), ""
+        if self.narrowing is not None:
+            assign(tree.realization, self.narrowing.scenarios_for(self.estimate))
+            details, message = self.narrowing.report(self.estimate)
+        if tree.is_warm and not self._solver.is_prepared:
+            tree.shift()
         self.solve(self._solver)
         while self._dormant.wake():
             self.solve(self._solver)
-        last = tree.stage_at[tree.nominal_path[-1]]
+        last = tree.stage_at[tree.nominal_path[tree.samples_left - 1]]
         self.heads_for(values_of(last.end), tree.conditions_at(last.ports))
-        return Decision(tree.plan())
+        return Decision(tree.plan(), message=message, details=details)
 
     def _correct_setpoints(self, reading: Reading, estimate: Estimate) -> None:
         """The bias term of Lucia (2014), section 4."""

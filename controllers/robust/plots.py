@@ -7,8 +7,9 @@ from typing import TYPE_CHECKING
 from matplotlib.figure import Figure
 
 from pymamodels.checks import check_names
+from pymamodels.errors import InputError
 from pymamodels.results.plots import add_legend, axis_label
-from pymamodels.results.run import Signals
+from pymamodels.results.run import Run, Signals
 
 if TYPE_CHECKING:
     from pymamodels.controllers.robust.tree import ScenarioTree
@@ -51,3 +52,29 @@ def _look(tree: "ScenarioTree", scenario: int) -> tuple[str, str]:
     if len(tree.scenarios.branches) > _MOST_LABELS:
         return "C0", "scenarios"
     return f"C{branch}", tree.describe_branch(branch) or "prediction"
+
+
+def draw_ranges(figure: Figure, run: Run) -> Figure:
+    """Each uncertain parameter's estimate and range over time, in a run of a tree that narrows."""
+    frame = run.frame
+    names = [name.removesuffix("_lowest") for name in frame if name.endswith("_lowest")]
+    if not names:
+        raise InputError("run: it has no ranges. Pass one of ScenarioNMPC(..., narrowing=True).")
+    figure.set_size_inches(7, 1.0 + 1.9 * len(names))
+    figure.set_layout_engine("constrained")
+    for axes, name in zip(
+        figure.subplots(len(names), sharex=True, squeeze=False)[:, 0], names, strict=True
+    ):
+        sides = frame[f"{name}_lowest"], frame[f"{name}_highest"]
+        axes.fill_between(frame["time"], *sides, step="post", alpha=0.3, lw=0)
+        axes.plot(
+            frame["time"],
+            frame[f"{name}_estimate"],
+            drawstyle="steps-post",
+            label="estimate, in the scenarios' range",
+        )
+        axes.set_ylabel(axis_label(run.signals, name))
+        axes.grid(alpha=0.25)
+    axes.set_xlabel(axis_label(run.signals, "time"))
+    add_legend(figure)
+    return figure

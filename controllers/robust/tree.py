@@ -55,6 +55,7 @@ class ScenarioTree(Tree):
         variability_penalty: k_var, the cost of each state's squared difference between
             neighbouring nodes.
         control_horizon: The number of free moves in each scenario. The default is all.
+        is_batch: Adds the parameters of `BatchEnd`, which shorten the horizon.
         name: The block's name while it stands alone.
         terms: Those of `Terms`. The paper has q for `tracking_penalty` and r for `move_penalty`.
     """
@@ -72,20 +73,26 @@ class ScenarioTree(Tree):
         criterion: Criterion = "expected",
         variability_penalty: PerName | None = None,
         control_horizon: int | None = None,
+        is_batch: bool = False,
         name: str = "tree",
         **terms: Unpack[Terms],
     ) -> None:
         check_names("policy", [policy], ["multi-stage", "open-loop", "affine", "affine-varying"])
         check_names("criterion", [criterion], ["expected", "worst", "nominal"])
         scenarios = as_scenarios(model.process, scenarios)
-        super().__init__(model, horizon, scenarios, policy != "open-loop", name, control_horizon)
+        super().__init__(
+            model, horizon, scenarios, policy != "open-loop", name, control_horizon, is_batch
+        )
         if not terms.get("setpoints") and terms.get("terminal_cost") is None:
             self.process.require_economics("NMPC without setpoints")
         costs, economics, effort = self.add_terms(terms), {}, {}
         for node, stage in self.stage_at.items():
             move = costs.moves[self.decision(node)] if node[0] < self.control_horizon else 0
-            economics[node] = stage.cost + costs.terminal.get(node, 0)
-            effort[node] = move + costs.tracking.get(node, 0)
+            counts = self.in_batch[node[0]] if is_batch else 1
+            economics[node] = counts * stage.cost + costs.terminal.get(node, 0)
+            effort[node] = counts * (move + costs.tracking.get(node, 0))
+            if is_batch:
+                effort[node] += (1 - counts) * _TIE_BREAK * self._distance_from_now(node)
         penalty = costs.limits + self._variability(variability_penalty)
         if policy.startswith("affine"):
             penalty += add_affine_policy(self, varies=policy == "affine-varying")
@@ -112,6 +119,12 @@ class ScenarioTree(Tree):
         from pymamodels.results.figures import new_figure
 
         return draw_fan(new_figure(), self, columns)
+
+    def _distance_from_now(self, node: Node) -> Any:
+        """It places the inputs beyond a batch's end, which nothing else does."""
+        pairs = zip(self.inputs_at(node).items(), self.process.input_ranges.tolist(), strict=True)
+        away = ((each - self.previous_input[name]) / width for (name, each), width in pairs)
+        return self.sampled.scales.cost * sum(each**2 for each in away)
 
     def _variability(self, penalty: PerName | None) -> Any:
         names = self.process.state_names

@@ -20,10 +20,10 @@ from pymamodels.controllers.rto.modified_problem import ModifiedProblem
 from pymamodels.controllers.rto.next_point import NextPoint
 from pymamodels.controllers.rto.settings import check_model, check_move_limits, estimator_for
 from pymamodels.estimation.estimator import Reading
+from pymamodels.explanation.outlook import Outlook
 from pymamodels.layers.terms.settings import WITHOUT_END, Terms, lists_terms, read_terms
 from pymamodels.layers.values import assign, values_of
 from pymamodels.loop.controller import USUAL_CHECKS, Controller
-from pymamodels.loop.moves import Decision, FailurePolicy
 from pymamodels.modeling.process import Process
 from pymamodels.modifiers.base import Modifiers, limit_rows, output_rows
 from pymamodels.modifiers.settled.advice import Preview, Sample
@@ -32,6 +32,7 @@ from pymamodels.modifiers.settled.estimator import ModifierEstimator
 from pymamodels.modifiers.settled.filter import ModifierFilter, plant_at
 from pymamodels.modifiers.settled.gradients import GradientSource, OperatingPoint, PastPoints
 from pymamodels.modifiers.settled.safeguarded import Safeguarded
+from pymamodels.moves import Decision, FailurePolicy
 from pymamodels.schedules import Schedule
 from pymamodels.solver import BlockSolver
 from pymamodels.stages.numeric import Response
@@ -165,6 +166,9 @@ class ModifierAdaptation(Controller):
         given = by_name(names, self.inputs) | check_mapping("inputs", inputs, names)
         values = np.array([finite(f"inputs[{name!r}]", given[name]) for name in names])
         return by_name(self.process.output_names, self._expect(values).outputs)
+
+    def outlook(self) -> Outlook:
+        return self.outlook_at_rest(self.problem, self._terms, self.modifiers.learned())
 
     def _expect(self, inputs: Array) -> Response:
         if (residuals := self.modifiers.residuals_at(inputs, self.disturbances)) is None:

@@ -11,9 +11,9 @@ from pymamodels.controllers.rto.dual_search import Candidate, best_of_both_sides
 from pymamodels.controllers.rto.modified_problem import ModifiedProblem
 from pymamodels.errors import SolveError
 from pymamodels.layers.layer import assign, values_of
-from pymamodels.loop.moves import Decision
 from pymamodels.modifiers.settled.filter import plant_at
 from pymamodels.modifiers.settled.gradients import GradientSource, OperatingPoint, PastPoints
+from pymamodels.moves import Decision
 from pymamodels.solver import BlockSolver
 from pymamodels.stages.numeric import Response
 

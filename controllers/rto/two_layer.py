@@ -9,9 +9,10 @@ from pymamodels.controllers.rto.modifier_adaptation import ModifierAdaptation
 from pymamodels.controllers.tracking.controller import TrackingMPC
 from pymamodels.errors import InputError, SolveError
 from pymamodels.estimation.estimator import Reading
+from pymamodels.explanation.outlook import Outlook
 from pymamodels.loop.controller import Controller
-from pymamodels.loop.moves import Decision, Move
 from pymamodels.modifiers.settled.detector import SteadyStateDetector
+from pymamodels.moves import Decision, Move
 from pymamodels.schedules import Schedule
 
 _DETECTOR = SteadyStateDetector()
@@ -82,6 +83,15 @@ class TwoLayerRTO(Controller):
             " ".join(filter(None, messages)),
             {"iteration": self.optimizer.steps_taken, **lower.details},
         )
+
+    def outlook(self) -> Outlook:
+        found, names = self.optimizer.outlook(), self.optimizer.process.input_names
+        return found._replace(
+            heading=found.heading[list(map(names.index, self.process.input_names))]
+        )
+
+    def probing(self) -> str:
+        return self.optimizer.probing() if self._is_probing else ""
 
     def _iterate(self, means: dict[str, float], reading: Reading) -> Move:
         """One step of the optimizer. If it has no answer, the setpoints stay."""

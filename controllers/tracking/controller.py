@@ -20,8 +20,8 @@ from pymamodels.layers.terms.settings import Terms, lists_terms, read_terms
 from pymamodels.layers.values import assign, values_of
 from pymamodels.loop.barrier import Barrier
 from pymamodels.loop.controller import USUAL_CHECKS, Controller
-from pymamodels.loop.moves import Decision, FailurePolicy
 from pymamodels.modeling.process import Process
+from pymamodels.moves import Decision, FailurePolicy
 from pymamodels.schedules import Schedule
 from pymamodels.solver import BlockSolver
 from pymamodels.stages.collocation import Collocation

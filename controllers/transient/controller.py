@@ -14,15 +14,17 @@ from pymamodels.errors import InputError
 from pymamodels.estimation.default import estimator_or_default
 from pymamodels.estimation.estimator import Estimator, Reading
 from pymamodels.estimation.moving_horizon import MovingHorizonEstimator
+from pymamodels.explanation.outlook import Outlook
 from pymamodels.layers.terms.settings import Terms, lists_terms, read_terms
 from pymamodels.layers.values import assign
 from pymamodels.loop.barrier import Barrier
 from pymamodels.loop.controller import USUAL_CHECKS, Controller
-from pymamodels.loop.moves import Decision, FailurePolicy
 from pymamodels.modeling.process import Process
 from pymamodels.modifiers.base import Modifiers, check_learner, limit_rows, output_rows
 from pymamodels.modifiers.transient.estimator import Guidance, TransientEstimator
+from pymamodels.modifiers.transient.recursive.regression import RecursiveRegression
 from pymamodels.modifiers.transient.regression import TransientRegression
+from pymamodels.moves import Decision, FailurePolicy
 from pymamodels.schedules import Schedule
 from pymamodels.solver import BlockSolver
 from pymamodels.stages.collocation import Collocation
@@ -32,6 +34,7 @@ from pymamodels.storage.saved import Saved
 from pymamodels.supervision.readings import ReadingChecks
 
 _REGRESSION = TransientRegression()
+_RECURSIVE_SETTINGS = ("excitation", "least_excitation", "time_constant", "seed")
 
 
 class SingleLayerEMPC(Controller):
@@ -115,7 +118,7 @@ class SingleLayerEMPC(Controller):
             path_limits=path_limits,
             **terms,
         )
-        self._chooses_pace = terms.get("move_penalty") is None
+        self._terms, self._chooses_pace = terms, terms.get("move_penalty") is None
         self._solver = BlockSolver(self.problem, solver)
         self.modifiers = None if modifiers is None else self._attach(modifiers)
         if filter_gain is None:
@@ -127,8 +130,15 @@ class SingleLayerEMPC(Controller):
         self.watch_over(self.problem, terms, isinstance(self.modifiers, TransientRegression))
 
     def upgrade_state(self, saved: Saved) -> None:
-        """Release 0.1.0 kept the filtered modifiers in five parts."""
+        """A run of release 0.1.0 goes on with its own learner, and had five kinds of modifiers."""
         super().upgrade_state(saved)
+        was, live = saved.values.get("modifiers"), self.modifiers
+        if was and "regression" in was and isinstance(live, TransientRegression):
+            settings = {name: getattr(live, name) for name in _RECURSIVE_SETTINGS}
+            saved.rebuilt["modifiers"] = RecursiveRegression(**settings).attach(
+                self.model, live.delays
+            )
+            was.tag = "RecursiveRegression"
         if "filtered" in saved and "cost_modifier" in (old := saved["filtered"]):
             slopes = np.vstack([old[f"{of}_modifier"] for of in ("cost", "limit", "output")])
             offsets = np.concatenate([[0.0], old["limit_bias"], old["output_bias"]])
@@ -154,6 +164,21 @@ class SingleLayerEMPC(Controller):
         plan = problem.plan()
         self.excitation = self._guard(plan[0] + excitation) - plan[0]
         return Decision(plan + self.excitation, details=self._details(plan))
+
+    def outlook(self) -> Outlook:
+        learned = None if self.modifiers is None else self.modifiers.learned()
+        if learned is None and self.modifiers is not None:
+            learned = Modifiers(self.filtered.slopes[output_rows(self.process)], self.inputs)
+        return self.outlook_at_rest(self.problem, self._terms, learned)
+
+    def probing(self) -> str:
+        shares = zip(
+            self.process.input_names,
+            np.abs(self.excitation) / self.process.input_ranges,
+            strict=True,
+        )
+        waves = [f"{name} by {share:.1%} of its range" for name, share in shares if share > 5e-4]
+        return listing(waves) if waves else ""
 
     def _estimate_and_decide(self, reading: Reading) -> Decision:
         # A fallback moves the inputs too, and a gap in their record would corrupt the gradients.

@@ -14,8 +14,8 @@ from pymamodels.layers.horizon import free_moves
 from pymamodels.layers.staged import LIMIT_WEIGHT
 from pymamodels.layers.terms.settings import Terms, lists_terms
 from pymamodels.layers.values import assign, settable
-from pymamodels.loop.optimum import best_rest
 from pymamodels.modeling.jumps import find_jumps
+from pymamodels.plant.optimum import best_rest
 from pymamodels.stages.sampled import SampledModel
 from pymamodels.stages.stage import Named, Ports, SampleStage
 

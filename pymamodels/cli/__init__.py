@@ -3,10 +3,12 @@
 import click
 
 from pymamodels.cli.common import Commands
+from pymamodels.cli.fit import fit
 from pymamodels.cli.operate import operate, serve
 from pymamodels.cli.replay import replay
 from pymamodels.cli.run import list_studies, run
 from pymamodels.cli.sweep import sweep
+from pymamodels.cli.watch import watch
 from pymamodels.version import __version__
 
 
@@ -19,5 +21,5 @@ def main() -> None:
     """
 
 
-for command in (list_studies, run, sweep, replay, operate, serve):
+for command in (list_studies, run, sweep, replay, fit, operate, serve, watch):
     main.add_command(command)

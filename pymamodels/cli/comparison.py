@@ -1,6 +1,5 @@
 """The work of `pymamodels run`: simulate each scheme, and store it as soon as it ends."""
 
-import re
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -9,14 +8,18 @@ import click
 from rich.progress import Progress
 
 from pymamodels.cli import common
-from pymamodels.loop.moves import FALLBACKS
+from pymamodels.loop.recorder import Row
+from pymamodels.moves import FALLBACKS
 from pymamodels.results.files import write_report, write_run, write_summary
-from pymamodels.results.folders import check_folder
+from pymamodels.results.folders import check_folder, usual_folder
 from pymamodels.results.run import Run
 from pymamodels.results.summary import summary_table
 from pymamodels.solver.foreign import find_solver
 from pymamodels.stopping import uninterrupted
 from pymamodels.studies.catalog import load_study
+from pymamodels.watching.feed import Feed
+
+_SHORT = 1.0  # In percent.
 
 
 class Comparison:
@@ -31,26 +34,39 @@ class Comparison:
         self.names = list(dict.fromkeys(n for each in asked for n in study.scheme_names(each)))
         find_solver(options["solver"])
         study.build_plant(settings=options["settings"], solver=options["solver"])
-        self.folder = out or Path("results", re.sub(r"[^\w.-]+", "-", Path(study_name).name))
+        self.folder = out or usual_folder(study_name)
         check_folder(self.folder, [f"{name}.csv" for name in self.names])
         self.runs: list[Run] = []
+        self.feed = Feed(self.folder)
 
     def run(self) -> None:
         try:
-            with common.progress_bars() as progress:
+            with common.progress_bars() as progress, self.feed:
                 for name in self.names:
                     self._run_scheme(name, progress)
         finally:
             if self.runs:
                 common.print_table(summary_table(self.runs))
+                for remark in self._remarks():
+                    click.echo(f"\n{remark}")
                 click.echo(f"\nReport: {self._write_report()}")
         if failures := [text for text in map(_failure, self.runs) if text]:
             raise click.ClickException("\n".join(failures))
 
     def _run_scheme(self, name: str, progress: Progress) -> None:
         task = progress.add_task(name, total=self.options["steps"] or self.study.steps)
+        options, rows = dict(self.options), list[Row]()
+        steps = options.pop("steps")
+        plant, controller = self.study.build(name, **options)
+
+        def on_step(row: Row) -> None:
+            progress.advance(task)
+            rows.append(row)
+            self.feed.publish(controller, name, rows)
+
         try:
-            run = self.study.run(name, on_step=lambda _: progress.advance(task), **self.options)
+            run = self.study.simulate(plant, controller, steps, on_step)
+            run.name = name
         except Exception as error:
             if isinstance(partial := getattr(error, "run", None), Run):
                 partial.name = name
@@ -68,10 +84,21 @@ class Comparison:
                 write_run(self.folder, run)
                 write_summary(self.folder, self.runs, {"study": self.study_name, **self.options})
 
+    def _remarks(self) -> list[str]:
+        """On each scheme but the default that ends well short of the optimum."""
+        first, remarks = next(iter(self.study.schemes)), []
+        for run in (run for run in self.runs if run.name != first and run.ending == "finished"):
+            if (gap := run.summary()["gap_percent"]) is not None and gap > _SHORT:
+                remarks.append(
+                    f"{run.name} has not converged: it ends {gap:.1f}% short of the optimum."
+                )
+        return [" ".join([*remarks, f"The study's default scheme is {first}."])] if remarks else []
+
     def _write_report(self) -> Path:
         study, name, options = self.study, self.study_name, self.options
         changes = "".join(f", {each} = {value}" for each, value in options["settings"].items())
         introduction = f"{study.description or name}. Seed {options['seed']}{changes}."
+        introduction = " ".join([introduction, *self._remarks()])
         more = study.figures(self.runs) if study.figures else {}
         return write_report(self.folder, self.runs, name, introduction, more)
 

@@ -8,12 +8,7 @@ import click
 from pymamodels.cli import common
 from pymamodels.cli.log_options import log_options
 from pymamodels.errors import InputError
-from pymamodels.logs import replaying
 from pymamodels.logs.format import LogFormat
-from pymamodels.logs.result import advice_table, describe, error_table
-from pymamodels.loop.moves import FALLBACKS
-from pymamodels.storage.files import writing
-from pymamodels.studies.catalog import load_study
 
 
 @click.command()
@@ -44,17 +39,22 @@ def replay(
     LOG is a CSV, TSV or xlsx file of at most 100 MB. Its layout is worked out from its content;
     where that is ambiguous, the message names the option that settles it.
     """
+    from pymamodels.logs import replaying
+    from pymamodels.logs.result import advice_table, describe, error_table
+    from pymamodels.moves import FALLBACKS
+    from pymamodels.results.folders import check_folder, report_path
+    from pymamodels.studies.catalog import load_study
+
     if log.resolve() == (out / "replay.csv").resolve():
         raise InputError(f"--out: the results would overwrite {log}. Choose another folder.")
     form = LogFormat(**log_format)
     _, controller = load_study(study_name).build(scheme, settings=settings, solver=solver)
+    check_folder(out, ["replay.csv"])
     progress = common.progress_bars()
     task = progress.add_task("replay")
 
     def on_step(done: int, total: int) -> None:
         if done == 1:  # The log has proved readable, and the long part is still to come.
-            with writing(out):
-                out.mkdir(parents=True, exist_ok=True)
             progress.start()
         progress.update(task, completed=done, total=total)
 
@@ -70,7 +70,7 @@ def replay(
     for table in (error_table(result), advice_table(result)):
         common.print_table(table)
         click.echo()
-    click.echo(f"Report: {out / 'report.html'}")
+    click.echo(f"Report: {report_path(out, 'replay')}")
     if not progress.finished:
         raise click.Abort
     if result.frame["status"].isin(FALLBACKS).all():

@@ -26,7 +26,7 @@ def absorb_reading(
     joint = np.zeros((size + len(mean), size + len(mean)))
     joint[:size, :size] = np.diag(unknowns.measurement_noise[read])
     joint[:, size:] = np.vstack([observation @ factor, factor])
-    joint = _triangular(joint)
+    joint = triangular(joint)
     whitened = solve_triangular(joint[:size, :size], errors, lower=True, check_finite=False)
     return mean + joint[size:, :size] @ whitened, joint[size:, size:]
 
@@ -42,7 +42,7 @@ def carry_forward(
     transition[: len(states)] = _jacobian(unknowns, response, "states")
     return (
         unknowns.following(around, response.states) + transition @ (mean - around),
-        _triangular(np.hstack([transition @ factor, np.diag(unknowns.noise)])),
+        triangular(np.hstack([transition @ factor, np.diag(unknowns.noise)])),
     )
 
 
@@ -55,6 +55,6 @@ def _jacobian(unknowns: Unknowns, response: Response, of: Result) -> Array:
     return np.hstack([response.derivative(of, "start"), by_disturbances, by_parameters])
 
 
-def _triangular(factor: Array) -> Array:
+def triangular(factor: Array) -> Array:
     """The lower triangular factor of the same covariance."""
     return np.asarray(np.linalg.qr(factor.T, mode="r")).T

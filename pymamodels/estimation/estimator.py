@@ -40,6 +40,8 @@ class Estimate:
         output_offsets: What is added to the outputs, C_d d.
         parameters: The model's parameters.
         predicted_outputs: The outputs now, as they were predicted one sample earlier.
+        parameter_deviations: The standard deviation of each parameter's estimate, with NaN for one
+            that is not estimated. None if the estimator has no covariance.
     """
 
     states: Array
@@ -47,6 +49,7 @@ class Estimate:
     output_offsets: Array
     parameters: Array
     predicted_outputs: Array
+    parameter_deviations: Array | None = None
 
     def conditions(self, inputs: Array, disturbances: Array) -> Conditions:
         """The corrected model under these inputs and measured disturbances."""
@@ -75,6 +78,10 @@ class Estimator:
 
     def start(self) -> None:
         """Check the settings against `self.model`, and create what changes during a run."""
+
+    def restart(self) -> None:
+        """Begin another batch. An estimator of parameters keeps what it knows of them."""
+        self.start()
 
     def update(self, reading: Reading) -> Estimate:
         """Take in one sample. A `SolveError` makes the controller fall back for this step."""

@@ -1,13 +1,21 @@
 """The extended Kalman filter on the augmented model."""
 
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
 import numpy as np
+from scipy.special import chdtri
 
 from pymamodels.checks import Array, PerName, not_negative, per_name
 from pymamodels.errors import InputError
 from pymamodels.estimation.augmented import AugmentedEstimator
 from pymamodels.estimation.disturbances import DisturbanceChoice
-from pymamodels.estimation.estimator import Reading
+from pymamodels.estimation.estimator import Estimate, Reading
+from pymamodels.estimation.parameters import Parameters
 from pymamodels.stages.numeric import Response
+
+_UNLIKELY = 1e-4  # Errors that are less likely than this suggest that the parameters have changed.
 
 
 class ExtendedKalmanFilter(AugmentedEstimator):
@@ -21,10 +29,14 @@ class ExtendedKalmanFilter(AugmentedEstimator):
         measurement_noise: Of each output; 0.5% by default.
         state_noise: Of each state's change in a sample; 0.2% by default.
         disturbance_noise: Of each disturbance's change in a sample, as a share of its own scale.
-        initial_uncertainty: Of each state at the start; 30% by default.
+        initial_uncertainty: Of each state and estimated parameter at the start; 30% by default.
+        parameters: The model's parameters to estimate. Errors that a change of theirs would
+            explain make them uncertain again.
+        parameter_noise: Of each one's change in a sample; 0.1% of its value by default.
     """
 
-    remembered = ("covariance",)
+    remembered = ("covariance", "estimates")
+    learned_under = ("parameters",)
 
     def __init__(
         self,
@@ -34,11 +46,14 @@ class ExtendedKalmanFilter(AugmentedEstimator):
         state_noise: PerName | None = None,
         disturbance_noise: float = 0.002,
         initial_uncertainty: PerName | None = None,
+        parameters: Sequence[Any] = (),
+        parameter_noise: PerName | None = None,
     ) -> None:
         super().__init__(disturbance_model)
         self.measurement_noise, self.state_noise = measurement_noise, state_noise
         self.disturbance_noise = not_negative("disturbance_noise", disturbance_noise)
         self.initial_uncertainty = initial_uncertainty
+        self.parameters, self.parameter_noise = parameters, parameter_noise
 
     def start(self) -> None:
         super().start()
@@ -49,32 +64,72 @@ class ExtendedKalmanFilter(AugmentedEstimator):
             raise InputError("measurement_noise: 0 makes the filter singular. Pass a small number.")
         on_states = per_name("state_noise", self.state_noise, states, scales.states / 500)
         on_disturbances = self.disturbance_noise * self.augmentation.scales
+        self._estimated = estimated = Parameters(process, self.parameters, self.parameter_noise)
+        self.parameters, self.estimates = estimated.names, estimated.guesses
+        usual = 0.3 * np.append(scales.states, estimated.sizes)
         at_start = per_name(
-            "initial_uncertainty", self.initial_uncertainty, states, 0.3 * scales.states
+            "initial_uncertainty", self.initial_uncertainty, states + estimated.names, usual
         )
+        of_states, self._first_doubt = np.split(at_start, [len(states)])
         self._measurement_variances = noise**2
-        self._process_covariance = np.diag(np.concatenate([on_states, on_disturbances]) ** 2)
-        self.covariance: Array = np.diag(np.concatenate([at_start, 50 * on_disturbances]) ** 2)
+        changes = np.concatenate([on_states, on_disturbances, estimated.noise])
+        self._process_covariance = np.diag(changes**2)
+        deviations = np.concatenate([of_states, 50 * on_disturbances, self._first_doubt])
+        self.covariance: Array = np.diag(deviations**2)
+        self._own = slice(len(deviations) - len(self.estimates), len(deviations))
+        self._by_parameters = np.eye(len(deviations))[:, self._own]
+
+    def restart(self) -> None:
+        estimates, known = self.estimates, self.covariance[self._own, self._own]
+        self.start()
+        self.estimates, self.covariance[self._own, self._own] = estimates, known
 
     def propagate(self, prediction: Response) -> None:
-        parts = self.augmentation
-        transition = parts.with_disturbances(
+        parts, size = self.augmentation, self._own.start
+        transition = np.eye(len(self.covariance))
+        transition[:size, :size] = parts.with_disturbances(
             prediction.derivative("states", "start"),
             prediction.derivative("states", "state_offsets") @ parts.on_states,
         )
+        by_parameters = prediction.derivative("states", "parameters")[:, self._estimated.places]
+        transition[: len(by_parameters), self._own] = by_parameters
+        self._by_parameters = transition[:, self._own]
         self.covariance = transition @ self.covariance @ transition.T + self._process_covariance
 
     def correction(self, reading: Reading, prediction: Response, errors: Array) -> Array:
-        read = ~np.isnan(errors)
-        conditions = self.model.conditions(
-            inputs=reading.inputs, disturbances=reading.past_disturbances
+        read, given = ~np.isnan(errors), self._estimate(errors)
+        now = self.model.observe(
+            prediction.states, given.conditions(reading.inputs, reading.past_disturbances)
         )
-        by_states = self.model.observe(prediction.states, conditions).derivative("outputs", "start")
-        observation = np.hstack([by_states, self.augmentation.on_outputs])[read]
-        noise = np.diag(self._measurement_variances[read])
+        by_parameters = now.derivative("outputs", "parameters")[:, self._estimated.places]
+        parts = now.derivative("outputs", "start"), self.augmentation.on_outputs, by_parameters
+        observation, noise = np.hstack(parts)[read], np.diag(self._measurement_variances[read])
+        if len(self.estimates) and read.any():
+            self._allow_for_a_change(observation, noise, errors[read])
         spread = observation @ self.covariance
         gain = np.linalg.solve(spread @ observation.T + noise, spread).T
         # Joseph's form keeps the covariance symmetric and positive over long runs.
         kept = np.eye(len(gain)) - gain @ observation
         self.covariance = kept @ self.covariance @ kept.T + gain @ noise @ gain.T
-        return np.asarray(gain @ errors[read], dtype=float)
+        change = gain @ errors[read]
+        self.estimates = self._estimated.moved(self.estimates, change[self._own])
+        return np.asarray(change[: self._own.start], dtype=float)
+
+    def _allow_for_a_change(self, observation: Array, noise: Array, errors: Array) -> None:
+        """The likelihood-ratio test of Willsky and Jones (1976), for a jump in the last sample."""
+        doubt = np.maximum(self._first_doubt, 0.3 * np.abs(self.estimates))
+        effects = observation @ self._by_parameters * doubt
+        usual = observation @ self.covariance @ observation.T + noise
+        changed = usual + effects @ effects.T
+        explained = errors @ (np.linalg.solve(usual, errors) - np.linalg.solve(changed, errors))
+        if explained > chdtri(len(doubt), _UNLIKELY):
+            self.covariance = (
+                self.covariance + self._by_parameters * doubt**2 @ self._by_parameters.T
+            )
+
+    def _estimate(self, predicted_outputs: Array) -> Estimate:
+        estimate = super()._estimate(predicted_outputs)
+        if not len(self.estimates):
+            return estimate
+        deviations = np.sqrt(np.diag(self.covariance)[self._own])
+        return replace(estimate, **self._estimated.fields(self.estimates, deviations))

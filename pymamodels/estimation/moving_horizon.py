@@ -6,6 +6,7 @@ from typing import Any, Literal
 
 import numpy as np
 import pyomo.environ as pyo
+from scipy.special import chdtri
 
 from pymamodels.checks import (
     Array,
@@ -18,9 +19,10 @@ from pymamodels.checks import (
     per_name,
 )
 from pymamodels.errors import InputError, SolveError
-from pymamodels.estimation.arrival import absorb_reading, carry_forward
+from pymamodels.estimation.arrival import absorb_reading, carry_forward, triangular
 from pymamodels.estimation.disturbances import Augmentation, DisturbanceChoice
 from pymamodels.estimation.estimator import Estimate, Estimator, Reading
+from pymamodels.estimation.parameters import Parameters
 from pymamodels.estimation.unknowns import BoundsByName, Unknowns, read_bounds
 from pymamodels.estimation.window import EstimationWindow
 from pymamodels.layers.diagnosis import describe_failure
@@ -29,6 +31,7 @@ from pymamodels.solver import BlockSolver
 from pymamodels.stages.numeric import Conditions
 
 _USUAL_HORIZON = 6
+_UNLIKELY = 1e-4  # A window that is less likely than this suggests that a parameter is far off.
 
 
 class MovingHorizonEstimator(Estimator):
@@ -60,7 +63,17 @@ class MovingHorizonEstimator(Estimator):
         window: The Pyomo block, an `EstimationWindow`.
     """
 
-    remembered = ("window", "newest", "prior", "prior_factor", "_readings", "_drivers", "_filtered")
+    remembered = (
+        "window",
+        "newest",
+        "prior",
+        "prior_factor",
+        "_readings",
+        "_drivers",
+        "_filtered",
+        "_carried",
+        "_latest_deviations",
+    )
     learned_under = ("parameters", "disturbance_matrix")
 
     def __init__(
@@ -86,7 +99,7 @@ class MovingHorizonEstimator(Estimator):
             raise InputError(f"parameters: got {parameters!r}. Pass a list of names.")
         self.disturbance_model, self.arrival_cost = disturbance_model, arrival_cost
         self.horizon = None if horizon is None else count("horizon", horizon)
-        self.parameters = tuple(dict.fromkeys(parameters))
+        self.parameters = tuple(parameters)
         self.bounds, self.disturbance_bounds, self.delays = bounds, disturbance_bounds, delays
         self.measurement_noise, self.state_noise = measurement_noise, state_noise
         self.disturbance_noise = not_negative("disturbance_noise", disturbance_noise)
@@ -114,6 +127,8 @@ class MovingHorizonEstimator(Estimator):
         solver = self.model.solver if self.solver is None else self.solver
         self._solver = BlockSolver(self.window, solver)
         self.newest = -1
+        self._carried: tuple[Array, Array] | None = None
+        self._latest_deviations = self.unknowns.split(self._initial_deviations())[2]
         self.prior: Array = np.zeros(len(unknowns.scales))
         self.prior_factor: Array = np.diag(self._initial_deviations())
         self._readings = np.full((horizon + 1, len(process.output_names)), np.nan)
@@ -156,6 +171,8 @@ class MovingHorizonEstimator(Estimator):
         if self.newest == 0:
             self._start_near_the_reading()
         self._solve(reading.time_limit)
+        if self._doubts_its_parameters():
+            self._solve(reading.time_limit)
         self._filtered[self.newest] = point = window.point(self.newest)
         now = self._conditions(point, self.newest)
         # A disturbance that does not persist is known only for the sample that has passed.
@@ -166,7 +183,45 @@ class MovingHorizonEstimator(Estimator):
             now.output_offsets,
             now.parameters,
             predicted,
+            self._parameter_deviations() if self.parameters else None,
         )
+
+    def restart(self) -> None:
+        """Begin another batch, with the parameters as far as they are known."""
+        own = slice(len(self.prior) - len(self.parameters), None)
+        self.prior_factor = np.diag(self._initial_deviations())
+        if self.parameters and self.newest >= 0:
+            self._carried = self.window.point(self.newest)[own], self._latest_deviations
+        self.newest, self._readings = -1, np.full_like(self._readings, np.nan)
+        self.prior = np.zeros(len(self.prior))
+
+    def _doubts_its_parameters(self) -> bool:
+        """If the window fits far worse than noise explains, loosen the parameters' prior."""
+        window, count = self.window, len(self.parameters)
+        if not count or self.arrival_cost == "fixed":
+            return False
+        cost = pyo.value(window.misfit + window.noise_cost + window.arrival_cost)
+        if cost <= chdtri(max(int(np.isfinite(self._readings).sum()), 1), _UNLIKELY):
+            return False
+        first, values = self._initial_deviations()[-count:], window.point(self.newest)[-count:]
+        added = np.zeros((len(self.prior), count))
+        added[-count:] = np.diag(np.maximum(first, np.abs(values)))
+        self.prior_factor = triangular(np.hstack([self.prior_factor, added]))
+        assign(window.prior_factor, self.prior_factor)
+        return True
+
+    def _parameter_deviations(self) -> Array:
+        """A Kalman filter's covariance, carried from the prior along the window's solution."""
+        unknowns, prior = self.unknowns, (self.prior, self.prior_factor)
+        with suppress(SolveError):
+            for node in range(self.newest + 1):
+                point = self.window.point(node)
+                at = self._conditions(point, node)
+                prior = absorb_reading(unknowns, prior, point, at, self._readings[node])
+                if node < self.newest:
+                    prior = carry_forward(unknowns, prior, point, self._conditions(point, node + 1))
+        self._latest_deviations = found = unknowns.split(np.linalg.norm(prior[1], axis=1))[2]
+        return np.asarray(self._estimated.fields(found, found)["parameter_deviations"])
 
     def _predict_outputs(self) -> Array:
         """NaN where the prediction has left the model's domain; the solve may yet bring it back."""
@@ -179,10 +234,8 @@ class MovingHorizonEstimator(Estimator):
     def _describe_unknowns(self) -> Unknowns:
         model = self.model
         process, scales = model.process, model.scales
-        check_names("parameters", self.parameters, process.parameter_names)
-        places = [process.parameter_names.index(name) for name in self.parameters]
-        sizes = np.abs(process.parameter_values[places])
-        sizes[sizes == 0] = 1.0
+        self._estimated = estimated = Parameters(process, self.parameters, self.parameter_noise)
+        self.parameters = estimated.names
         parts = Augmentation(model, self.disturbance_model)
         sensors = per_name(
             "measurement_noise", self.measurement_noise, process.output_names, scales.outputs / 200
@@ -192,7 +245,7 @@ class MovingHorizonEstimator(Estimator):
         noise = (
             per_name("state_noise", self.state_noise, process.state_names, scales.states / 500),
             self.disturbance_noise * parts.scales,
-            per_name("parameter_noise", self.parameter_noise, self.parameters, sizes / 1000),
+            estimated.noise,
         )
         return Unknowns(
             model,
@@ -200,7 +253,7 @@ class MovingHorizonEstimator(Estimator):
             parts.on_outputs,
             self.parameters,
             persistence=float(self.disturbances_persist),
-            scales=np.concatenate([scales.states, parts.scales, sizes]),
+            scales=np.concatenate([scales.states, parts.scales, estimated.sizes]),
             noise=np.concatenate(noise),
             measurement_noise=sensors,
         )
@@ -247,6 +300,10 @@ class MovingHorizonEstimator(Estimator):
     def _set_first_prior(self) -> None:
         unknowns = self.unknowns
         unknowns.split(self.prior)[2][:] = self.model.nominal.parameters[unknowns.parameter_places]
+        if self._carried is not None:
+            unknowns.split(self.prior)[2][:], deviations = self._carried
+            own = np.arange(len(self.prior))[-len(deviations) :]
+            self.prior_factor[own, own] = deviations
         states = self.model.process.initial_states
         with suppress(SolveError):
             states = self.model.initial_states(self._conditions(self.prior, 0))

@@ -1,13 +1,9 @@
 """`Chain`: stages in a row, each starting where the one before it ends."""
 
-from itertools import pairwise
 from typing import Any
-
-import numpy as np
 
 from pymamodels.checks import count
 from pymamodels.layers.horizon import Horizon
-from pymamodels.layers.values import assign
 from pymamodels.stages.sampled import SampledModel
 
 
@@ -36,12 +32,7 @@ class Chain(Horizon):
         return {name: self.input[self.decision(step), name] for name in self.process.input_names}
 
     def shift(self) -> None:
-        """Move the solution one sample earlier, as the start for the next solve."""
-        for stages in (self.stages, self.instants_at.values()):
-            for stage, following in pairwise(stages):
-                stage.load(following.values())
-        plan = self.plan()
-        assign(self.input, np.vstack([plan[1:], plan[-1:]]))
+        self.shift_stages()
 
 
 def check_length(model: SampledModel, setting: str, stages: int) -> int:

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Mapping
 from contextlib import suppress
+from itertools import pairwise
 from numbers import Integral
 from typing import Any
 
@@ -13,10 +14,11 @@ from pyomo.common.gc_manager import PauseGC
 from pymamodels.checks import Array, count
 from pymamodels.errors import InputError, SolveError
 from pymamodels.layers.layer import Layer
+from pymamodels.layers.terms.batch import BatchEnd
 from pymamodels.layers.trajectories import first_point, point_within, time_series, trajectory
 from pymamodels.layers.values import assign, settable, values_of
 from pymamodels.stages.sampled import SampledModel
-from pymamodels.stages.stage import Named, Point, Ports, SampleStage
+from pymamodels.stages.stage import Named, Point, Ports, SampleStage, Stage
 
 
 class Horizon(Layer):
@@ -46,6 +48,7 @@ class Horizon(Layer):
         self.usual_iterations, self.usual_cost = 0.0, 1.0
         self.parents: dict[Any, Any] = {}
         self.leaves: list[Any] = []
+        self.batch: BatchEnd | None = None
         self.initial_state = pyo.Var(list(process.state_names))
         assign(self.initial_state, process.initial_states)
         self.initial_state.fix()
@@ -70,10 +73,28 @@ class Horizon(Layer):
         with PauseGC():
             for node, parent in parents.items():
                 start = self.initial_state if parent is None else self.stage_at[parent].end
+                if self.batch is not None and parent is not None:
+                    start = self.batch.start_of(self.samples_to(node)[0], start)
                 ports, grid = self.ports(node, dict(start.items())), model.collocation
                 self.add_stage(
                     SampleStage(self.stage[node], self.process, ports, model.sample_time, grid)
                 )
+
+    @property
+    def samples_left(self) -> int:
+        """The horizon, or less if a batch ends within it."""
+        return self.horizon if self.batch is None else self.batch.samples_left
+
+    def endings(self, node: Any) -> list[tuple[Any, Any]]:
+        if self.batch is None:
+            return [(node, 1)]
+        path = self.path(self.leaves.index(node))
+        return list(zip(path, self.ends_batch.values(), strict=True))
+
+    def counts(self, stage: Stage | None) -> bool:
+        if self.batch is None or stage is None:
+            return True
+        return self.samples_to(stage.block.index())[0] < self.batch.samples_left
 
     def decision(self, node: Any) -> Any:
         """The index in `input` of the inputs that lead to `node`."""
@@ -119,6 +140,14 @@ class Horizon(Layer):
     def shift(self) -> None:
         """Move the solution one sample earlier, where that gives a better start for a solve."""
 
+    def shift_stages(self) -> None:
+        """What `shift` does to stages that stand in one row."""
+        for stages in (self.stages, self.instants_at.values()):
+            for stage, following in pairwise(stages):
+                stage.load(following.values())
+        inputs, width = values_of(self.input), len(self.process.input_names)
+        assign(self.input, np.append(inputs[width:], inputs[-width:]))
+
     def look_ahead(self, states: Array) -> None:
         """Pose the next sample's problem as far as it is known, with the first move made."""
         assign(self.previous_input, self.plan()[0])
@@ -129,7 +158,7 @@ class Horizon(Layer):
 
     def plan(self) -> Array:
         """The inputs, a row for each step of the control horizon; in a tree, the nominal ones."""
-        nodes = self.path(self.nominal)[: self.control_horizon]
+        nodes = self.path(self.nominal)[: min(self.control_horizon, self.samples_left)]
         rows = [[each.value for each in self.stage_at[n].ports.inputs.values()] for n in nodes]
         return np.array(rows, dtype=float)
 
@@ -175,7 +204,7 @@ class Horizon(Layer):
         return self._trajectory(self.nominal)
 
     def _trajectory(self, scenario: int) -> pd.DataFrame:
-        points = [self.point_after(samples, scenario) for samples in range(self.horizon + 1)]
+        points = [self.point_after(samples, scenario) for samples in range(self.samples_left + 1)]
         return trajectory(self, points, first=0)
 
     def time_series(self, time: Iterable[float] | None = None, scenario: int | None = None) -> Any:

@@ -96,6 +96,14 @@ class StagedBlock(ScalarBlock):
         """The number of samples from now to the start and to the end of a node's stage."""
         return node, node + 1
 
+    def endings(self, node: Any) -> list[tuple[Any, Any]]:
+        """Where the terminal terms of one of `ends` apply, as nodes with their weights."""
+        return [(node, 1)]
+
+    def counts(self, stage: Stage | None) -> bool:
+        """False for a stage that lies beyond the end of a batch."""
+        return True
+
     def moves(self) -> Mapping[Any, tuple[Named, Named]]:
         """The inputs before and after each move."""
         return {}

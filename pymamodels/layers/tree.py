@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from pymamodels.layers.horizon import Horizon
 from pymamodels.layers.scenarios import Node, Scenarios
+from pymamodels.layers.terms.batch import BatchEnd
 from pymamodels.layers.values import assign, settable
 from pymamodels.stages.sampled import SampledModel
 from pymamodels.stages.stage import Named, Ports, Stage
@@ -34,10 +35,12 @@ class Tree(Horizon):
         recourse: bool = True,
         name: str = "tree",
         control_horizon: int | None = None,
+        is_batch: bool = False,
     ) -> None:
         widths, table = scenarios.widths(horizon), scenarios.table(model.process)
         super().__init__(model, horizon, control_horizon, name)
         self.scenarios, self.recourse, branches = scenarios, recourse, range(len(table))
+        self.batch = BatchEnd(self, horizon) if is_batch else None
         self.realization = settable(branches, scenarios.names, value=table)
         self.probability = settable(branches, value=scenarios.probabilities)
         nodes = [(step, place) for step, width in enumerate(widths) for place in range(width)]
@@ -62,6 +65,13 @@ class Tree(Horizon):
         ports, branch = super().ports(step, start), self.scenarios.branch(step)
         own = {name: self.realization[branch, name] for name in self.scenarios.names}
         return replace(ports, parameters={**ports.parameters, **own})
+
+    def shift(self) -> None:
+        """Only a single scenario moves on. A tree branches at the same steps every time, so its
+        active limits stay where they were.
+        """
+        if len(self.leaves) == 1:
+            self.shift_stages()
 
     def weight(self, node: Node) -> Any:
         """The probability of reaching `node`, as an expression."""

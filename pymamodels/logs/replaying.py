@@ -51,6 +51,7 @@ def replay(
     readings = read_log(log, names, time_unit=unit, columns=columns, log_format=log_format)
     samples = resample(readings.frame, controller.sample_time, process.input_names, readings.held)
     notes, rows = [*readings.notes, *range_notes(process, readings)], []
+    was_advisory, controller.is_advisory = controller.is_advisory, True
     try:
         for row in _rows(controller, samples):
             rows.append(row)
@@ -61,6 +62,8 @@ def replay(
             raise
         notes.append(f"Interrupted: the replay holds {len(rows)} of {len(samples)} samples.")
         warnings.warn(notes[-1], stacklevel=2)
+    finally:
+        controller.is_advisory = was_advisory
     return Replay(pd.DataFrame(rows), Signals.of(process, controller.sample_time), notes)
 
 

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 import pandas as pd
 
-from pymamodels.loop.moves import FALLBACKS
+from pymamodels.moves import FALLBACKS
 from pymamodels.results.folders import write_page
 from pymamodels.results.run import Run, Signals
 from pymamodels.storage.files import FilePath, write_result
@@ -76,7 +76,8 @@ class Replay:
         from matplotlib.figure import Figure
 
         from pymamodels.logs.plots import draw_replay
-        from pymamodels.results.report import Section, html_report
+        from pymamodels.results.charts import trend_chart
+        from pymamodels.results.report import Interactive, Section, html_report
 
         run = Run(self.frame, self.signals, "replay")
         write_result(Path(folder, "replay.csv"), lambda path: write_csv(path, self.frame))
@@ -84,7 +85,9 @@ class Replay:
         sections: dict[str, Section] = {
             "Prediction errors": error_table(self),
             "Advice": advice_table(self),
-            "Log, predictions and advice": draw_replay(Figure(), self.frame, self.signals),
+            "Log, predictions and advice": Interactive(
+                trend_chart([run]), draw_replay(Figure(), self.frame, self.signals)
+            ),
         }
         if self.notes:
             sections["How the log was read"] = " ".join(self.notes)

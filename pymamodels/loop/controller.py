@@ -27,8 +27,8 @@ from pymamodels.layers.diagnosis import describe_excess
 from pymamodels.layers.layer import Layer
 from pymamodels.layers.terms.settings import Terms
 from pymamodels.loop.barrier import Barrier
-from pymamodels.loop.moves import Decision, FailurePolicy, Move
-from pymamodels.loop.solving import Solving
+from pymamodels.loop.explaining import Explaining
+from pymamodels.moves import Decision, FailurePolicy, Move
 from pymamodels.schedules import Schedule, Schedules
 from pymamodels.stages.modes import slowest_pole
 from pymamodels.stages.numeric import Conditions
@@ -43,7 +43,7 @@ USUAL_CHECKS = ReadingChecks()
 _ELSEWHERE = 0.03  # Of the states' scales: a target that has moved so far is tested for stability.
 
 
-class Controller(Solving):
+class Controller(Explaining):
     """The base of controllers: read, estimate, decide, and guard the move.
 
     A subclass implements `decide`, solves its layers through `solve`, and names the attributes
@@ -55,9 +55,10 @@ class Controller(Solving):
         move_limits: The largest change of each input in one sample.
         forecast: Schedules of measured disturbances and prices that are known ahead.
         failure_policy: What to do when a solve fails.
-        barrier: Keeps IPOPT's barrier parameter at this cost, in the units of the economics, in
-            the layers that have a horizon. Each step then needs few iterations, and stays a little
-            inside the active limits. None solves each step to the end, as other solvers do.
+        barrier: Where IPOPT's barrier parameter stays in layers with a horizon, as a cost in
+            the units of the economics. Each step then needs few iterations, and stays a little
+            inside the active limits. "auto" derives it from the model's scales, where that saves
+            time, and drops it at rest. None solves each step to the end, as other solvers do.
         checks: How readings and actuators are checked. None believes them all.
 
     Attributes:
@@ -138,11 +139,14 @@ class Controller(Solving):
             decision = self._estimate_and_decide(reading)
         except SolveError as error:
             decision = self._fall_back(str(error))
-        decision = supervisor.review(reading, decision, bool(self.held or self._in_manual))
+        is_in_charge = not (self.held or self._in_manual or self.is_advisory)
+        decision = supervisor.review(reading, decision, is_in_charge)
         self.steps_taken += 1
         self.inputs = supervisor.moves(self._guard(decision.plan[0]))
         inputs = by_name(self.process.input_names, self.inputs)
-        return Move(inputs, decision.status, decision.message, decision.details)
+        move = Move(inputs, decision.status, decision.message, decision.details)
+        self._note_step(reading, move)
+        return move
 
     def prepare(self) -> None:
         """Between samples: solve ahead at the predicted state, so that the next `step` need only
@@ -282,8 +286,8 @@ class Controller(Solving):
         if not np.isfinite(decision.plan).all():
             raise SolveError("The plan holds a value that is not a number.")
         self._spare_plan = decision.plan[1:][: self.failure_policy.shifted_steps]
-        if self._last_solved is not None and not decision.message:
-            decision = replace(decision, message=describe_excess(self._last_solved))
+        if self._last_solver is not None and not decision.message:
+            decision = replace(decision, message=describe_excess(self._last_solver.block))
         if self._retries:
             status = "retried" if decision.status == "ok" else decision.status
             message = " ".join([decision.message, *self._retries]).strip()

@@ -7,9 +7,9 @@ import numpy as np
 
 from pymamodels.checks import by_name, check_names
 from pymamodels.errors import SolveError
-from pymamodels.loop.moves import Move
-from pymamodels.loop.optimum import SteadyOptimum
-from pymamodels.loop.simulator import Simulator
+from pymamodels.moves import Move
+from pymamodels.plant.optimum import SteadyOptimum
+from pymamodels.plant.simulator import Simulator
 
 Row: TypeAlias = dict[str, Any]
 Reference: TypeAlias = Literal["steady"] | Callable[[Simulator], Mapping[str, float]] | None

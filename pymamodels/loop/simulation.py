@@ -11,7 +11,7 @@ from pymamodels.checks import check_function, count, instance, listing
 from pymamodels.errors import InputError
 from pymamodels.loop.controller import Controller
 from pymamodels.loop.recorder import Recorder, Reference, Row
-from pymamodels.loop.simulator import Simulator
+from pymamodels.plant.simulator import Simulator
 from pymamodels.results.run import Run, Signals
 
 

@@ -6,11 +6,11 @@ from pymamodels.checks import instance, listing
 from pymamodels.errors import SolveError
 from pymamodels.layers.diagnosis import describe_failure
 from pymamodels.layers.horizon import Horizon
-from pymamodels.layers.layer import Layer, move_off_zero
+from pymamodels.layers.layer import move_off_zero
 from pymamodels.layers.roots import Fence, false_roots, fenced
 from pymamodels.loop.barrier import Barrier, note_outcome
 from pymamodels.loop.layered import Layered
-from pymamodels.loop.moves import FailurePolicy
+from pymamodels.moves import FailurePolicy
 from pymamodels.solver import BlockSolver
 from pymamodels.stages.sampled import SampledModel
 from pymamodels.stages.square import is_undefined
@@ -45,7 +45,7 @@ class Solving(Layered):
         self._step_started = time.perf_counter()
         self._retries: list[str] = []
         self._planners: list[BlockSolver] = []
-        self._last_solved: Layer | None = None
+        self._last_solver: BlockSolver | None = None
 
     def _solve_on_branch(self, solver: BlockSolver) -> None:
         layer, fences = solver.block, list[Fence]()
@@ -89,7 +89,7 @@ class Solving(Layered):
             reason = describe_failure(layer, outcome)
             raise SolveError(f"{layer.name} could not be solved: {reason}")
         layer.is_warm = True
-        self._last_solved = layer
+        self._last_solver = solver
 
     def _seconds_left(self, name: str) -> float | None:
         if self.time_limit is None:

@@ -9,7 +9,7 @@ from typing import Any, Literal, Self
 import numpy as np
 from pyomo.core.base.block import BlockData
 
-from pymamodels.checks import Array, check_mapping, check_names, instance
+from pymamodels.checks import Array, check_mapping, check_names, finite, instance
 from pymamodels.errors import InputError
 from pymamodels.modeling.corners import with_round_corners
 from pymamodels.modeling.delays import read_delays, with_delays
@@ -132,6 +132,17 @@ class Process:
     def describe(self) -> Description:
         """The inputs, outputs, states, limits and degrees of freedom, to print or to display."""
         return describe(self)
+
+    def with_parameters(self, values: Mapping[Any, float]) -> Self:
+        """The same process with other values of some parameters."""
+        given = check_mapping("values", self.source.named("values", values), self.parameter_names)
+        changes = {name: finite(f"values[{name!r}]", value) for name, value in given.items()}
+        changed = copy.copy(self)
+        changed.first_values = self.first_values | changes
+        changed.parameter_values = np.array([changed.first_values[n] for n in self.parameter_names])
+        is_as_written = self.as_written is self
+        changed.as_written = changed if is_as_written else self.as_written.with_parameters(changes)
+        return changed
 
     def economic_value(self, cost: float) -> float:
         """A cost, with the sign of the user's own `profit` or `cost`."""

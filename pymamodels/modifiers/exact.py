@@ -6,10 +6,10 @@ from dataclasses import replace
 import numpy as np
 
 from pymamodels.checks import Array, check_names, fraction, instance
-from pymamodels.loop.simulator import Simulator
 from pymamodels.modifiers.base import derivatives
 from pymamodels.modifiers.settled.advice import Advice, Preview, Sample
 from pymamodels.modifiers.settled.gradients import GradientSource
+from pymamodels.plant.simulator import Simulator
 from pymamodels.stages.numeric import Response
 
 

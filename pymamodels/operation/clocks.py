@@ -71,6 +71,10 @@ class Clock:
         self.counter = math.nan
         return True
 
+    def seconds_left(self) -> float:
+        """Until the next sample is due."""
+        return max(1 - self._elapsed(), 0.0) * self.period
+
     def take_back(self) -> None:
         """Let the plant's counter start the present sample again, as it could not be read."""
         self.sample, self.counter = self.sample - 1, self.counter - 1

@@ -49,11 +49,11 @@ class Delivery:
             return self._withheld(step, now, reason)
         if step.target is None:
             outcome = Outcome("no", step.present, "Not written: no output could be read.")
-        elif objection := self._objection(step.target, now):
+        elif objection := self._objection(step.target, now, manual := {*step.manual, *now.manual}):
             outcome = self._withheld(step, now, objection)
         else:
             self._may_have_arrived = True
-            receipt = self.tags.write(step.target)
+            receipt = self.tags.write(step.target, manual)
             outcome = self._received(receipt, now)
             if receipt.refusals:  # Without a heartbeat, the plant's watchdog takes the inputs back.
                 return outcome
@@ -69,12 +69,14 @@ class Delivery:
             return f"the server's state is {now.state}, not {RUNNING}"
         return "the run was stopped" if self.stop.is_set() else None
 
-    def _objection(self, target: Array, now: Snapshot) -> str | None:
+    def _objection(self, target: Array, now: Snapshot, manual: set[str]) -> str | None:
         if not now.is_permitted:
             return "the permit is off"
+        if manual >= set(self.guard.names):
+            return "every input is in manual"
         if (self.tags.single_precision() & (target.astype(np.float32) != target)).any():
             return "a node has changed its type"  # Rounding could cross a limit.
-        return self.guard.objection(target, now.inputs)
+        return self.guard.objection(target, now.inputs, manual)
 
     def _received(self, receipt: Receipt, now: Snapshot) -> Outcome:
         pairs = zip(self.guard.names, now.inputs, strict=True)

@@ -1,6 +1,6 @@
 """The last check of every value that is written, whichever controller chose it."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 
 import numpy as np
 
@@ -43,10 +43,12 @@ class Guard:
         rounded = np.where(rounded < lowest, np.nextafter(rounded, np.float32(np.inf)), rounded)
         return np.where(single_precision, rounded, target)
 
-    def objection(self, target: Array, present: Array) -> str | None:
+    def objection(self, target: Array, present: Array, manual: Collection[str] = ()) -> str | None:
         """Why `target` must not be written over the `present` inputs, if it must not."""
         lowest, highest = self._reach(present)
         for at, name in enumerate(self.names):
+            if name in manual:
+                continue
             if not np.isfinite([present[at], target[at]]).all():
                 return f"the present {name} is not known"
             if lowest[at] > highest[at]:

@@ -9,8 +9,8 @@ from pathlib import Path
 from pymamodels.checks import Array, by_name
 from pymamodels.errors import InputError
 from pymamodels.loop.controller import Controller
-from pymamodels.loop.moves import Move
 from pymamodels.loop.recorder import Row
+from pymamodels.moves import Move
 from pymamodels.operation.clocks import Clock
 from pymamodels.operation.tags import Snapshot
 from pymamodels.results.run import Signals
@@ -29,6 +29,7 @@ class Step:
         present: The plant's inputs at the start of the sample.
         target: What is to be written, or None.
         is_engaged: Whether the inputs have caught up with the advice since they were taken over.
+        manual: The inputs that are not to be written.
     """
 
     sample: int
@@ -36,6 +37,7 @@ class Step:
     present: Array
     target: Array | None
     is_engaged: bool
+    manual: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)

@@ -24,6 +24,7 @@ from pymamodels.operation.settings import Settings, read_settings
 from pymamodels.operation.tags import Snapshot, Tags, check_tags
 from pymamodels.stopping import interruptible, pause
 from pymamodels.storage.files import FilePath, sole_use
+from pymamodels.watching.feed import Feed
 
 _logger = logging.getLogger(__name__)
 _SAME_INPUT = 1e-3  # Of its range. A control system may round a setpoint.
@@ -60,10 +61,12 @@ def operate(
     stop = stop or Event()
     with Connection(settings, stop) as session, sole_use(Path(folder)):
         operation = _Operation(controller, session, Path(folder), write, stop)
+        was_advisory = controller.is_advisory
         try:
-            operation.run(last, on_step or (lambda _: None))
+            with operation.feed:
+                operation.run(last, on_step or (lambda _: None))
         finally:
-            controller.time_limit = own_limit
+            controller.time_limit, controller.is_advisory = own_limit, was_advisory
             operation.journal.close()
 
 
@@ -85,6 +88,7 @@ class _Operation:
         self.clock = Clock(period, self.tags.read_counter if counted else None)
         self.journal = Journal(folder, controller, self.clock, settings.endpoint)
         self.delivery = Delivery(self.tags, self.guard, self.clock, stop, write)
+        self.feed = Feed(folder, period if math.isfinite(deadline) else None)
 
     def run(self, last: float, on_step: Callable[[Row], None]) -> None:
         journal, clock, history = self.journal, self.clock, self.journal.history
@@ -100,6 +104,15 @@ class _Operation:
             journal.miss(int(min(clock.sample, last)), "The controller was down, late or offline.")
             if history.rows < last and (row := self._sample()):
                 on_step(row)
+                self._between_samples()
+
+    def _between_samples(self) -> None:
+        """A plant that waits for each move, as in lockstep, leaves no time to solve ahead."""
+        with interruptible(self.stop):
+            self.feed.publish(self.controller)
+            if self.time_limit is not None and not self.stop.is_set():
+                self.controller.time_limit = min(self.time_limit, self.clock.seconds_left() / 2)
+                self.controller.prepare()
 
     def _open(self, on_step: Callable[[Row], None]) -> bool:
         journal = self.journal
@@ -169,7 +182,7 @@ class _Operation:
         missed = self.clock.sample - (last.sample + 1) if last else 0
         blind = dict.fromkeys(controller.process.output_names, math.nan)
         blind |= by_name(controller.process.input_names, snapshot.inputs)
-        controller.time_limit = 0.0
+        controller.time_limit, controller.is_advisory = 0.0, True
         for _ in range(min(missed, _MOST_BLIND_STEPS)):
             controller.step(blind)
         controller.steps_taken += max(0, missed - _MOST_BLIND_STEPS)
@@ -178,7 +191,8 @@ class _Operation:
     def _decide(self, snapshot: Snapshot) -> Step:
         controller, outputs = self.controller, self.controller.process.output_names
         before, started = controller.estimate, time.perf_counter()
-        move = controller.step(snapshot.values)
+        controller.is_advisory = not self._was_followed(snapshot)
+        move = controller.step(snapshot.values, manual=snapshot.manual)
         seconds, estimate = time.perf_counter() - started, controller.estimate
         predicted = np.full(len(outputs), np.nan)
         if before is not None and estimate is not None and estimate is not before:
@@ -188,7 +202,8 @@ class _Operation:
             return Step(self.clock.sample, row, snapshot.inputs, None, is_engaged=False)
         advice = np.array([move.inputs[name] for name in self.guard.names])
         # Advice beyond the connection file's bounds is never reached, and the ramp must still end.
-        goal = np.clip(advice, self.guard.lower, self.guard.upper)
+        is_manual = np.isin(self.guard.names, snapshot.manual)
+        goal = np.where(is_manual, advice, np.clip(advice, self.guard.lower, self.guard.upper))
         aim = goal if self._is_engaged(snapshot) else self.guard.ramp(goal, snapshot.inputs)
         target = self.guard.limit(aim, snapshot.inputs, self.tags.single_precision())
         is_engaged = bool((aim == goal).all())
@@ -196,7 +211,17 @@ class _Operation:
             row["message"] += " The inputs approach the advice by start_move."
         if (held := np.array(self.guard.names)[goal != advice]).size:
             row["message"] += f" The advice for {listing(held)} is beyond the connection's limits."
-        return Step(self.clock.sample, row, snapshot.inputs, target, is_engaged)
+        if snapshot.manual:
+            row["message"] += f" In manual, and not written: {listing(snapshot.manual)}."
+        return Step(self.clock.sample, row, snapshot.inputs, target, is_engaged, snapshot.manual)
+
+    def _was_followed(self, snapshot: Snapshot) -> bool:
+        """Whether the last advice was written as it stood, so that the plant should have it now."""
+        last = self.journal.last_step
+        if last is None or last.target is None or not snapshot.is_permitted:
+            return False
+        changes = np.abs(last.target - [last.row[f"{name}_advised"] for name in self.guard.names])
+        return bool((changes < _SAME_INPUT * self.controller.process.input_ranges).all())
 
     def _is_engaged(self, snapshot: Snapshot) -> bool:
         """Whether the ramp is over, and the inputs are still where the last step put them."""
@@ -204,7 +229,9 @@ class _Operation:
         if last is None or last.target is None or not last.is_engaged:
             return False
         changes = np.abs(snapshot.inputs - last.target) / self.controller.process.input_ranges
-        return bool((changes < _SAME_INPUT).all())
+        is_manual = np.isin(self.guard.names, snapshot.manual)
+        has_returned = bool(set(last.manual) - set(snapshot.manual))
+        return bool((changes < _SAME_INPUT)[~is_manual].all()) and not has_returned
 
 
 def _period(settings: Settings, controller: Controller) -> float:

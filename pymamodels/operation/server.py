@@ -11,13 +11,13 @@ from threading import Event
 from typing import Any
 
 from pymamodels.checks import count, instance, positive
-from pymamodels.loop.moves import Move
 from pymamodels.loop.recorder import Recorder, Reference
-from pymamodels.loop.simulator import Simulator
+from pymamodels.moves import Move
 from pymamodels.operation.clocks import real_period
 from pymamodels.operation.nodes import Access, PlantNodes
 from pymamodels.operation.settings import settings_text
 from pymamodels.operation.tags import HEARTBEAT_CYCLE
+from pymamodels.plant.simulator import Simulator
 from pymamodels.results.run import Signals
 from pymamodels.storage.checkpoint_file import CheckpointFile
 from pymamodels.storage.files import FilePath, sole_use, write_atomically

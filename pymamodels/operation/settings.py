@@ -19,7 +19,17 @@ from pymamodels.storage.text import MEGABYTE, decode, read_bytes, unicode_encodi
 VERSION = 1
 POLICIES = ("Basic256Sha256", "Aes128Sha256RsaOaep", "Aes256Sha256RsaPss")
 MODES = ("SignAndEncrypt", "Sign")
-_SECTIONS = ("version", "server", "security", "timing", "tags", "handshake", "limits")
+_SECTIONS = (
+    "version",
+    "server",
+    "security",
+    "timing",
+    "tags",
+    "handshake",
+    "limits",
+    "modes",
+    "automatic",
+)
 _SERVER_KEYS = ("endpoint", "timeout", "user", "password_variable")
 _NODE = re.compile(r"(ns=\d+;|nsu=[^;]+;)?(i=\d+|[sgb]=.+)")
 
@@ -74,11 +84,15 @@ class Settings:
     Attributes:
         tags: The node of each input, output and measured disturbance.
         handshake: The nodes "heartbeat", "permit" and "sample", each of them optional.
+        modes: For some inputs, the node that says whether the controller may set it.
+        automatic: The value of such a node that says so. By default it is any but 0 and false.
     """
 
     endpoint: str
     tags: Mapping[str, str]
     handshake: Mapping[str, str] = field(default_factory=dict)
+    modes: Mapping[str, str] = field(default_factory=dict)
+    automatic: Mapping[str, float | str] = field(default_factory=dict)
     timeout: float = 4.0
     user: str | None = None
     password_variable: str | None = None
@@ -152,8 +166,17 @@ def _settings(document: dict[str, Any], folder: Path) -> Settings:
         raise InputError("server.user: a password needs a secure connection. Add [security].")
     handshake = _section("handshake", document.get("handshake"), ["heartbeat", "permit", "sample"])
     limits = _flatten(_table("limits", document.get("limits", {})))
+    modes = _nodes("modes", _flatten(_table("modes", document.get("modes", {}))))
+    automatic = check_mapping(
+        "automatic", _flatten(_table("automatic", document.get("automatic", {}))), modes
+    )
     return Settings(
         **server,
+        modes=modes,
+        automatic={
+            n: v if isinstance(v, str) else number(f"automatic.{n}", v * 1)
+            for n, v in automatic.items()
+        },
         timeout=timeout,
         tags=_nodes("tags", _flatten(_table("tags", document.get("tags", {})))),
         handshake=_nodes("handshake", handshake),

@@ -1,6 +1,7 @@
 """A process's signals as nodes on a server: check them, read them and write them."""
 
 import math
+from collections.abc import Collection
 from dataclasses import dataclass
 
 import numpy as np
@@ -29,6 +30,7 @@ class Snapshot:
         problems: Why each missing signal is missing.
         counter: The plant's count of samples, or NaN.
         state: The server's. Only in "Running" does a write reach the plant as usual.
+        manual: The inputs whose mode is not automatic, or cannot be read.
     """
 
     values: dict[str, float]
@@ -37,6 +39,7 @@ class Snapshot:
     is_permitted: bool
     counter: float
     state: str
+    manual: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -59,11 +62,12 @@ def check_tags(settings: Settings, process: Process) -> None:
     measured = (*process.output_names, *process.disturbance_names)
     check_names("tags", settings.tags, (*process.input_names, *measured))
     check_names("limits", settings.limits, process.input_names)
+    check_names("modes", settings.modes, process.input_names)
     if isinstance(settings.timing.max_age, dict):
         check_names("timing.max_age", settings.timing.max_age, measured)
     if absent := [name for name in (*process.input_names, *measured) if name not in settings.tags]:
         raise InputError(f"tags: there is none for {listing(absent)}. Add each under [tags].")
-    nodes = [*settings.tags.values(), *settings.handshake.values()]
+    nodes = [*settings.tags.values(), *settings.handshake.values(), *settings.modes.values()]
     written = {name: settings.tags[name] for name in process.input_names}
     for name, node in (written | dict(settings.handshake)).items():
         if nodes.count(node) > 1:
@@ -90,6 +94,7 @@ class Tags:
         settings = self._settings
         nodes = {f"tags.{name}": node for name, node in settings.tags.items()}
         nodes |= {f"handshake.{name}": node for name, node in settings.handshake.items()}
+        nodes |= {f"modes.{name}": node for name, node in settings.modes.items()}
         kinds: dict[str, tuple[str, ...]] = {f"tags.{name}": _REAL for name in self._input_names}
         kinds["handshake.heartbeat"] = (*_REAL, *_COUNTING, "Boolean")
         if write:
@@ -111,7 +116,10 @@ class Tags:
 
     def read(self) -> Snapshot:
         tags, handshake = self._settings.tags, self._settings.handshake
-        readings = self._connection.read([*tags.values(), *handshake.values()])
+        modes = self._settings.modes
+        readings = self._connection.read(
+            [*tags.values(), *handshake.values(), *set(modes.values())]
+        )
         self._inspect_again()
         found = {name: self._problem(name, readings[node]) for name, node in tags.items()}
         values = {name: math.nan if found[name] else readings[tags[name]].value for name in tags}
@@ -123,16 +131,20 @@ class Tags:
             is_permitted=abs(signals.get("permit", 1.0)) > 0,  # False for NaN, too.
             counter=signals.get("sample", math.nan),
             state=self._connection.state,
+            manual=tuple(
+                n for n, node in modes.items() if not self._is_automatic(n, readings[node])
+            ),
         )
 
     def read_counter(self) -> float:
         node = self._settings.handshake["sample"]
         return self._connection.read([node])[node].value
 
-    def write(self, inputs: Array) -> Receipt:
-        """Write all inputs, in one request if the server takes that many."""
+    def write(self, inputs: Array, manual: Collection[str] = ()) -> Receipt:
+        """Write the inputs that are not in manual, in one request if the server takes that many."""
         nodes = self._settings.tags
         values = dict(zip(self._input_names, inputs.tolist(), strict=True))
+        values = {name: value for name, value in values.items() if name not in manual}
         answers = self._write({nodes[name]: x for name, x in values.items()})
         codes = {name: answers[nodes[name]] for name in values if nodes[name] in answers}
         refusals = {name: code for name, code in codes.items() if not code.startswith("Good")}
@@ -160,6 +172,10 @@ class Tags:
 
     def _write(self, values: dict[str, float]) -> dict[str, str]:
         return self._connection.write({node: (x, self._types[node]) for node, x in values.items()})
+
+    def _is_automatic(self, name: str, mode: Reading) -> bool:
+        wanted = self._settings.automatic.get(name)
+        return abs(mode.value) > 0 if wanted is None else wanted in (mode.value, mode.text)
 
     def _problem(self, name: str, reading: Reading) -> str | None:
         if math.isnan(reading.value):
@@ -190,6 +206,8 @@ class Tags:
 
     def _adopt(self, setting: str, node: str, found: Description) -> None:
         types = self._written[setting][1] if setting in self._written else _NUMBERS
+        if isinstance(self._settings.automatic.get(setting.removeprefix("modes.")), str):
+            types = (*types, "String") if setting.startswith("modes.") else types
         if found.is_array:
             raise InputError(f"{setting}: {node!r} holds an array. Use a node with one value.")
         if found.data_type not in types:

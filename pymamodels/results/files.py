@@ -8,11 +8,12 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
+from pymamodels.results.charts import trend_chart
 from pymamodels.results.folders import write_page
 from pymamodels.results.plots import draw_runs
-from pymamodels.results.report import Section, html_report
+from pymamodels.results.report import Interactive, Section, html_report
 from pymamodels.results.run import Run
-from pymamodels.results.summary import summary_table
+from pymamodels.results.summary import earnings_table, is_batch, summary_table
 from pymamodels.storage.files import write_atomically, write_result
 from pymamodels.storage.runs import SUFFIX, save_run
 from pymamodels.storage.tables import write_csv
@@ -51,8 +52,11 @@ def write_report(
 ) -> Path:
     """Write the page that compares the runs, with the sections in `more` at its end."""
     sections: dict[str, Section] = {
-        "Where each scheme settled": summary_table(runs),
-        "The runs": draw_runs(Figure(), runs),
+        **({"What each scheme earned": earnings_table(runs)} if runs[0].signals.economics else {}),
+        "Each batch, on average"
+        if is_batch(runs[0])
+        else "Where each scheme settled": summary_table(runs),
+        "The runs": Interactive(trend_chart(runs), draw_runs(Figure(), runs)),
         **more,
     }
     return write_page(folder, "run", html_report(title, introduction, sections))

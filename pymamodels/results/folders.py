@@ -24,6 +24,11 @@ _TABLES = {
 }
 
 
+def usual_folder(study_name: str) -> Path:
+    """Where a command writes unless it is told."""
+    return Path("results", re.sub(r"[^\w.-]+", "-", Path(study_name).name))
+
+
 def check_folder(folder: Path, tables: Iterable[str] = ()) -> None:
     """Refuse a folder that cannot be written, or in which `tables` belong to another command."""
     for name in tables:

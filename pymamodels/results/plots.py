@@ -8,10 +8,9 @@ from matplotlib.figure import Figure
 
 from pymamodels.checks import check_names
 from pymamodels.errors import InputError
-from pymamodels.loop.moves import FALLBACKS
+from pymamodels.moves import FALLBACKS
+from pymamodels.results.charts import is_held, label_of, usual_columns
 from pymamodels.results.run import Run, Signals
-
-_MOST_PANELS = 12
 
 
 def draw_runs(figure: Figure, runs: Sequence[Run], columns: list[str] | None = None) -> Figure:
@@ -19,7 +18,7 @@ def draw_runs(figure: Figure, runs: Sequence[Run], columns: list[str] | None = N
     runs = [run for run in runs if len(run.frame)]
     if not runs:
         raise InputError("run: it has no samples to plot. Simulate at least one step.")
-    names = _default_columns(runs[0]) if columns is None else columns
+    names = usual_columns(runs[0]) if columns is None else columns
     check_names("columns", names, {name: None for run in runs for name in run.frame})
     across = 1 if len(names) <= 3 else 2
     down = math.ceil(len(names) / across)
@@ -37,9 +36,7 @@ def draw_runs(figure: Figure, runs: Sequence[Run], columns: list[str] | None = N
 
 def axis_label(signals: Signals, name: str) -> str:
     """A column's name with its unit, safe from Matplotlib's math markup."""
-    unit = signals.units.get(name.removeprefix("settled_"))
-    text = name.replace("settled_", "settled ")
-    return literal(f"{text} [{unit}]" if unit else text)
+    return literal(label_of(signals, name))
 
 
 def add_legend(figure: Figure) -> None:
@@ -55,21 +52,9 @@ def literal(text: str) -> str:
     return text.replace("$", r"\$")
 
 
-def _default_columns(run: Run) -> list[str]:
-    signals, frame = run.signals, run.frame
-    settled = None if signals.is_steady else f"settled_{signals.economics}"
-    changing = [
-        name for name in signals.disturbances if name in frame and frame[name].nunique() > 1
-    ]
-    wanted = [signals.economics, settled, *signals.inputs, *signals.outputs, *changing]
-    names = dict.fromkeys(name for name in [*wanted, *signals.limits] if name and name in frame)
-    return list(names)[:_MOST_PANELS]
-
-
 def _draw_panel(axes: Axes, runs: Sequence[Run], name: str) -> None:
     signals = runs[0].signals
-    held = name in signals.inputs or name in signals.disturbances or name.startswith("settled_")
-    style = "steps-post" if held else "default"
+    style = "steps-post" if is_held(signals, name) else "default"
     for number, run in enumerate(runs):
         if name in run.frame:
             frame, color = run.frame, f"C{number}"

@@ -1,13 +1,18 @@
 """Self-contained HTML reports. Every text is escaped, so a name never becomes markup."""
 
 import base64
+import gzip
 import io
+import json
 from collections.abc import Mapping, Sequence
+from functools import cache
 from html import escape
+from typing import NamedTuple
 
 from matplotlib.figure import Figure
 
-from pymamodels.results.markup import html_table
+from pymamodels.markup import html_table
+from pymamodels.results.charts import Chart, plotly_source
 from pymamodels.version import __version__
 
 _STYLE = """
@@ -21,8 +26,34 @@ img { max-width: 100%; }
 footer { color: #5b6673; margin-top: 2em; }
 """
 
-Section = str | Figure | Sequence[Sequence[str]]
-"""A paragraph, a figure, or a table whose first row is its header."""
+_SCRIPT = '<script data-plotly="{}">{}</script>\n'
+# It unpacks Plotly, and puts each chart in the place of its picture.
+_DRAW = """
+(async () => {
+  const packed = atob(document.currentScript.dataset.plotly);
+  const bytes = Uint8Array.from(packed, (each) => each.charCodeAt(0));
+  const unpacked = new Blob([bytes]).stream().pipeThrough(new DecompressionStream("gzip"));
+  const library = document.createElement("script");
+  library.textContent = await new Response(unpacked).text();
+  document.head.append(library);
+  for (const place of document.querySelectorAll("[data-chart]")) {
+    const { data, layout } = JSON.parse(place.dataset.chart);
+    place.replaceChildren();
+    Plotly.newPlot(place, data, layout, { responsive: true, displaylogo: false });
+  }
+})();
+"""
+
+
+class Interactive(NamedTuple):
+    """A chart, and the same as a picture for a viewer that runs no scripts."""
+
+    chart: Chart
+    figure: Figure
+
+
+Section = str | Figure | Interactive | Sequence[Sequence[str]]
+"""A paragraph, a figure, a chart, or a table whose first row is its header."""
 
 
 def html_report(title: str, introduction: str, sections: Mapping[str, Section]) -> str:
@@ -31,18 +62,28 @@ def html_report(title: str, introduction: str, sections: Mapping[str, Section]) 
         f"<h2>{escape(heading)}</h2>\n{_html(heading, section)}"
         for heading, section in sections.items()
     )
+    has_charts = any(isinstance(section, Interactive) for section in sections.values())
+    ending = _SCRIPT.format(_packed_plotly(), _DRAW) if has_charts else ""
     return (
         '<!doctype html>\n<html lang="en">\n<head>\n<meta charset="utf-8">\n'
         '<meta name="viewport" content="width=device-width, initial-scale=1">\n'
         f"<title>{escape(title)}</title>\n<style>{_STYLE}</style>\n</head>\n<body>\n"
         f"<h1>{escape(title)}</h1>\n<p>{escape(introduction)}</p>\n{body}\n"
-        f"<footer>pymamodels {__version__}</footer>\n</body>\n</html>\n"
+        f"<footer>pymamodels {__version__}</footer>\n{ending}</body>\n</html>\n"
     )
+
+
+@cache
+def _packed_plotly() -> str:
+    return base64.b64encode(gzip.compress(plotly_source(), 6, mtime=0)).decode()
 
 
 def _html(heading: str, section: Section) -> str:
     if isinstance(section, str):
         return f"<p>{escape(section)}</p>"
+    if isinstance(section, Interactive):
+        chart = escape(json.dumps(section.chart, separators=(",", ":")))
+        return f'<section data-chart="{chart}">{_html(heading, section.figure)}</section>'
     if not isinstance(section, Figure):
         return f"<div>{html_table(section)}</div>"
     picture = io.BytesIO()

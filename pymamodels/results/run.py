@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, Any, Self
 
 import pandas as pd
 
+from pymamodels.markup import html_card
 from pymamodels.modeling.process import Process
-from pymamodels.results.markup import html_card
 from pymamodels.results.summary import summarize, summary_table
 
 if TYPE_CHECKING:
@@ -84,7 +84,8 @@ class Run:
     def summary(self) -> dict[str, Any]:
         """Where the plant settled, the gap to its optimum, violations, failures and speed.
 
-        "Settled" is the mean over the last tenth of the run.
+        "Settled" is the mean over the last tenth of the run. A batch never settles, and has the
+        means of all its samples there. `mean_value` always covers the whole run.
         """
         return summarize(self)
 

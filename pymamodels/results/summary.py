@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from pymamodels.loop.moves import FALLBACKS
+from pymamodels.moves import FALLBACKS
 
 if TYPE_CHECKING:
     from pymamodels.results.run import Run
@@ -20,7 +20,7 @@ _LIMIT_TOLERANCE = 1e-5
 def summarize(run: "Run") -> dict[str, Any]:
     """Figures that JSON can hold; one that the run cannot give is None."""
     frame, signals = run.frame, run.signals
-    tail = frame.tail(max(1, len(frame) // 10))
+    tail = frame if is_batch(run) else frame.tail(max(1, len(frame) // 10))
     economics = signals.economics
     judged = f"settled_{economics}" if f"settled_{economics}" in frame else economics
     reached, optimum = _mean(tail, judged), _mean(tail, f"{economics}_optimal")
@@ -38,11 +38,44 @@ def summarize(run: "Run") -> dict[str, Any]:
         "settled_value": reached,
         "optimal_value": optimum,
         "gap_percent": gap,
+        "mean_value": _mean(frame, economics),
+        "mean_optimal_value": _mean(frame, f"{economics}_optimal"),
         "violations": int((excess > 0).any(axis=1).sum()),
         "largest_violations": {name: float(size) for name, size in excess.max().items() if size},
         "failed_solves": int(frame["status"].isin(FALLBACKS).sum()) if len(frame) else 0,
         "mean_step_seconds": _mean(frame, "step_seconds"),
     }
+
+
+def is_batch(run: "Run") -> bool:
+    """A run that ended by its stop condition, and that has no steady state to be judged by."""
+    of_other_runs = {f"settled_{run.signals.economics}", "written"}  # The latter is a history's.
+    return run.ending == "stopped" and of_other_runs.isdisjoint(run.frame)
+
+
+def earnings_table(runs: Sequence["Run"]) -> list[list[str]]:
+    """What each run earned or cost from start to end, learning included."""
+    economics = runs[0].signals.economics
+    rows = [
+        [
+            "scheme",
+            "duration",
+            f"mean {economics}",
+            f"total {economics}",
+            "short of the optimum",
+            "violations",
+        ]
+    ]
+    for run in runs:
+        each = run.summary()
+        mean, best, short = each["mean_value"], each["mean_optimal_value"], ""
+        if mean is not None and best:
+            short = f"{(best - mean) / abs(best) * (1 if economics == 'profit' else -1):.2%}"
+        total = None if mean is None else mean * each["duration"]
+        rows.append(
+            [run.name, *map(_text, (each["duration"], mean, total)), short, str(each["violations"])]
+        )
+    return [[cell for at, cell in enumerate(row) if any(r[at] for r in rows[1:])] for row in rows]
 
 
 def summary_table(runs: Sequence["Run"]) -> list[list[str]]:

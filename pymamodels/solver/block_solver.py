@@ -3,6 +3,7 @@
 import copy
 import math
 import time
+from collections import defaultdict
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -14,7 +15,7 @@ from pymamodels.solver.foreign import find_solver, own_options, solve_foreign
 from pymamodels.solver.interfaces import interface_of
 from pymamodels.solver.outcome import SolveOutcome
 from pymamodels.solver.plugin import NAME, IpoptCasadi, LegacyIpoptCasadi
-from pymamodels.solver.solution import CORRECTED, SOLVED
+from pymamodels.solver.solution import CORRECTED, SOLVED, Iterate
 from pymamodels.solver.survey import Survey
 from pymamodels.solver.trial import try_once
 from pymamodels.storage.blocks import note_built
@@ -74,6 +75,7 @@ class BlockSolver:
         self.block, self.solver = block, find_solver(solver)
         self.forced_options: dict[str, Any] = {}
         self.forced_warm_options: dict[str, Any] = {}
+        self._iterate: Iterate | None = None
         self.is_prepared = False
         self.outcome: SolveOutcome | None = None
         self.options, self.warm_options = dict(options or {}), dict(warm_options or {})
@@ -101,11 +103,25 @@ class BlockSolver:
             self.outcome = self._solve_foreign(warm, time_limit)
         return self.outcome
 
+    def sensitivities(self) -> dict[int, float]:
+        """From the latest solve: the objective's slope by the side of each constraint and by the
+        bound of each variable, under their `id`. It is empty if the solver gives no multipliers.
+        """
+        if (iterate := self._iterate) is not None:
+            members = map(id, [*iterate.variables, *iterate.constraints])
+            return dict(zip(members, iterate.multipliers.tolist(), strict=True))
+        slopes: dict[int, float] = defaultdict(float)
+        for name in ("dual", "ipopt_zL_out", "ipopt_zU_out"):
+            for member, value in (self.block.component(name) or {}).items():
+                slopes[id(member)] += value
+        return slopes
+
     def _correct(self) -> SolveOutcome | None:
         started, is_prepared, self.is_prepared = time.perf_counter(), self.is_prepared, False
         solution = self.solver.translation(self.block).correct() if is_prepared else None
         if solution is None:
             return None
+        self._iterate = solution.iterate
         solution.iterate.load_values()
         self.block.multipliers = solution.iterate.multipliers
         return SolveOutcome(True, CORRECTED, 0, time.perf_counter() - started, is_corrected=True)
@@ -158,6 +174,7 @@ class BlockSolver:
         )
         ok = solution.termination is SOLVED
         if ok and loads:
+            self._iterate = solution.iterate
             solution.iterate.load_values()
             solution.iterate.load_suffixes(survey.suffixes)
             if isinstance(kept, np.ndarray):

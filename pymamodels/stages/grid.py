@@ -19,7 +19,7 @@ _TRIALS, _EXACT = 4, 1e-5
 
 
 def with_smallest_grid(model: SampledModel, stages: int, given: Collocation | None) -> SampledModel:
-    """`model` on the first grid that meets `ACCURACY`, unless one was given or the layer is small."""
+    """`model` on the first grid that meets `ACCURACY`, for a large layer without a given one."""
     process = model.process
     if given or process.kind != "continuous" or stages * len(process.state_names) < _LARGE:
         return model

@@ -14,8 +14,8 @@ _MOST_ELEMENTS = 100_000
 def integrate(
     model: Dynamics, states: Array, conditions: Conditions, tolerance: float, part: float = 1.0
 ) -> Response:
-    """The end of a `part` of one sample. An element is halved until halving changes its end by less than
-    `tolerance`, relative to each state plus a thousandth of that state's magnitude.
+    """The end of a `part` of one sample. An element is halved until that changes its end by less
+    than `tolerance`, relative to each state plus a thousandth of that state's magnitude.
     """
     floor = 1e-3 * np.array([model.process.magnitudes[name] for name in model.process.state_names])
     # Shares of the sample. They are powers of two, so they add up exactly.

@@ -156,7 +156,7 @@ def _stated_dead_samples(model: Dynamics) -> int:
     process = model.process
     sample = 1.0 if process.kind == "discrete" else model.sample_time
     groups = process.input_names, process.output_names
-    delay = sum(max((process.delays.get(name, 0) for name in names)) for names in groups)
+    delay = sum(max(process.delays.get(name, 0) for name in names) for names in groups)
     return math.ceil(delay / sample - 1e-9)
 
 

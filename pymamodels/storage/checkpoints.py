@@ -8,7 +8,7 @@ from typing import Any
 from pymamodels.checks import instance
 from pymamodels.errors import InputError
 from pymamodels.loop.controller import Controller
-from pymamodels.loop.simulator import Simulator
+from pymamodels.plant.simulator import Simulator
 from pymamodels.storage.encoding import encode
 from pymamodels.storage.files import FilePath, damaged, read_versioned, write_document
 from pymamodels.storage.identity import difference, identify

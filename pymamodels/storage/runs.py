@@ -52,6 +52,11 @@ def load_run(path: FilePath) -> Run:
     return Run(frame, signals, name, ending)
 
 
+def history_signals(folder: Path) -> Signals:
+    """The roles of a history's columns, without reading its rows."""
+    return Signals(**read_document((folder / HISTORY_FILE).with_suffix(SUFFIX), KIND)["signals"])
+
+
 def describe_history(history: History, text: list[str], signals: Signals, name: str) -> None:
     """Let `load_run` read a growing history, in which the columns `text` hold no numbers."""
     layout = {"columns": history.columns, "text": text}

@@ -10,8 +10,8 @@ from pymamodels.errors import InputError
 from pymamodels.loop.controller import Controller
 from pymamodels.loop.recorder import Reference, Row
 from pymamodels.loop.simulation import simulate
-from pymamodels.loop.simulator import Simulator
 from pymamodels.modeling.process import Process, check_process
+from pymamodels.plant.simulator import Simulator
 from pymamodels.results.run import Run
 from pymamodels.stages.sampled import DEFAULT_SOLVER
 
@@ -143,15 +143,25 @@ class Study:
     ) -> Run:
         """Simulate one scheme, by default the first."""
         plant, controller = self.build(scheme, seed=seed, settings=settings, solver=solver)
-        steps = self.steps if steps is None else steps
+        run = self.simulate(plant, controller, steps, on_step)
+        run.name = self.scheme_names(scheme)[0]
+        return run
+
+    def simulate(
+        self,
+        plant: Simulator,
+        controller: Controller,
+        steps: int | None = None,
+        on_step: Callable[[Row], None] | None = None,
+    ) -> Run:
+        """As `run`, for a plant and a controller from `build`."""
         if self.initial_steps:
             simulate(plant, controller, self.initial_steps, reference=None)
             plant.steps_taken = controller.steps_taken = 0
-        run = simulate(
+        steps = self.steps if steps is None else steps
+        return simulate(
             plant, controller, steps, until=self.until, reference=self.reference, on_step=on_step
         )
-        run.name = self.scheme_names(scheme)[0]
-        return run
 
     def check_settings(self, names: Iterable[str]) -> None:
         """Refuse a name that is no setting of this study."""

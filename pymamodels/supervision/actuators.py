@@ -18,8 +18,8 @@ NOT_FOLLOWING, UNANSWERED = "does not follow its moves", "gets no answer from th
 _MISSED, _RESTING, _NUDGE, _TELLING = 0.02, 0.002, 0.01, 0.06
 _MISSES = 3
 _DRIVERS: tuple[Known, ...] = ("inputs", "disturbances")
-# An output is flat within so many deviations of its noise, this share of its scale, and this multiple
-# of what the other inputs should do. The input's own effect must be so many times that.
+# An output is flat within so many deviations of its noise, this share of its scale, and this
+# multiple of what the other inputs should do. The input's own effect is so many times that.
 _DEVIATIONS, _FLAT, _OTHERS, _CLEAR = 6.0, 1e-3, 2.0, 3.0
 _RETRY = 10  # Waiting times, after which an input that has never been answered is tried again.
 
@@ -62,8 +62,12 @@ class Actuators:
         process = self.model.process
         for name in (name for name, fault in self.faults.items() if fault == NOT_FOLLOWING):
             place = self.names.index(name)
-            step = _NUDGE * self._ranges[place]
-            moves[place] += step if moves[place] + step <= process.input_upper[place] else -step
+            # Both ways in turn, since it may be stopped on one side only.
+            step = _NUDGE * self._ranges[place] * (-1) ** int(self._misses[place])
+            is_within = (
+                process.input_lower[place] <= moves[place] + step <= process.input_upper[place]
+            )
+            moves[place] += step if is_within else -step
         return moves
 
     def _compare(self, reported: Array, manual: Collection[str]) -> None:

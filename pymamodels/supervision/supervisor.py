@@ -9,7 +9,7 @@ import numpy as np
 from pymamodels.checks import Array, instance, listing
 from pymamodels.estimation.estimator import Estimate, Reading
 from pymamodels.layers.layer import Layer
-from pymamodels.loop.moves import FALLBACKS, Decision
+from pymamodels.moves import FALLBACKS, Decision
 from pymamodels.stages.sampled import SampledModel
 from pymamodels.storage.saved import Saved
 from pymamodels.supervision.actuators import Actuators
@@ -54,6 +54,13 @@ class Supervisor:
             if saved.values.get(key) is None or getattr(self, key) is None:
                 saved.pop(key)
 
+    def restart(self) -> None:
+        """Forget the signals' history, as at the start of another batch."""
+        if self.readings is not None:
+            self.readings = self.readings.attach(self.model, self._is_at_rest)
+            self.actuators = Actuators(self.model, self._is_at_rest)
+        self._drivers = None
+
     def drivers(self, inputs: Array, disturbances: Array) -> tuple[Array, Array]:
         """The reported inputs and disturbances, with NaN for each suspect one."""
         if self.readings is None:
@@ -83,7 +90,7 @@ class Supervisor:
         self.actuators.watch(reading, manual, np.array([each.noise for each in signals]))
         return self.actuators.faults
 
-    def review(self, reading: Reading, decision: Decision, has_held_inputs: bool) -> Decision:
+    def review(self, reading: Reading, decision: Decision, is_in_charge: bool) -> Decision:
         """`decision` or what takes its place, with all that the checks have to say."""
         said = [f"The reading of {n} {why}, and is set aside." for n, why in self.set_aside.items()]
         said += [f"{name} {fault}, and is held." for name, fault in self.faults.items()]
@@ -94,7 +101,7 @@ class Supervisor:
                 said.append("Optimizing has stopped.")
                 decision = replace(decision, plan=reading.inputs[None], status="blind")
         elif (watchdog := self.watchdog) is not None:
-            if has_held_inputs or any(each.own_variables.is_extended for each in self.watched):
+            if not is_in_charge or any(each.own_variables.is_extended for each in self.watched):
                 watchdog.reset()
             elif (safe := watchdog.watch(reading)) is not None:
                 decision = replace(decision, plan=safe[None], status="retreating")

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 import pandas as pd
 
 from pymamodels.checks import check_names
-from pymamodels.results.markup import html_card
+from pymamodels.markup import html_card
 from pymamodels.sweeps.cases import Case
 from pymamodels.sweeps.outcome import Outcome
 from pymamodels.sweeps.statistics import Groups, median_table

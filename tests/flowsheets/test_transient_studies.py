@@ -4,7 +4,7 @@ from scipy.optimize import minimize_scalar
 
 from pymamodels import SampledModel, load_study
 from pymamodels.flowsheets import van_de_vusse
-from pymamodels.loop.optimum import SteadyOptimum
+from pymamodels.plant.optimum import SteadyOptimum
 
 STARTS = [(250, 85), (320, 78), (292.24, 78.41)]
 

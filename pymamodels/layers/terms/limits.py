@@ -90,7 +90,7 @@ class Limits:
     def broken(self) -> Iterator[tuple[Check, str, float]]:
         """Where the solution needs a slack: the check, the limit's name, and the slack's size."""
         for slack, least, check, name in self._slacks:
-            if slack.value > least:
+            if slack.value > least and self.layer.counts(check.stage):
                 yield check, name, slack.value
 
     def insist_on_ranks(self, solve: Callable[[], Any]) -> None:
@@ -176,7 +176,7 @@ def _places(
     if isinstance(stage, SteadyStage):
         yield layer, 1.0, stage.points[0], names
         return
-    is_given = all(state.fixed for state in stage.ports.start.values())
+    is_given = all(state.is_variable_type() and state.fixed for state in stage.ports.start.values())
     throughout = [name for name in names if name in jumps.with_inputs]
     scheduled = [name for name in names if name in jumps.with_disturbances]
     if layer.process.kind == "discrete":

@@ -34,7 +34,10 @@ def terminal_costs(layer: StagedBlock, function: Any) -> dict[Any, Any]:
     if not callable(function):
         raise InputError('terminal_cost: pass a function, such as lambda end: end["x"] ** 2.')
     try:
-        return {node: 0 + function(_End(layer, node)) for node in layer.ends}
+        return {
+            end: sum(weight * function(_End(layer, node)) for node, weight in layer.endings(end))
+            for end in layer.ends
+        }
     except TypeError as error:
         raise InputError(
             f"terminal_cost: {str(error).splitlines()[0].rstrip('.')}. It takes one mapping of "
@@ -56,11 +59,13 @@ def add_terminal_limits(layer: StagedBlock, limits: Mapping[str, Any] | None) ->
     layer.add_component(layer.terminal_weight_name, weight)
     slacks = []
     for node in layer.ends if sides else ():
-        block, signals = layer.stage_at[node].block, layer.signals_at(node)
+        block = layer.stage_at[node].block
+        endings = [(layer.signals_at(each), share) for each, share in layer.endings(node)]
         block.terminal_slack = pyo.Var(list(sides), bounds=(0, None), initialize=0.0)
         block.ends_within = pyo.Constraint(list(sides))
         for name, side in sides:
-            above = (signals[name] - layer.terminal_limit[name, side]) / sizes[name]
+            limit = layer.terminal_limit[name, side]
+            above = sum(share * (signals[name] - limit) for signals, share in endings) / sizes[name]
             outside = above if side == "upper" else -above
             block.ends_within[name, side] = outside <= block.terminal_slack[name, side]
         slacks += block.terminal_slack.values()

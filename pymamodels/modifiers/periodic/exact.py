@@ -8,8 +8,8 @@ from pymamodels.checks import Array, check_names, fraction, instance, listing
 from pymamodels.errors import InputError
 from pymamodels.estimation.estimator import Estimate, Reading
 from pymamodels.estimation.periodic.corrections import by_point
-from pymamodels.loop.simulator import Simulator
 from pymamodels.modifiers.periodic.gradients import PhaseGradients
+from pymamodels.plant.simulator import Simulator
 from pymamodels.stages.numeric import Conditions, Response, Result
 
 

@@ -83,7 +83,7 @@ class Experiments:
         return self._inputs(tests[np.argmax(horizon * gains - values[count:, 0])])
 
     def _trials(self, generator: np.random.Generator) -> Array:
-        """No step, and steps along the active limits toward where the optimum may be."""
+        """No step, and steps along the active limits to where the optimum may be."""
         prices, size = self._prices, len(self.place)
         inward = 1.0 * (self._bounds[0] > -_ACTIVE) - (self._bounds[1] < _ACTIVE)
         normals = self._slopes[1:][(prices[1:] > 0) | ~self._is_limit]
@@ -106,7 +106,7 @@ class Experiments:
         return np.vstack([np.zeros(size), steps.reshape(-1, size)])
 
     def _made_safe(self, trials: Array) -> Array:
-        """Each trial within reach, and backed off from the limits. One that cannot be is dropped."""
+        """Each trial within reach and backed off from the limits, or else dropped."""
         normals, steps = self._slopes[1:], np.clip(trials, *self._reach)
         safe, steps = [trials[:1]], steps[1:]
         for _ in range(_REPAIRS + 1):
@@ -144,7 +144,7 @@ class Experiments:
         return np.asarray(values + (means - expanded) @ self._weights.T)
 
     def _multipliers(self) -> Array:
-        """What a unit of the cost and of each excess is worth, from the stationarity of the point."""
+        """What a unit of the cost and of each excess is worth, from the point's stationarity."""
         forms = self._expansion.form_of(self.search.deviations * self._guarded)
         margins, prices = np.sqrt(forms[:, 0, 0]), np.zeros(len(forms))
         is_active = self._values[1:] + 1.2 * margins > -_ACTIVE * self._sizes

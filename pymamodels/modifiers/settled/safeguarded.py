@@ -5,13 +5,23 @@ from statistics import NormalDist
 
 import numpy as np
 
-from pymamodels.checks import PerName, count, finite, fraction, listing, not_negative, per_name
+from pymamodels.checks import (
+    Array,
+    PerName,
+    count,
+    finite,
+    fraction,
+    listing,
+    not_negative,
+    per_name,
+)
 from pymamodels.errors import InputError
+from pymamodels.modifiers.base import Modifiers
 from pymamodels.modifiers.settled.advice import Advice, Preview, Sample
 from pymamodels.modifiers.settled.estimator import SettledEstimator
 from pymamodels.modifiers.settled.experiments import Experiments
 from pymamodels.modifiers.settled.memory import Memory
-from pymamodels.modifiers.settled.search import Search
+from pymamodels.modifiers.settled.search import Search, expand
 from pymamodels.modifiers.settled.upgrade import upgrade_surface
 from pymamodels.storage.saved import Saved
 
@@ -19,6 +29,7 @@ _CONFIDENCE, _CONFIDENCE_WITH_FEEDBACK = 0.999, 0.9
 # An experiment must pay back within a number of points that falls from the first to the second,
 # as the visits near the best point reach the third for each input.
 _FIRST_PAYBACK, _LAST_PAYBACK, _FAMILIAR = 30.0, 8.0, 10.0
+_SLOPE_STEP = 0.02  # As a share of the ranges.
 _PRIOR_FREEDOM = 3.0  # Of Student's t, which allows for a variance that few points have shown.
 
 
@@ -40,8 +51,9 @@ class Safeguarded(SettledEstimator):
             estimate it.
     """
 
-    remembered = ("_memory", "_generator", "probing")
+    remembered = ("_memory", "_generator", "probing", "_best_inputs")
     needs_stability = False
+    _best_inputs: tuple[Array, Array] | None = None
 
     def __init__(
         self,
@@ -78,6 +90,7 @@ class Safeguarded(SettledEstimator):
         search = Search(memory, preview, self.around(point.inputs), self._deviations(point))
         best = search.best(point.inputs)
         expected = preview(best)
+        self._best_inputs = expected, preview.disturbances
         visits = memory.visits(expected, preview.disturbances) / (len(expected) + 1)
         import os
 
@@ -96,6 +109,28 @@ class Safeguarded(SettledEstimator):
         moved = np.array(self.process.input_names)[np.abs(away) >= np.abs(away).max() / 3]
         self.probing = f"whether there is more profit along {listing(moved)}"
         return bolder
+
+    def learned(self) -> Modifiers | None:
+        """The surfaces at the best point, with the uncertainty of their slopes."""
+        memory, best = self._memory, self._best_inputs
+        if best is None:
+            return super().learned()
+        inputs, disturbances = best
+        steps = _SLOPE_STEP * self.process.input_ranges
+        _, covariances = memory.joint(
+            inputs + np.vstack([np.diag(steps), -np.diag(steps)]), disturbances
+        )
+        rule = np.hstack([np.diag(0.5 / steps), -np.diag(0.5 / steps)])
+        variances = np.einsum("ia,oab,ib->oi", rule, covariances, rule)
+        errors = np.sqrt(np.where(variances > 0, variances, np.nan))
+        return replace(expand(memory, inputs, disturbances).advice, errors=errors)
+
+    def residuals_at(self, inputs: Array, disturbances: Array) -> Array | None:
+        return (
+            self._memory.predict(inputs[None], disturbances)[0][0]
+            if len(self._memory.points)
+            else None
+        )
 
     def _deviations(self, point: Sample) -> float:
         import os

@@ -55,9 +55,9 @@ class Mismatch:
         """Take in one reading, with its `Responses.regressors`."""
         self.records.add(regressors, error, time)
         is_due = time >= self._review_at
-        if is_due or abs(self._best().surprise) > SUDDEN or self.records.spikes[-4:].any():
-            if self._best().mark_sudden_changes():
-                self._fits = {}
+        is_odd = is_due or abs(self._best().surprise) > SUDDEN or self.records.spikes[-4:].any()
+        if is_odd and self._best().mark_sudden_changes():
+            self._fits = {}
         if is_due:
             self._review()
             self._review_at = time + min(_REVIEW_GROWTH * time, _LONGEST_REVIEW)

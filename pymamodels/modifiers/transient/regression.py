@@ -54,6 +54,7 @@ class TransientRegression(TransientEstimator):
         "_past_outputs",
         "_last_place",
         "_latest",
+        "_learned",
         "_next_step",
         "_samples_to_watch",
     )
@@ -97,6 +98,7 @@ class TransientRegression(TransientEstimator):
         self.steering = Steering(smallest, largest, exploration, self.seed)
         self._states: Array = process.initial_states
         self._origin: tuple[Array, Array] | None = None
+        self._learned: Modifiers | None = None
         self._past_outputs: list[Array] = []
         self._last_place: tuple[Array, Array] | None = None
         self._latest: Array = np.zeros(len(process.output_names))
@@ -138,6 +140,7 @@ class TransientRegression(TransientEstimator):
         if self.coming_disturbances is not None:
             anchor = replace(anchor, disturbances=self.coming_disturbances)
         believed, covariances, bends = self._plant_at_rest(anchor)
+        self._note_learned(anchor, believed, covariances)
         rest, ranges = self.model.rest(anchor), process.input_ranges
         bias, modifier = np.zeros(len(rest.outputs)), np.zeros((len(rest.outputs), len(ranges)))
         bias[learnt] = believed[:, 0] - rest.outputs[learnt]
@@ -168,12 +171,10 @@ class TransientRegression(TransientEstimator):
         if self._must_watch(outlook):
             return None
         course = self.steering.steer(outlook)
-        variances = by_outputs**2 @ np.einsum("oii->oi", covariances)[:, 1:].clip(0)
         modifiers = Modifiers(
             slopes - derivatives(rest),
             anchor.inputs,
             offsets=quantities(plant) - quantities(rest),
-            errors=np.sqrt(variances) / ranges,
         )
         return Guidance(
             modifiers,
@@ -182,6 +183,22 @@ class TransientRegression(TransientEstimator):
             course.tilt * scales.cost / ranges,
             course.move_weight,
         )
+
+    def learned(self) -> Modifiers | None:
+        return self._learned
+
+    def _note_learned(self, anchor: Conditions, believed: Array, covariances: Array) -> None:
+        plain = self._twin.rest(
+            self._twin.conditions(inputs=anchor.inputs, disturbances=anchor.disturbances)
+        )
+        own = np.column_stack([plain.outputs, plain.derivative("outputs", "inputs")])
+        found, errors = np.zeros_like(own), np.full_like(own[:, 1:], np.nan)
+        found[self._outputs] = believed - own[self._outputs]
+        deviations = np.sqrt(np.einsum("oii->oi", covariances)[:, 1:].clip(0))
+        errors[self._outputs] = (
+            deviations * self._output_scales[:, None] / self.process.input_ranges
+        )
+        self._learned = Modifiers(found[:, 1:], anchor.inputs, offsets=found[:, 0], errors=errors)
 
     def _must_watch(self, outlook: Outlook) -> bool:
         """A plant that is not at rest yet would be judged by where it merely starts."""

@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field
 
 from pymamodels.checks import Array, count, positive
-from pymamodels.results.markup import html_card
+from pymamodels.markup import html_card
 
 FALLBACKS = ("shifted", "held")
 """The statuses of moves that come from no solve of their own step."""

@@ -19,8 +19,8 @@ from pymamodels.checks import (
     per_name,
 )
 from pymamodels.errors import InputError
-from pymamodels.loop.transport import Transport
 from pymamodels.modeling.process import Process, check_process
+from pymamodels.plant.transport import Transport
 from pymamodels.schedules import Schedule, Schedules
 from pymamodels.stages.collocation import Collocation
 from pymamodels.stages.integrator import integrate

@@ -1,0 +1,1 @@
+"""A read-only page that follows a running `operate` or `run`."""
