@@ -44,6 +44,8 @@ _NEARLY_SOLVED = {"mu_init": 1e-7, "bound_push": 1e-8, "slack_bound_push": 1e-8}
 # A limit that the target touches repels the plan by the root of the barrier that is left.
 _UP_TO_THE_LIMITS = {"mu_init": 1e-9, "compl_inf_tol": 1e-9}
 _STIFFENING, _STIFFEST = 5.0, 1e4
+_CORRIDOR = 0.02  # The room about the target, as a share of the input ranges.
+_AT_STAKE = 0.08  # The excess, as a share of a limit's size, that lifts the corridor.
 
 
 class OffsetFreeEMPC(Controller):
@@ -255,18 +257,13 @@ class OffsetFreeEMPC(Controller):
         if fhocp.component("in_corridor") is None:
             self.solve(self._fhocp_solver)
             return
-        import os
-
-        for room in (np.inf,) if forecast_varies else (float(os.environ.get("CO", 0.02)), np.inf):
+        for room in (np.inf,) if forecast_varies else (_CORRIDOR, np.inf):
             reach = room * self.process.input_ranges
             assign(fhocp.corridor_lower, np.minimum(inputs, aim - reach))
             assign(fhocp.corridor_upper, np.maximum(inputs, aim + reach))
             self.solve(self._fhocp_solver)
             sizes = fhocp.limit_term.sizes
-            if all(
-                size < float(os.environ.get("ST", 0.08)) * sizes[name]
-                for _, name, size in fhocp.limit_term.broken()
-            ):
+            if all(size < _AT_STAKE * sizes[name] for _, name, size in fhocp.limit_term.broken()):
                 break
 
     def _terminal_states(self, states: Array, held: Conditions, forecast: Array) -> Array:

@@ -109,10 +109,6 @@ def _factorize(matrix: Any) -> Any:
     if not np.isfinite(matrix.data).all() or pivot_rows(matrix) is None:
         return None
     try:
-        return splu(
-            matrix,
-            permc_spec=__import__("os").environ.get("PS", "COLAMD"),
-            relax=int(__import__("os").environ.get("RX", 1)),
-        )
+        return splu(matrix, relax=1)  # Supernodes cost more than they save on so sparse a matrix.
     except RuntimeError:
         return None

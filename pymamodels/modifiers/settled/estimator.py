@@ -15,6 +15,7 @@ from pymamodels.modifiers.settled.detector import Rest, SteadyStateDetector
 from pymamodels.stages.sampled import SampledModel
 
 _LONGEST_HOLD = 50  # In samples, unless the model needs longer.
+_NEAR = 0.04  # Within this share of the ranges, a place that is no probe need not be held.
 _MISMATCH = 0.2  # A usual error of the model's gradients, relative to their size.
 
 
@@ -134,7 +135,7 @@ class SettledEstimator(ModifierEstimator):
                 self._aim(self.advise(point, preview), preview)
                 if not self._last_advice.is_probing and self.distance(
                     self._place, point.inputs
-                ) <= max(self.tolerance, float(__import__("os").environ.get("UN", 0.04))):
+                ) <= max(self.tolerance, _NEAR):
                     self._place = None
             elif self._place is not None and not np.array_equal(
                 self._planned_for, preview.disturbances

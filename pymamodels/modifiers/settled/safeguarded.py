@@ -29,6 +29,8 @@ _CONFIDENCE, _CONFIDENCE_WITH_FEEDBACK = 0.999, 0.9
 # An experiment must pay back within a number of points that falls from the first to the second,
 # as the visits near the best point reach the third for each input.
 _FIRST_PAYBACK, _LAST_PAYBACK, _FAMILIAR = 30.0, 8.0, 10.0
+# A dynamic loop waits for rest at each point, so it has few of them and stops trying sooner.
+_LOOP_FIRST_PAYBACK, _LOOP_LAST_PAYBACK, _LOOP_FAMILIAR = 40.0, 3.0, 3.0
 _SLOPE_STEP = 0.02  # As a share of the ranges.
 _PRIOR_FREEDOM = 3.0  # Of Student's t, which allows for a variance that few points have shown.
 
@@ -81,6 +83,7 @@ class Safeguarded(SettledEstimator):
             raise InputError(f"noise: there is none for {absent}. Pass one for every output.")
 
     def upgrade_state(self, saved: Saved) -> None:
+        """Release 0.1.0 kept a window of points, which become this estimator's memory."""
         if "window" in saved:
             upgrade_surface(saved, self.model, self._memory)
 
@@ -92,13 +95,10 @@ class Safeguarded(SettledEstimator):
         expected = preview(best)
         self._best_inputs = expected, preview.disturbances
         visits = memory.visits(expected, preview.disturbances) / (len(expected) + 1)
-        import os
-
-        E = lambda k, v: float(os.environ.get(k, v))
         horizon = max(_LAST_PAYBACK, _FIRST_PAYBACK * (1 - visits / _FAMILIAR))
         if self.has_feedback:
             points = memory.since_change() / (len(expected) + 1)
-            horizon = max(E("LP", 3), E("FP", 40) * (1 - points / E("FA", 3)))
+            horizon = max(_LOOP_LAST_PAYBACK, _LOOP_FIRST_PAYBACK * (1 - points / _LOOP_FAMILIAR))
         bolder = search.nearest(Experiments(search, expected).best(horizon, self._generator))
         if self.distance(bolder.reference, expected) <= self.tolerance:
             return best
@@ -133,9 +133,7 @@ class Safeguarded(SettledEstimator):
         )
 
     def _deviations(self, point: Sample) -> float:
-        import os
-
-        usual = float(os.environ.get("CF", 0.9)) if self.has_feedback else _CONFIDENCE
+        usual = _CONFIDENCE_WITH_FEEDBACK if self.has_feedback else _CONFIDENCE
         normal = NormalDist().inv_cdf(usual if self.confidence is None else self.confidence)
         freedom = _PRIOR_FREEDOM + self._memory.visits(point.inputs, point.disturbances)
         return normal * (1 + max(normal**2 - 3, 0) / (4 * freedom))
