@@ -107,6 +107,7 @@ class SingleLayerEMPC(Controller):
             checks=checks,
             barrier=barrier,
         )
+        ends_at_rest = horizon is None and not path_limits
         if horizon is None:
             settling = math.ceil(1.5 * model.scales.settling_samples)
             horizon = count("control_horizon", control_horizon) + settling
@@ -116,6 +117,7 @@ class SingleLayerEMPC(Controller):
             control_horizon,
             stride_growth=stride_growth,
             path_limits=path_limits,
+            ends_at_rest=ends_at_rest,
             **terms,
         )
         self._terms, self._chooses_pace = terms, terms.get("move_penalty") is None

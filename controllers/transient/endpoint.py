@@ -20,6 +20,7 @@ from pymamodels.stages.sampled import SampledModel
 from pymamodels.stages.stage import Named, Ports, SampleStage
 
 _LEVEL_WEIGHT = 0.4
+_UNTIL_REST = 100  # Collocation leaves about 3/z of a mode after z time constants in one element.
 
 
 class EndpointProblem(Chain):
@@ -44,6 +45,8 @@ class EndpointProblem(Chain):
             as a discrete-time model always has.
         path_limits: Whether the limits hold at the end of every stage, and not only of the last.
             Those that jump with an input or a disturbance always do.
+        ends_at_rest: Whether a continuous model's last stride lasts until it has settled. A plan
+            can profit from what transient is left, by moves that it then puts off for ever.
         terms: Those of `Terms`. `move_penalty` is β, and setpoints count at the horizon's end.
     """
 
@@ -56,6 +59,7 @@ class EndpointProblem(Chain):
         *,
         stride_growth: float = 1.6,
         path_limits: bool = False,
+        ends_at_rest: bool = False,
         **terms: Unpack[Terms],
     ) -> None:
         free_moves(count("control_horizon", control_horizon), horizon)
@@ -70,7 +74,7 @@ class EndpointProblem(Chain):
             check_length(model, "horizon", horizon)
         self.strides = _strides(horizon - control_horizon, growth)
         check_length(model, "horizon", control_horizon + len(self.strides))
-        self._add_tail()
+        self._add_tail(ends_at_rest and process.kind == "continuous" and not model.levels.drifting)
         jumps = find_jumps(process.equations)
         jumping = jumps.with_inputs | jumps.with_disturbances
         self._on_path = process.limits if path_limits or model.levels.movable else jumping
@@ -171,7 +175,7 @@ class EndpointProblem(Chain):
             + LIMIT_WEIGHT * self.cost_growth * imbalance
         )
 
-    def _add_tail(self) -> None:
+    def _add_tail(self, ends_at_rest: bool) -> None:
         process, model = self.process, self.sampled
         steps = (self.control_horizon - 1 + np.cumsum(self.strides, dtype=int)).tolist()
         names = process.disturbance_names
@@ -185,6 +189,8 @@ class EndpointProblem(Chain):
             disturbances = {name: self.tail_disturbance[step, name] for name in names}
             ports = self.ports_for(self.inputs_at(self.horizon), disturbances, self.stages[-1].end)
             ports = self._with_modifiers(ports, self.horizon)
+            if ends_at_rest and step == steps[-1]:
+                stride = _UNTIL_REST * self.horizon
             offsets = {name: stride * offset for name, offset in ports.state_offsets.items()}
             ports = replace(ports, state_offsets=offsets)
             duration = stride * model.sample_time

@@ -56,6 +56,7 @@ class Fit:
     def of(
         cls, problem: FitProblem, uncertainty: Uncertainty, frame: pd.DataFrame, notes: list[str]
     ) -> Self:
+        """The result of a solved `problem`."""
         names, values = list(problem.parameter), values_of(problem.parameter)
         deviations = np.sqrt(np.diag(uncertainty.covariance))
         reach = student.ppf((1 + _CONFIDENCE) / 2, uncertainty.freedom) * deviations

@@ -10,6 +10,7 @@ from pymamodels.modeling.equations import Equations
 
 SMALL = 1e-3
 """From this size up to 1, a variable needs no scaling."""
+_NOTHING = 1e-30  # A start below this stands for zero, whatever the units.
 _ROUNDS = 20  # Each one carries a size one equation further.
 
 
@@ -19,7 +20,9 @@ def sizes_from_equations(
     """By symbol: the largest value `seen`, or for a variable that starts at about zero, the size at
     which it would matter in an equation. A trace and an empty tank differ only in that.
     """
-    graph, sizes = equations.graph, dict(seen)
+    graph = equations.graph
+    sizes = _with_rates(equations, {s: size * (size > _NOTHING) for s, size in seen.items()})
+    values = {s: 0.0 if sizes.get(s) == 0 else value for s, value in values.items()}
     unknowns = {*equations.states.values(), *equations.algebraics.values()}
     small = {symbol for symbol in unknowns if sizes[symbol] < SMALL}
     sized, rows = unknowns | {*equations.inputs.values(), *equations.disturbances.values()}, []
@@ -39,4 +42,12 @@ def sizes_from_equations(
             break
         sizes |= grown
         small -= grown.keys()
+    return _with_rates(equations, sizes)
+
+
+def _with_rates(equations: Equations, sizes: dict[int, float]) -> dict[int, float]:
+    """At rest a rate is mere rounding, so it takes the size of its variable."""
+    for name, symbol in (equations.states | equations.algebraics).items():
+        if (rate := equations.algebraics.get(f"d({name})/dt")) is not None:
+            sizes[rate] = max(sizes[rate], sizes[symbol])
     return sizes

@@ -1,7 +1,9 @@
 """Let several commands share a folder, and find out before a long run that it cannot be used."""
 
+import os
 import re
 from collections.abc import Iterable
+from contextlib import suppress
 from pathlib import Path
 
 from pymamodels.errors import InputError
@@ -36,7 +38,11 @@ def check_folder(folder: Path, tables: Iterable[str] = ()) -> None:
             raise InputError(f"--out: the results would replace {folder / name}. Choose another.")
         if (folder / name).is_dir():
             raise InputError(f"--out: {folder / name} is a folder. Move it, or choose another.")
+    missing = [each for each in (folder, *folder.parents) if not os.path.exists(each)]
     check_writable(folder)
+    for each in missing:  # A command that fails leaves nothing behind.
+        with suppress(OSError):
+            each.rmdir()
 
 
 def report_path(folder: Path, command: str) -> Path:

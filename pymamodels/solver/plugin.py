@@ -2,9 +2,13 @@
 
 import datetime
 import math
+import threading
 import time
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
 from io import StringIO
+from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any
 from weakref import WeakKeyDictionary
 
@@ -57,6 +61,23 @@ class _Tee(StringIO):
         for stream in self._streams:
             stream.write(text)
         return super().write(text)
+
+
+@contextmanager
+def _logging_to(log: _Tee, options: dict[str, Any]) -> Iterator[dict[str, Any]]:
+    """The options with which IPOPT's log reaches `log`. Outside the main thread CasADi prints past
+    Python, so there the log goes through a file and comes when the solve has ended.
+    """
+    if threading.current_thread() is threading.main_thread():
+        with printing_to(log):
+            yield options
+        return
+    with TemporaryDirectory(ignore_cleanup_errors=True) as folder:
+        to_file = {"output_file": f"{folder}/log", "file_print_level": options["print_level"]}
+        options = {**to_file, **options, "print_level": 0}
+        yield options
+        with suppress(FileNotFoundError):
+            log.write(Path(options["output_file"]).read_text())
 
 
 class IpoptCasadi(SolverBase):
@@ -125,8 +146,8 @@ class IpoptCasadi(SolverBase):
             options = {**options, "max_wall_time": max(time_limit, _SHORTEST_TIME)}
         if not streams:
             return translation.solve(survey, {**options, "print_level": 0}, multipliers), ""
-        with printing_to(log := _Tee(streams)):
-            solution = translation.solve(survey, {"print_level": 5, **options}, multipliers)
+        with _logging_to(log := _Tee(streams), {"print_level": 5, **options}) as options:
+            solution = translation.solve(survey, options, multipliers)
         return solution, log.getvalue()
 
 

@@ -3,6 +3,7 @@
 Pyomo's public iterators would take longer than a small solve, so this reads its slots directly.
 """
 
+import weakref
 from collections.abc import Sequence
 from operator import is_
 from typing import Any
@@ -43,7 +44,7 @@ class Survey:
             )
         if not block.parent_component().is_constructed():
             raise UnsupportedModelError(f"{block.name} is abstract. Solve its create_instance().")
-        self.block = block
+        self.block = weakref.ref(block)  # A solver keeps surveys, and must not keep their models.
         self.constraints: list[Any] = []
         self.ends: list[int] = []
         self.suffixes: list[Any] = []

@@ -131,13 +131,13 @@ class _Problem:
 
     def _outer_state(self) -> list[Any]:
         """What tells whether the block itself was edited, or one of its own variables."""
-        block = self._survey.block
+        block = self._survey.block()
         found = [each for each, _ in block._decl_order]
         found += [part for each in self._outer for part in (each._lb, each._ub, each._fixed)]
         return found + [each._active for each in self._outer_rows]
 
     def _keep(self, correction: Correction) -> None:
-        block, leaves = self._survey.block, self.recording.leaves
+        block, leaves = self._survey.block(), self.recording.leaves
         self._ahead, self._known = correction, [leaves[at] for at in correction.program.known]
         self._outer, self._outer_rows = (
             list(block.component_data_objects(kind, descend_into=False))

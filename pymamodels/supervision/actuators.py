@@ -21,6 +21,7 @@ _DRIVERS: tuple[Known, ...] = ("inputs", "disturbances")
 # An output is flat within so many deviations of its noise, this share of its scale, and this
 # multiple of what the other inputs should do. The input's own effect is so many times that.
 _DEVIATIONS, _FLAT, _OTHERS, _CLEAR = 6.0, 1e-3, 2.0, 3.0
+_FEWEST_ROWS = 7  # With fewer, a small answer cannot be told from noise.
 _RETRY = 10  # Waiting times, after which an input that has never been answered is tried again.
 
 
@@ -52,7 +53,7 @@ class Actuators:
         if self.model.scales.is_stable and not np.isnan(reading.outputs).all():
             row = [reading.inputs, reading.past_disturbances, reading.outputs]
             self._rows.append(np.concatenate(row))
-            if reading.step % max(self._wait // 4, 1) == 0:
+            if len(self._rows) >= _FEWEST_ROWS and reading.step % max(self._wait // 4, 1) == 0:
                 with suppress(SolveError):
                     self._listen(reading.step, manual, noise)
 

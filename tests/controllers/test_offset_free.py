@@ -89,7 +89,7 @@ def test_discrete_and_steady_models_reach_the_optimum_too(process):
     assert run.frame["u"].iloc[-1] == pytest.approx(1, abs=0.02)
 
 
-def test_an_unstable_model_is_held_free_of_offset_without_modifiers():
+def test_an_unstable_model_is_held_free_of_offset():
     def process(gain):
         return ode(
             lambda u, x: {"x": x + gain * u},
@@ -98,8 +98,7 @@ def test_an_unstable_model_is_held_free_of_offset_without_modifiers():
             profit=lambda u, x: -((x - 1) ** 2),
         )
 
-    with pytest.warns(UserWarning, match="runs without modifiers"):
-        controller = OffsetFreeEMPC(process(1), 0.2)
+    controller = OffsetFreeEMPC(process(1), 0.2)
     run = simulate(Simulator(process(1.3), 0.2), controller, 120)
     assert run.frame["x"].iloc[-1] == pytest.approx(1, abs=1e-3)
 

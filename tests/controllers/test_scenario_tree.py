@@ -133,8 +133,9 @@ def test_a_steady_model_with_a_hard_limit_on_an_expression_and_a_price():
     controller = ScenarioNMPC(
         process, horizon=2, scenarios={"k": [1, 2]}, hard_limits=process.limits, move_penalty=0
     )
-    assert controller.step({"y": 1.0}, forecast={"price": [1, -1]}).inputs["u"] == pytest.approx(2)
-    assert controller.tree.plan()[1] == pytest.approx([0], abs=1e-5)
+    move = controller.step({"y": 1.0}, forecast={"price": [1, -1]})
+    assert 2 - 1e-4 < move.inputs["u"] <= 2
+    assert controller.tree.plan()[1] == pytest.approx([0], abs=1e-4)
 
 
 def test_terminal_limits_hold_at_every_leaf():

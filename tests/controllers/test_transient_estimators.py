@@ -57,14 +57,14 @@ def test_one_update_of_tma_follows_equations_5_10_and_12(time_term, delay):
     assert guidance[:4] == [None] * 4
     assert running.coefficients[-1] == pytest.approx(expected)
     modifiers = guidance[4].modifiers
-    assert modifiers.output_modifier[0] == pytest.approx(expected[:2] - [2, -1])
-    assert modifiers.output_bias == pytest.approx(outputs[4] - 1.3)
+    assert modifiers.slopes[-1] == pytest.approx(expected[:2] - [2, -1])
+    assert modifiers.offsets[-1] == pytest.approx(outputs[4] - 1.3)
 
 
 def test_tma_takes_gradients_in_the_users_own_sign():
     tma = TMA(initial_gradients={"profit": {"a": 10}})
     modifiers = feed(tma, np.zeros((5, 2)), np.zeros(5))[1][-1].modifiers
-    assert modifiers.cost_modifier == pytest.approx([-(10 - 6), 0])
+    assert modifiers.slopes[0] == pytest.approx([-(10 - 6), 0])
 
 
 def test_tma_learns_the_gain_over_one_sample_and_the_regression_the_steady_one():
@@ -74,9 +74,9 @@ def test_tma_learns_the_gain_over_one_sample_and_the_regression_the_steady_one()
         outputs.append(pole * outputs[-1] + (1 - pole) * applied @ [3.0, 1.0])
     published = feed(TMA(step_size=0.5), inputs, outputs)[1][-1].modifiers
     ours = feed(TransientRegression(), inputs[:80], outputs[:80])[1][-1].modifiers
-    assert published.output_modifier[0] + [2, -1] == pytest.approx([0.6, 0.2], abs=0.1)
-    assert ours.output_modifier[0] + [2, -1] == pytest.approx([3, 1], rel=0.02)
-    assert ours.cost_modifier == pytest.approx([-3, -6], abs=0.2)
+    assert published.slopes[-1] + [2, -1] == pytest.approx([0.6, 0.2], abs=0.1)
+    assert ours.slopes[-1] + [2, -1] == pytest.approx([3, 1], rel=0.02)
+    assert ours.slopes[0] == pytest.approx([-3, -6], abs=0.2)
 
 
 @pytest.mark.parametrize("settings", [{"step_size": 2}, {"input_delay": 0}, {"regularization": 0}])

@@ -1,5 +1,6 @@
 import csv
 import re
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -44,7 +45,8 @@ def test_the_right_model_predicts_each_row_from_the_inputs_of_the_row_before():
 
 def test_a_prediction_does_not_see_its_own_row(log):
     spiked = log.assign(c_B=log["c_B"] + 0.3 * (log.index == 20))
-    plain, changed = (replay(controller(), each).frame["c_B_predicted"] for each in (log, spiked))
+    unchecked = partial(controller, checks=None)
+    plain, changed = (replay(unchecked(), each).frame["c_B_predicted"] for each in (log, spiked))
     np.testing.assert_array_equal(plain[:21], changed[:21])
     assert abs(plain[21] - changed[21]) > 0.01
 

@@ -70,7 +70,7 @@ def test_points_on_a_line_leave_the_gradient_across_it_in_doubt():
 
 
 def test_points_from_before_a_drift_lose_their_weight():
-    memory = memory_of(lambda u: 0.4 - bowl(u), PLACES[20:32], memory_of(bowl, PLACES[:20]))
+    memory = memory_of(lambda u: 0.4 - bowl(u), PLACES[20:42], memory_of(bowl, PLACES[:20]))
     assert expand(memory, MIDDLE, NONE).advice.slopes[0] == pytest.approx([-0.55, 0.35], abs=0.03)
 
 

@@ -120,10 +120,10 @@ def test_what_happens_during_the_solve_stops_the_write(dcs, scripted, event, cau
 def test_a_write_that_runs_into_the_next_sample_is_that_samples_only_move(
     dcs, scripted, monkeypatch
 ):
-    def slow_write(tags, inputs):
+    def slow_write(tags, *arguments):
         monkeypatch.undo()
         dcs.tick()
-        return tags.write(inputs)
+        return tags.write(*arguments)
 
     monkeypatch.setattr(Tags, "write", slow_write)
     assert dcs.operate(scripted(), 3)["status"].tolist() == ["ok", "missed", "ok"]

@@ -64,9 +64,9 @@ def test_ctrl_c_ends_a_solve_and_a_restart_takes_its_sample_up_again(dcs, script
 
 
 def test_ctrl_c_during_a_write_lets_it_be_recorded(dcs, scripted, monkeypatch):
-    def write(tags, inputs):
+    def write(tags, *arguments):
         monkeypatch.undo()
-        receipt = tags.write(inputs)
+        receipt = tags.write(*arguments)
         signal.raise_signal(signal.SIGINT)
         return receipt
 

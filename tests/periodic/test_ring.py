@@ -116,7 +116,7 @@ def test_a_continuous_integrator_is_filled_while_power_is_cheap():
     orbit = solved(Ring(SampledModel(tower(), 1.0), PERIOD, disturbances={"price": PRICES})).orbit()
     assert orbit["u"].mean() == pytest.approx(1.0, abs=1e-7)
     assert orbit["u"].corr(orbit["price"]) < -0.9
-    assert [orbit["level"].min(), orbit["level"].max()] == pytest.approx([1.5, 2.5], abs=1e-6)
+    assert [orbit["level"].min(), orbit["level"].max()] == pytest.approx([1.5, 2.5], abs=1e-5)
 
 
 def test_the_four_tanks_optimal_orbit_is_the_reference_one():

@@ -9,6 +9,7 @@ from pymamodels.controllers import ModifierAdaptation
 from pymamodels.layers.layer import assign, values_of
 from pymamodels.rto import (
     FiniteDifferences,
+    PastPoints,
     PlantGradients,
     QuadraticBounds,
     RobustBounds,
@@ -54,7 +55,7 @@ def test_errors_stay_within_e_and_the_plant_within_its_robust_bounds(inputs, see
 
 def test_the_same_plants_break_their_limits_without_the_bounds():
     case = QuadraticCase(3, 0)
-    optimizer = ModifierAdaptation(case.model(), back_off=NOISE_RANGE / 2)
+    optimizer = ModifierAdaptation(case.model(), modifiers=PastPoints(), back_off=NOISE_RANGE / 2)
     assert simulate(case.plant(), optimizer, 27).summary()["violations"] > 0
 
 
@@ -107,7 +108,7 @@ def test_too_many_inputs_are_refused_with_the_way_out():
     case = QuadraticCase(17, 0)
     model = case.model()
     with pytest.raises(ValueError, match="17 inputs .* limit is 16 .*FiniteDifferences"):
-        ModifierAdaptation(model)
+        ModifierAdaptation(model, modifiers=PastPoints())
     with pytest.raises(ValueError, match="bounds: 17 inputs"):
         ModifierAdaptation(model, modifiers=FiniteDifferences(), bounds=case.bounds())
     optimizer = ModifierAdaptation(model, modifiers=FiniteDifferences())

@@ -260,7 +260,10 @@ def test_an_idaes_flowsheet_reaches_its_optimum(solver):
         ({"bounds": BOUNDS, "back_off": 0.001}, "does not cover its measurement error"),
         ({"bounds": BOUNDS, "constraint_filter_gain": 0.5}, "not filtered"),
         ({"bounds": BOUNDS, "modify": "outputs"}, "not filtered"),
-        ({"move_limits": {"T": 0.5}}, "below the step for the gradients"),
+        (
+            {"move_limits": {"T": 0.5}, "modifiers": PastPoints()},
+            "below the step for the",
+        ),
     ],
 )
 def test_bad_settings_are_refused(settings, message):

@@ -50,7 +50,9 @@ def test_multipliers_are_the_slopes_of_the_optimum(name, sense):
     m.slack = pyo.Var(initialize=5)
     m.floor = pyo.Constraint(expr=m.slack >= 3)
     m.cost = pyo.Objective(expr=int(sense) * (m.x**2 + m.y**2 + m.slack**2), sense=sense)
-    m.dual, m.ipopt_zL_out, m.ipopt_zU_out = (pyo.Suffix(pyo.Suffix.IMPORT) for _ in range(3))
+    m.dual, m.ipopt_zL_out, m.ipopt_zU_out = (
+        pyo.Suffix(direction=pyo.Suffix.IMPORT) for _ in range(3)
+    )
     solver = BlockSolver(m, installed(name))
     for warm in (False, True):
         assert solver.solve(warm=warm, time_limit=60).ok
@@ -104,10 +106,11 @@ def test_cyipopt_is_not_offered_without_pynumeros_library(monkeypatch):
 def test_a_commercial_solver_is_told_its_time_limit(name, expected, tmp_path, monkeypatch):
     """A script in place of the program keeps what Pyomo gives it."""
     seen, program = tmp_path / "seen", tmp_path / name
-    program.write_text(f'#!/bin/sh\n{{ echo "$@"; cat "$1"; }} >> "{seen}"\nexit 1\n')
+    program.write_text(f'#!/bin/sh\n{{ echo "$@"; cat "$1"; }} >> "{seen}"\necho 4.1.0\nexit 1\n')
     program.chmod(0o755)
     monkeypatch.setattr(GAMSShell, "available", lambda *_: True)
     monkeypatch.setattr(type(Executable(name)), "path", lambda _: str(program))
+    monkeypatch.setattr(type(Executable(name)), "available", lambda _: True)
     solver = pyo.SolverFactory(name)
     if name == "gams":
         solver.options["add_options"] = ["option iterlim=7;"]

@@ -36,6 +36,8 @@ _PRIOR_PRECISION = np.linalg.inv(_PRIOR)
 # The lengths of bends and ripples in input ranges, and of drift and trend in time constants.
 _BEND, _TIGHT_BEND, _RIPPLE = 1.0, 0.4, 0.15
 _DRIFT_TIME, _TREND_TIME = 200.0, 40.0
+# A plant that starts away from rest shows modes that the inputs hardly stir. Per time constant.
+_START_RATES = np.array([0.75, 1.5, 3.0, 6.0])
 _BIAS, _QUIETEST = 3.0, 2e-5
 _LARGEST_RESIZING = 3.0
 SUDDEN = 4.5
@@ -56,7 +58,8 @@ class Fit:
         gaps, passing = np.abs(records.times[:, None] - records.times), rows[:, INPUTS + inputs :]
         lasting, self._change = self._lasting_parts(rows, rows, gaps)
         fading, motion = np.exp(-gaps), np.linalg.norm(passing, axis=1)
-        dynamics = (each @ each.T for each in (rows[:, START], rows[:, OUTPUT_DYNAMICS], passing))
+        start = np.hstack([rows[:, START], np.exp(-np.outer(records.times, _START_RATES))])
+        dynamics = (each @ each.T for each in (start, rows[:, OUTPUT_DYNAMICS], passing))
         noises = fading, fading * motion * motion[:, None], np.diag(1 / records.counts)
         self._parts = np.array([*lasting, *dynamics, *noises])
         self._factorize()
