@@ -10,6 +10,7 @@ import pyomo.environ as pyo
 from pymamodels.checks import PerName, check_names, per_name
 from pymamodels.controllers.robust.policies import add_affine_policy
 from pymamodels.layers.scenarios import Node, Scenarios
+from pymamodels.layers.terms.moves import MOVE_WEIGHT
 from pymamodels.layers.terms.settings import Terms, lists_terms
 from pymamodels.layers.tree import Tree
 from pymamodels.layers.values import assign, settable, values_of
@@ -85,7 +86,9 @@ class ScenarioTree(Tree):
         )
         if not terms.get("setpoints") and terms.get("terminal_cost") is None:
             self.process.require_economics("NMPC without setpoints")
-        costs, economics, effort = self.add_terms(terms), {}, {}
+        # In a batch nothing makes up later for a slow start, so its moves weigh less.
+        move_weight = MOVE_WEIGHT / 10 if is_batch else MOVE_WEIGHT
+        costs, economics, effort = self.add_terms(terms, move_weight), {}, {}
         for node, stage in self.stage_at.items():
             move = costs.moves[self.decision(node)] if node[0] < self.control_horizon else 0
             counts = self.in_batch[node[0]] if is_batch else 1

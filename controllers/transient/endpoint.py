@@ -20,7 +20,7 @@ from pymamodels.stages.sampled import SampledModel
 from pymamodels.stages.stage import Named, Ports, SampleStage
 
 _LEVEL_WEIGHT = 0.4
-_UNTIL_REST = 100  # Collocation leaves about 3/z of a mode after z time constants in one element.
+_UNTIL_REST = 3000  # Collocation leaves about 3/z of a mode after z time constants in one element.
 
 
 class EndpointProblem(Chain):

@@ -13,9 +13,13 @@ from pymamodels.solver.survey import Survey
 # `initialize()` asks for the first by default, and Initializer objects for the second.
 _NAMES = ("ipopt", "ipopt_v2")
 
+# IDAES's tolerance is meant for unscaled equations. On the scaled ones it leaves errors of 0.2 K.
+_TIGHT = {"tol": 1e-10}
+
 # Initialization solves square problems from poor guesses, where the path that IPOPT takes decides.
 # IDAES's routines were tried on its own build with HSL, so one path is not enough here.
 _OTHER_PATHS: tuple[dict[str, Any], ...] = (
+    {},
     {"nlp_scaling_method": "none"},
     {"mu_strategy": "adaptive"},
     {"mu_strategy": "adaptive", "nlp_scaling_method": "none"},
@@ -29,7 +33,7 @@ class _StandIn(LegacyIpoptCasadi):
     def run(
         self, block: Any, survey: Survey, options: Mapping[str, Any], *rest: Any, **named: Any
     ) -> tuple[Solution, str]:
-        first = super().run(block, survey, options, *rest, **named)
+        first = super().run(block, survey, {**options, **_TIGHT}, *rest, **named)
         for path in () if first[0].termination is SOLVED else _OTHER_PATHS:
             other = super().run(block, survey, {**options, **path}, *rest, **named)
             if other[0].termination is SOLVED:

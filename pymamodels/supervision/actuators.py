@@ -22,6 +22,8 @@ _DRIVERS: tuple[Known, ...] = ("inputs", "disturbances")
 # multiple of what the other inputs should do. The input's own effect is so many times that.
 _DEVIATIONS, _FLAT, _OTHERS, _CLEAR = 6.0, 1e-3, 2.0, 3.0
 _FEWEST_ROWS = 7  # With fewer, a small answer cannot be told from noise.
+# An input that is this share of its range away for so many samples goes no further unanswered.
+_FAR, _SHORT_WAIT = 0.15, 3
 _RETRY = 10  # Waiting times, after which an input that has never been answered is tried again.
 
 
@@ -30,9 +32,19 @@ class Actuators:
 
     Attributes:
         faults: What is wrong with each input that is held for it, by name.
+        paused: The inputs that have gone far without an answer yet, and wait for it.
     """
 
-    remembered = ("faults", "_misses", "_asked", "_reported", "_rows", "_stalled", "_answered")
+    remembered = (
+        "faults",
+        "paused",
+        "_misses",
+        "_asked",
+        "_reported",
+        "_rows",
+        "_stalled",
+        "_answered",
+    )
 
     def __init__(self, model: SampledModel, is_at_rest: bool = False) -> None:
         self.model, self.names, scales = model, model.process.input_names, model.scales
@@ -40,6 +52,7 @@ class Actuators:
         is_at_rest |= model.process.kind == "steady"
         self._wait = 2 if is_at_rest else max(scales.settling_samples, 8)
         self.faults: dict[str, str] = {}
+        self.paused: set[str] = set()
         self._misses = np.zeros(len(self.names), int)
         self._asked: Array | None = None
         self._reported: Array | None = None
@@ -89,7 +102,7 @@ class Actuators:
                 self.faults[name] = NOT_FOLLOWING
 
     def _listen(self, step: int, manual: Collection[str], noise: Array) -> None:
-        rows = np.array(self._rows)
+        rows, self.paused = np.array(self._rows), set()
         for place, name in enumerate(self.names):
             if name in self._stalled:
                 flat, (since,) = self._stalled[name]
@@ -99,19 +112,30 @@ class Actuators:
                     del self._stalled[name], self.faults[name]
                     self._rows.clear()
             elif name not in manual and name not in self.faults:
-                for first in range(len(rows) - self._wait - 1, -1, -max(self._wait // 2, 1)):
-                    if (flat := self._silence(place, rows[first:], noise)) is not None:
-                        self.faults[name] = UNANSWERED
-                        self._stalled[name] = [flat, np.array([step], float)]
-                        break
+                if (flat := self._unanswered(place, rows, noise, self._wait, _TELLING)) is not None:
+                    self.faults[name] = UNANSWERED
+                    self._stalled[name] = [flat, np.array([step], float)]
+                elif name in self._answered and (
+                    self._unanswered(place, rows, noise, _SHORT_WAIT, _FAR) is not None
+                ):
+                    self.paused.add(name)
 
-    def _silence(self, place: int, rows: Array, noise: Array) -> Array | None:
+    def _unanswered(
+        self, place: int, rows: Array, noise: Array, wait: int, share: float
+    ) -> Array | None:
+        """The outputs' band, if the input has been `share` of its range away for `wait` samples."""
+        for first in range(len(rows) - wait - 1, -1, -max(self._wait // 2, 1)):
+            away = rows[-wait:, place] - rows[first, place]
+            lasting = away[np.abs(away).argmin()]
+            if (away * lasting <= 0).any() or abs(lasting) < share * self._ranges[place]:
+                continue
+            if (flat := self._silence(place, rows[first:], noise, lasting)) is not None:
+                return flat
+        return None
+
+    def _silence(self, place: int, rows: Array, noise: Array, lasting: float) -> Array | None:
         """The band within which the outputs have stayed, if this input should have moved them."""
         model, count = self.model, rows.shape[1] - len(noise)
-        away = rows[-self._wait :, place] - rows[0, place]
-        lasting = away[np.abs(away).argmin()]
-        if (away * lasting <= 0).any() or abs(lasting) < _TELLING * self._ranges[place]:
-            return None
         drivers, outputs = rows[:, :count], rows[:, count:]
         middle = drivers[0] + lasting / 2 * (np.arange(count) == place)
         inputs, disturbances = np.split(middle, [len(self.names)])

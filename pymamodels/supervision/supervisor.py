@@ -88,7 +88,7 @@ class Supervisor:
             manual = self.model.process.input_names
         signals = map(self.readings.signals.__getitem__, self.model.process.output_names)
         self.actuators.watch(reading, manual, np.array([each.noise for each in signals]))
-        return self.actuators.faults
+        return {*self.actuators.faults, *self.actuators.paused}
 
     def review(self, reading: Reading, decision: Decision, is_in_charge: bool) -> Decision:
         """`decision` or what takes its place, with all that the checks have to say."""

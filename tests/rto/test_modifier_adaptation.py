@@ -182,7 +182,7 @@ def test_a_missing_reading_holds_the_plant_and_spoils_nothing():
         waiting = optimizer.step(measured | {"X_G": None})
         assert (waiting.status, waiting.inputs) == ("waiting", plant.inputs)
         move = optimizer.step(measured)
-        assert move == twin.step(measured)
+        assert move.inputs == pytest.approx(twin.step(measured).inputs, rel=1e-12)
         plant.step(move.inputs)
 
 

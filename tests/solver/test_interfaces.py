@@ -106,7 +106,8 @@ def test_cyipopt_is_not_offered_without_pynumeros_library(monkeypatch):
 def test_a_commercial_solver_is_told_its_time_limit(name, expected, tmp_path, monkeypatch):
     """A script in place of the program keeps what Pyomo gives it."""
     seen, program = tmp_path / "seen", tmp_path / name
-    program.write_text(f'#!/bin/sh\n{{ echo "$@"; cat "$1"; }} >> "{seen}"\necho 4.1.0\nexit 1\n')
+    keep = 'echo "$@"; cat "$1" "${3#curdir=}/$1"'
+    program.write_text(f'#!/bin/sh\n({keep}) >> "{seen}"\necho 4.1.0\nexit 1\n')
     program.chmod(0o755)
     monkeypatch.setattr(GAMSShell, "available", lambda *_: True)
     monkeypatch.setattr(type(Executable(name)), "path", lambda _: str(program))
