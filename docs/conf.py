@@ -94,6 +94,15 @@ def keep_plain(app, what, name, member, options, lines):
     lines[:] = [re.sub(r"(?P<code>`[^`]+`)(?P<ending>\w?)|[|*]", escape, line) for line in lines]
 
 
+def terms_as_written(app):
+    """Sphinx reads the defaults from the source, where `**terms` is not spelled out."""
+    for package in public_packages():
+        for member in (getattr(package, name) for name in package.__all__):
+            if inspect.isclass(member) and inspect.isfunction(member.__init__):
+                vars(member.__init__).pop("__signature__", None)
+
+
 def setup(app):
+    app.connect("builder-inited", terms_as_written)
     app.connect("autodoc-process-docstring", keep_plain, priority=100)
     app.connect("source-read", complete_page)

@@ -74,6 +74,8 @@ class OffsetFreeEMPC(Controller):
         terms: Those of `Terms`. The target weighs setpoints against the economics.
     """
 
+    _best_inputs: Array
+
     remembered = ("target", "fhocp", "modifiers", "_residuals", "_aim", "_stiffness", "_lingering")
 
     @lists_terms()

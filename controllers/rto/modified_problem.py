@@ -66,7 +66,8 @@ class ModifiedProblem(SteadyLayer):
         name: str = "modified_problem",
         **terms: Unpack[Terms],
     ) -> None:
-        vars(self)["_is_guided"] = guided  # `add_settings` needs it before this is a block.
+        # `add_settings` needs it before this is a block.
+        object.__setattr__(self, "_is_guided", guided)
         super().__init__(model, name)
         self.guidance = Guidance(self) if guided else None
         process, names = self.process, self.process.input_names

@@ -226,7 +226,7 @@ class ModifierAdaptation(Controller):
             ]
         )
         for offset, slope, rows in corrections:
-            assign(offset, found.offsets[rows])
+            assign(offset, np.asarray(found.offsets)[rows])
             assign(slope, found.slopes[rows])
         if isinstance(self.bounds, RobustBounds) and not source.is_exact:
             errors = self._margins.gradient_errors(source.scaled(source.points))

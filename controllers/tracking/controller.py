@@ -154,7 +154,8 @@ class TrackingMPC(Controller):
 
     def _details(self, sides: Array, target: Array) -> dict[str, float]:
         """In a band, the setpoint is the value that is nearest to the target."""
-        wanted = zip(self._names, np.clip(target, *sides), np.isinf(sides).all(axis=0), strict=True)
+        is_free = np.asarray(np.isinf(sides).all(axis=0))
+        wanted = zip(self._names, np.clip(target, *sides), is_free, strict=True)
         details = {f"{name}_setpoint": float(value) for name, value, free in wanted if not free}
         names = self.process.input_names
         return details | by_name((f"{name}_target" for name in names), target[-len(names) :])

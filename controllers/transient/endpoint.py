@@ -143,8 +143,8 @@ class EndpointProblem(Chain):
             for name, offset in ports.output_offsets.items()
         }
         on_states, change = dict(ports.state_offsets), self._change(step)
-        for name, is_corrected in zip(on_states, self.sampled.feedback.any(axis=1), strict=True):
-            if is_corrected:
+        for name, gains in zip(on_states, self.sampled.feedback, strict=True):
+            if gains.any():
                 on_states[name] += sum(self.drift_modifier[name, n] * change[n] for n in change)
         return replace(ports, state_offsets=on_states, output_offsets=offsets)
 

@@ -89,7 +89,6 @@ def fit(
         known = listing(model.process.parameter_names)
         raise InputError(f"--parameter: none was given. Name some of these: {known}.")
     check_folder(folder, ["fit.csv"])
-    options = {"columns": columns, "log_format": LogFormat(**log_format), "solver": solver}
     result = fitter.fit(
         model.process,
         list(logs),
@@ -97,7 +96,9 @@ def fit(
         model.sample_time,
         bounds=bounds,
         holdout=holdout,
-        **options,
+        columns=columns,
+        log_format=LogFormat(**log_format),
+        solver=solver,
     )
     report = result.save(folder, f"Fit of {study_name} to {listing(log.name for log in logs)}")
     click.echo(f"{result!r}\n\nReport: {report}")

@@ -7,6 +7,7 @@ from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
 from pymamodels.checks import Array, PerName, check_names, listing, not_negative, per_name
 from pymamodels.errors import InputError, SolveError
@@ -108,7 +109,7 @@ class _Fitter:
     def errors(self) -> Array:
         return np.nan_to_num(self.problem.outputs() - self.readings)
 
-    def fit(self, is_seen: Array) -> None:
+    def fit(self, is_seen: NDArray[np.bool_]) -> None:
         used = np.where(is_seen[:, None], self.readings, np.nan)
         if np.isfinite(used).sum() <= len(self.problem.parameter):
             raise InputError(
@@ -140,7 +141,8 @@ class _Fitter:
         robust = np.maximum(_median(np.abs(errors)) / _MEDIAN_SIZE, self._floor)
         is_kept = np.abs(errors) <= (_OUTLYING * robust if self.is_robust else np.inf)
         squares = np.where(is_kept, errors, 0.0) ** 2
-        return np.maximum(np.sqrt(squares.sum(axis=0) / is_kept.sum(axis=0).clip(1)), self._floor)
+        spread = np.sqrt(squares.sum(axis=0) / is_kept.sum(axis=0).clip(1))
+        return np.asarray(np.maximum(spread, self._floor))
 
     def _weigh(self, errors: Array, deviations: Array) -> None:
         distances = np.abs(errors) / deviations / _OUTLYING * self.is_robust
@@ -184,7 +186,7 @@ def _first_unseen(experiments: Sequence[Experiment], holdout: float) -> int:
     return total - min(round(holdout * total), max(round(holdout * last), 3 * last // 4))
 
 
-def _frame(problem: FitProblem, is_seen: Array) -> pd.DataFrame:
+def _frame(problem: FitProblem, is_seen: NDArray[np.bool_]) -> pd.DataFrame:
     """The readings beside the model as it is fitted so far, and as it was before."""
     model, experiments = problem.sampled, problem.experiments
     numbers = np.repeat(np.arange(len(experiments)), list(map(len, experiments)))

@@ -60,7 +60,7 @@ class Layer(StagedBlock):
     `set_objective`.
     """
 
-    remembered = ("held_bounds",)
+    remembered: tuple[str, ...] = ("held_bounds",)
 
     def __init__(self, model: SampledModel, name: str) -> None:
         super().__init__(model, name)

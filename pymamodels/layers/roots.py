@@ -68,7 +68,7 @@ def _outside(layer: Layer) -> list[Fence]:
     ends = np.array([[each.value for each in stage.end.values()] for stage in layer.stages])
     margin = _OVERSHOOT * np.minimum(domain.sizes, layer.sampled.scales.states)
 
-    def beyond(bounds: Array) -> Array:
+    def beyond(bounds: Array) -> Any:
         return np.asarray((ends < bounds[0] - margin) | (ends > bounds[1] + margin))
 
     if not beyond(domain.known_bounds).any() and not beyond(domain.given).any():

@@ -30,9 +30,9 @@ def with_delays(
     read late. A discrete-time model gets a state for each sample, a continuous one a Padé
     approximation.
     """
-    graph, at_rest = equations.graph, {}
+    graph, at_rest = equations.graph, dict[str, tuple[str, float]]()
     drivers = equations.inputs | equations.disturbances
-    lines = Equations(**vars(equations) | {"states": {}, "rates": {}, "residuals": {}})
+    lines = replace(equations, states={}, rates={}, residuals={})
     # The inputs go first, since an output may depend on one.
     for name in sorted(delays, key=lambda each: each not in drivers):
         signal = drivers[name] if name in drivers else equations.outputs[name]

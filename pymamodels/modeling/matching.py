@@ -21,7 +21,9 @@ def _pivot_rows(starts: bytes, indices: bytes) -> NDArray[np.intp] | None:
     counts, rows = np.diff(np.frombuffer(starts, np.int32)), np.frombuffer(indices, np.int32)
     size, each = len(counts), np.arange(len(counts))
     source, sink = 2 * size, 2 * size + 1
-    tails = np.concatenate([np.full(size, source), np.repeat(each, counts), size + each])
+    tails = np.concatenate(
+        [np.full(size, source), np.repeat(each, counts.astype(int)), size + each]
+    )
     heads = np.concatenate([each, size + rows, np.full(size, sink)])
     edges = np.ones(len(tails), np.int32), (tails.astype(np.int32), heads.astype(np.int32))
     found = maximum_flow(csr_array(edges, (sink + 1, sink + 1)), source, sink, method="dinic")

@@ -230,14 +230,14 @@ class Process:
         self.initial_states = np.append(self.initial_states, list(rests.values()))
         self.guesses, self.first_values = self.guesses | rests, self.first_values | rests
         self.variable_bounds = self.variable_bounds | dict.fromkeys(lines, UNBOUNDED)
-        self.magnitudes = self.magnitudes | sizes
+        self.magnitudes: dict[str, float] = self.magnitudes | sizes
 
     def _read_scaling(self, found: Extraction, start: Start) -> None:
         width = self.input_upper - self.input_lower
         self.input_ranges: Array = np.where(
             np.isfinite(width), width, np.maximum(1.0, np.abs(self.initial_inputs))
         )
-        self.magnitudes: dict[str, float] = {}
+        self.magnitudes = {}
         families = found.states | found.algebraics
         ranges = dict(zip(self.equations.inputs.values(), self.input_ranges.tolist(), strict=True))
         sizes = sizes_from_equations(self.equations, start.values, start.sizes | ranges)

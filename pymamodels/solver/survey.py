@@ -4,7 +4,7 @@ Pyomo's public iterators would take longer than a small solve, so this reads its
 """
 
 import weakref
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from operator import is_
 from typing import Any
 
@@ -44,7 +44,8 @@ class Survey:
             )
         if not block.parent_component().is_constructed():
             raise UnsupportedModelError(f"{block.name} is abstract. Solve its create_instance().")
-        self.block = weakref.ref(block)  # A solver keeps surveys, and must not keep their models.
+        # A solver keeps surveys, and must not keep their models.
+        self.block: Callable[[], Any] = weakref.ref(block)
         self.constraints: list[Any] = []
         self.ends: list[int] = []
         self.suffixes: list[Any] = []

@@ -1,6 +1,6 @@
 """Try a solver on a tiny problem, so that one that cannot work is refused before a run."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import Any
 from weakref import WeakKeyDictionary
 
@@ -34,7 +34,7 @@ def try_once(
         solve: Solves a block within a time limit.
     """
     is_name = isinstance(given, str)
-    can_be_noted = is_name or bool(type(solver).__hash__ and hasattr(solver, "__weakref__"))
+    can_be_noted = is_name or (isinstance(solver, Hashable) and hasattr(solver, "__weakref__"))
     if can_be_noted and given in (_passed if is_name else _passed_objects):
         return
     general = (_NONLINEAR, _NONLINEAR)

@@ -112,9 +112,9 @@ class Actuators:
                     del self._stalled[name], self.faults[name]
                     self._rows.clear()
             elif name not in manual and name not in self.faults:
-                if (flat := self._unanswered(place, rows, noise, self._wait, _TELLING)) is not None:
+                if (band := self._unanswered(place, rows, noise, self._wait, _TELLING)) is not None:
                     self.faults[name] = UNANSWERED
-                    self._stalled[name] = [flat, np.array([step], float)]
+                    self._stalled[name] = [band, np.array([step], float)]
                 elif name in self._answered and (
                     self._unanswered(place, rows, noise, _SHORT_WAIT, _FAR) is not None
                 ):

@@ -98,7 +98,7 @@ class Watchdog:
         cuts = np.cumsum([len(process.input_names), len(process.disturbance_names)])
         inputs, disturbances, outputs = np.split(rows, cuts, axis=1)
         late = outputs[len(rows) // 2 :]
-        is_read = np.isfinite(late).any(axis=0)
+        is_read = np.asarray(np.isfinite(late).any(axis=0))
         varies = np.ptp(disturbances, axis=0) > _STEADY_PRICES * np.abs(disturbances).max(axis=0)
         if varies.any() or not is_read[process.equations.valued_outputs()].all():
             return None

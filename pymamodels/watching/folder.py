@@ -68,7 +68,7 @@ class Folder:
     def _state(self, feed: dict[str, Any], age: float | None) -> str:
         if age is None:
             return "waiting"
-        if not feed or not _is_alive(*feed["process"], feed["written"]):
+        if not feed or not _is_alive(feed["written"], *feed["process"]):
             return "stopped"
         return "late" if feed["period"] and age > _LATE * feed["period"] + 1 else "running"
 
@@ -111,7 +111,7 @@ def _age_of(path: Path) -> float:
     return path.stat().st_mtime
 
 
-def _is_alive(host: str, number: int, written: float) -> bool:
+def _is_alive(written: float, host: str, number: int) -> bool:
     """Of a process on another computer, only its silence tells."""
     if host != socket.gethostname():
         return True

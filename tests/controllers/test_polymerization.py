@@ -54,6 +54,6 @@ def test_every_scheme_starts_and_has_the_papers_degrees_of_freedom(scheme):
     assert move.status == "ok"
     assert np.isfinite(list(plant.step(move.inputs).values())).all()
     # The paper counts the first input once for each of the nine scenarios.
-    free = dict.fromkeys(["multi-stage", "min-max", "low-variability"], 540 - 8 * 3)
+    free = dict.fromkeys(["multi-stage", "min-max", "low-variability", "adaptive"], 540 - 8 * 3)
     free |= {"affine": 90, "affine-varying": 660}
     assert controller.tree.degrees_of_freedom() == free.get(scheme, 60)

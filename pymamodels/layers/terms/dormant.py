@@ -43,7 +43,7 @@ class DormantLimits:
     def wake(self) -> bool:
         """Bring back each limit that the solution breaks. Returns whether there was one."""
         layer, woken = self.layer, False
-        first = layer.limit_term.checks[0].block if self._states else None
+        first: Any = layer.limit_term.checks[0].block if self._states else None
         for (side, name), states in self._states.items():
             if first.component(_ROWS[side])[name].active:
                 continue

@@ -41,7 +41,9 @@ class Setpoints:
         self.names, given = names, check_mapping("setpoints", given, names)
         for name, each in given.items():
             _question_pair(name, each)
-        pairs = {n: (v.lower, v.upper) if isinstance(v, Band) else (v, v) for n, v in given.items()}
+        pairs: dict[str, Any] = {
+            n: (v.lower, v.upper) if isinstance(v, Band) else (v, v) for n, v in given.items()
+        }
         self._sides = [
             Schedules(
                 "setpoints",
@@ -61,7 +63,7 @@ class Setpoints:
     def _read(self, step: int) -> Array:
         lower = self._sides[0].at(step, np.full(len(self.names), -np.inf))
         upper = self._sides[1].at(step, np.full(len(self.names), np.inf))
-        for place in np.flatnonzero(lower > upper):
+        for place in np.flatnonzero(lower > upper).tolist():
             raise InputError(
                 f"setpoints[{self.names[place]!r}]: its sides, {lower[place]:g} and "
                 f"{upper[place]:g}, cross at sample {step}. Pass Band(lower, upper)."

@@ -98,7 +98,7 @@ class SettledEstimator(ModifierEstimator):
         detector: It decides when the plant has settled.
     """
 
-    remembered = ("detector", "_lagged", "_felt", "_place", "_planned_for")
+    remembered: tuple[str, ...] = ("detector", "_lagged", "_felt", "_place", "_planned_for")
     step_limit, tolerance = 0.2, 0.005
     detector = SteadyStateDetector(remaining=0.15)
     _lagged: Array | None = None
@@ -132,15 +132,15 @@ class SettledEstimator(ModifierEstimator):
                 np.concatenate([sample.outputs, sample.inputs, sample.residuals])
             ):
                 point, self._place = self._point(rest, sample), None
-                self._aim(self.advise(point, preview), preview)
-                if not self._last_advice.is_probing and self.distance(
-                    self._place, point.inputs
-                ) <= max(self.tolerance, _NEAR):
+                place = self._aim(advice := self.advise(point, preview), preview)
+                is_near = self.distance(place, point.inputs) <= max(self.tolerance, _NEAR)
+                if is_near and not advice.is_probing:
                     self._place = None
             elif self._place is not None and not np.array_equal(
-                self._planned_for, preview.disturbances
+                np.asarray(self._planned_for), preview.disturbances
             ):
                 self._aim(self._last_advice, preview)
+        assert self._last_advice is not None
         best = self._last_advice.about(self._lagged)
         region = best.region if self._place is None else (self._place, self._place)
         return Advice(best.slopes, best.reference, best.curvature, region, None, best.is_probing)
@@ -154,11 +154,13 @@ class SettledEstimator(ModifierEstimator):
         """The largest difference between two sets of inputs, as a share of the ranges."""
         return float(np.abs((one - other) / self.process.input_ranges).max())
 
-    def _aim(self, advice: Advice, preview: Preview) -> None:
+    def _aim(self, advice: Advice, preview: Preview) -> Array:
         self._place = preview(advice) if advice.forced is None else advice.forced
         self._planned_for = preview.disturbances
+        return self._place
 
     def _point(self, rest: Rest, sample: Sample) -> Sample:
+        assert self._felt is not None
         process, cuts = self.process, np.cumsum([len(sample.outputs), len(sample.inputs)])
         outputs, inputs, residuals = np.split(rest.values, cuts)
         output_errors, _, errors = np.split(rest.errors, cuts)

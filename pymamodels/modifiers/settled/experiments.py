@@ -139,7 +139,8 @@ class Experiments:
     def _expected(self, steps: Array, means: Array) -> Array:
         """The cost and excesses, with the model to second order and the surfaces exact."""
         advice, away = self._expansion.advice, steps * self._ranges
-        expanded = advice.offsets + away @ advice.slopes.T + _bent(advice.curvature, away)
+        assert advice.curvature is not None
+        expanded = np.add(advice.offsets, away @ advice.slopes.T) + _bent(advice.curvature, away)
         values = self._values + steps @ self._slopes.T + _bent(self._curvature, steps)
         return np.asarray(values + (means - expanded) @ self._weights.T)
 

@@ -39,7 +39,9 @@ class Memory:
         self._origin = np.concatenate([process.input_lower, process.initial_disturbances])
         self._units, sensitivities = _coordinates(model)
         self._used = np.isfinite(self._units)
-        self._matters = process.equations.valued_outputs() | model.feedback.any(axis=0)
+        self._matters = np.logical_or(
+            process.equations.valued_outputs(), model.feedback.any(axis=0)
+        )
         # An output that neither the economics nor a limit reads gets one plain shape.
         self._kernels = [
             kernels_for(row[self._used])[slice(None) if matters else slice(2, 3)]
@@ -178,7 +180,7 @@ def _coordinates(model: SampledModel) -> tuple[Array, Array]:
     process, sizes = model.process, model.scales.outputs[:, None]
     rests = [rest for _, rest, _ in regular_rests(model)]
 
-    def effects(of: str, by: str) -> Array:
+    def effects(of: Any, by: Any) -> Array:
         return np.asarray(np.mean([np.abs(rest.derivative(of, by)) for rest in rests], axis=0))
 
     by_inputs, by_disturbances = (

@@ -222,12 +222,12 @@ class TransientRegression(TransientEstimator):
     def _room(self, plant: Response, anchor: Conditions) -> Array:
         lower, upper = self.sides - np.append(plant.limited, anchor.inputs)
         sizes = np.append(self.model.scales.limited, self.process.input_ranges)
-        return np.array([-lower, upper]) / sizes
+        return np.asarray(np.array([-lower, upper]) / sizes)
 
     def _choose_signals(self) -> None:
         """Keep the outputs that economics or limits read, and the disturbances that move any."""
         process, scales = self.process, self.model.scales
-        matters = process.equations.valued_outputs() | self.model.feedback.any(axis=0)
+        matters = np.logical_or(process.equations.valued_outputs(), self.model.feedback.any(axis=0))
         self._outputs = np.flatnonzero(matters).tolist()
         if not self._outputs:
             raise InputError(

@@ -127,7 +127,7 @@ class RecursiveRegression(TransientEstimator):
     def _choose_signals(self) -> None:
         """Keep the outputs that economics or limits read, and the disturbances that move any."""
         process, scales = self.process, self.model.scales
-        matters = process.equations.valued_outputs() | self.model.feedback.any(axis=0)
+        matters = np.logical_or(process.equations.valued_outputs(), self.model.feedback.any(axis=0))
         self._outputs = np.flatnonzero(matters).tolist()
         if not self._outputs:
             raise InputError(
