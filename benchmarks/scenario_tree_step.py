@@ -1,24 +1,21 @@
-"""The nominal polymerization batch under multi-stage NMPC, here and in do-mpc.
+"""Closed loops of `gallery`, with `ScenarioNMPC` and do-mpc both at their defaults. In CPU time.
 
-Each controller has a process of its own, and they take turns so that all meet the same load.
-Imports are inside the functions, so that each process loads and is charged for its own only.
+python -m benchmarks.scenario_tree_step [PROBLEM...]
 """
 
 import argparse
 import pickle
-from statistics import mean
-from types import SimpleNamespace
+from statistics import mean, median
 
 from benchmarks.workers import Worker
 
-OURS, THEIRS = "pymamodels", "do-mpc"
-OURS_TIGHT, THEIRS_TUNED = "pymamodels, tol=1e-8", "do-mpc, our options"
+OURS, PREPARED, THEIRS, EQUAL = "ours", "ours, prepared", "do-mpc", "do-mpc, our options"
 
 
-def build_ours(held, changes):
-    from pymamodels.flowsheets import polymerization
+def build_ours(held, name):
+    from benchmarks.gallery import PROBLEMS
 
-    controller = polymerization.controller(changes)
+    held["controller"] = controller = PROBLEMS[name].controller()
 
     def step(measurements):
         move = controller.step(measurements)
@@ -27,96 +24,85 @@ def build_ours(held, changes):
     held["step"] = step
 
 
-def build_theirs(held, pickled_case, options):
-    from benchmarks.do_mpc_reactor import DoMpcController
+def build_theirs(held, pickled_problem, options):
+    from benchmarks.do_mpc_controller import DoMpcController
 
-    held["step"] = DoMpcController(pickle.loads(pickled_case), options).step
+    held["step"] = DoMpcController(pickle.loads(pickled_problem), options).step
 
 
 def step(held, measurements):
     return held["step"](measurements)
 
 
-def portable_case():
-    """The reactor in a form that do-mpc's process can load without Pyomo."""
-    import casadi
-
-    from pymamodels.flowsheets import polymerization_reactor as case
-
-    symbols = {name: casadi.SX.sym(name) for name in [*case.STATES, *case.INPUTS, *case.UNCERTAIN]}
-    rates = case.rates(symbols, casadi.exp)
-    names = list(symbols), [f"d{name}" for name in rates]
-    function = casadi.Function("rates", list(symbols.values()), list(rates.values()), *names)
-    tables = ("STATES", "INPUTS", "UNCERTAIN", "MOVE_PENALTY", "HORIZON", "SAMPLE_TIME")
-    return pickle.dumps(SimpleNamespace(rates=function, **{n: getattr(case, n) for n in tables}))
+def prepare(held):
+    held["controller"].prepare()
 
 
-def our_options():
-    """IPOPT's options in our warm solves, for an objective that is not yet scaled."""
-    from pymamodels.flowsheets import polymerization
+def our_options(problem):
+    """IPOPT's options in our third solve, for an objective that is not yet scaled."""
+    from benchmarks.closed_loop import ScoredPlant
     from pymamodels.solver.block_solver import _IN_PROCESS
     from pymamodels.solver.ipopt import ipopt_options
 
-    controller = polymerization.controller()
+    controller, plant = problem.controller(), ScoredPlant(problem)
+    for _ in range(3):
+        plant.step(controller.step(plant.states).inputs)
     options = ipopt_options(_IN_PROCESS | controller._solver._ipopt_options(True, True))
     return options | {"obj_scaling_factor": 1 / controller.model.scales.cost}
 
 
-def run_batches(workers, most_steps):
-    """Returns each controller's batch time, or None if cut short, and its failed solves."""
-    from pymamodels.flowsheets.polymerization import STUDY
+def close_loop(worker, problem, prepares):
+    """The seconds of each step, the closed loop's cost, and the number of failed solves."""
+    from benchmarks.closed_loop import ScoredPlant
 
-    plants = {name: STUDY.build_plant() for name in workers}
-    failures = dict.fromkeys(workers, 0)
-    for _ in range(most_steps):
-        for name, plant in plants.items():
-            if not STUDY.until(plant.states):
-                inputs, ok = workers[name].call(step, plant.measure())
-                failures[name] += not ok
-                plant.step(inputs)
-    hours = {
-        name: plant.time if STUDY.until(plant.states) else None for name, plant in plants.items()
+    plant, seconds, failures = ScoredPlant(problem), [], 0
+    while not plant.is_done:
+        inputs, ok = worker.call(step, plant.states)
+        seconds.append(worker.cpu[-1])
+        failures += not ok
+        plant.step(inputs)
+        if prepares:
+            worker.call(prepare)
+    return seconds, plant.cost, failures
+
+
+def compare(name, workers):
+    from benchmarks.gallery import PROBLEMS
+
+    problem, found = PROBLEMS[name], {}
+    portable = pickle.dumps(problem.portable())
+    builds = {
+        OURS: (build_ours, name),
+        PREPARED: (build_ours, name),
+        THEIRS: (build_theirs, portable, {}),
+        EQUAL: (build_theirs, portable, our_options(problem)),
     }
-    return hours, failures
-
-
-def figures(worker, clock):
-    build, *steps = getattr(worker, clock)
-    return mean(steps), max(steps), build + steps[0], worker.megabytes
+    for side, worker in workers.items():
+        worker.call(*builds[side])
+        seconds, cost, failures = close_loop(worker, problem, side == PREPARED)
+        first = worker.cpu[0] + seconds[0]
+        found[side] = mean(seconds[1:]), median(seconds[1:]), first, cost, failures
+    return [
+        [name, side, f"{1e3 * average:.3g}", f"{1e3 * middle:.3g}", f"{first:.2f}", f"{cost:.6g}"]
+        + [str(failures), f"{average / found[OURS][0]:.1f}"]
+        for side, (average, middle, first, cost, failures) in found.items()
+    ]
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--steps", type=int, default=200, help="stop after so many samples")
-    parser.add_argument("--defaults-only", action="store_true", help="skip the equal-options pairs")
-    parser.add_argument("--clock", choices=["wall", "cpu"], default="wall")
-    arguments = parser.parse_args()
-    names = [OURS, THEIRS] + ([] if arguments.defaults_only else [OURS_TIGHT, THEIRS_TUNED])
-    workers = {name: Worker() for name in names}
+    usual = ["polymerization", "cstr", "bioreactor", "kite"]
+    parser.add_argument("problems", nargs="*", default=usual, help=f"of {', '.join(usual)}")
+    names = parser.parse_args().problems
     from pymamodels.cli.common import print_table
 
-    builds = {
-        OURS: (build_ours, {}),
-        THEIRS: (build_theirs, portable_case(), {}),
-        OURS_TIGHT: (build_ours, {"barrier": None}),
-        THEIRS_TUNED: (build_theirs, portable_case(), our_options()),
-    }
-    for name, worker in workers.items():
-        worker.call(*builds[name])
-    hours, failures = run_batches(workers, arguments.steps)
-    found = {name: figures(worker, arguments.clock) for name, worker in workers.items()}
-    rows = [["", "mean step, s", "slowest, s", "first move, s", "peak MB", "batch, h", "failed"]]
-    for name, numbers in found.items():
-        batch = "" if hours[name] is None else f"{hours[name]:.3f}"
-        rows.append([name, *(f"{each:.3g}" for each in numbers), batch, str(failures[name])])
-    for ours, theirs in ((OURS, THEIRS), (OURS_TIGHT, THEIRS), (OURS, THEIRS_TUNED)):
-        if ours in found and theirs in found:
-            ratios = (a / b for a, b in zip(found[ours], found[theirs], strict=True))
-            rows.append([f"{ours} / {theirs}", *(f"{each:.3f}" for each in ratios), "", ""])
-    print_table(rows)
-    print(
-        "Targets against do-mpc's defaults: 0.1 for the mean step, 1.5 for first move and memory."
-    )
+    for name in names:
+        workers = {side: Worker() for side in (OURS, PREPARED, THEIRS, EQUAL)}
+        header = ["", "", "mean, ms", "median, ms", "first move, s", "cost", "failed", "/ ours"]
+        print_table([header, *compare(name, workers)])
+        for worker in workers.values():
+            worker.stop()
+    print("The first move includes the imports and the build. A batch's cost is its duration.")
 
 
 if __name__ == "__main__":

@@ -22,7 +22,7 @@ class Worker:
         self._pipe, other_end = context.Pipe()
         self._process = context.Process(target=_serve, args=(other_end,), daemon=True)
         self._process.start()
-        atexit.register(self._stop)
+        atexit.register(self.stop)
         other_end.close()
         self._pipe.recv()
         self.wall, self.cpu, self.megabytes = [], [], 0.0
@@ -35,7 +35,7 @@ class Worker:
         self.cpu.append(cpu)
         return result
 
-    def _stop(self):
+    def stop(self):
         self._pipe.close()
         self._process.join(timeout=10)
 

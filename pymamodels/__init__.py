@@ -9,6 +9,7 @@ from pymamodels.registration import register_solver
 from pymamodels.version import __version__
 
 if TYPE_CHECKING:
+    from pymamodels.checkpoints.saving import load_checkpoint, save_checkpoint
     from pymamodels.errors import InputError, PymamodelsError, SolveError
     from pymamodels.explanation.result import Explanation
     from pymamodels.fitting.fitter import fit
@@ -25,10 +26,9 @@ if TYPE_CHECKING:
     from pymamodels.moves import Decision, FailurePolicy, Move
     from pymamodels.plant.simulator import Simulator
     from pymamodels.results.run import Run
+    from pymamodels.results.stored import load_run, save_run
     from pymamodels.stages.collocation import Collocation
     from pymamodels.stages.sampled import SampledModel
-    from pymamodels.storage.checkpoints import load_checkpoint, save_checkpoint
-    from pymamodels.storage.runs import load_run, save_run
     from pymamodels.studies.catalog import load_study
     from pymamodels.studies.study import Setup, Study
     from pymamodels.supervision.readings import ReadingChecks
@@ -100,13 +100,13 @@ _MODULES = {
     "Study": "studies.study",
     "Sweep": "sweeps.result",
     "fit": "fitting.fitter",
-    "load_checkpoint": "storage.checkpoints",
-    "load_run": "storage.runs",
+    "load_checkpoint": "checkpoints.saving",
+    "load_run": "results.stored",
     "load_study": "studies.catalog",
     "lookup": "modeling.tables",
     "replay": "logs.replaying",
-    "save_checkpoint": "storage.checkpoints",
-    "save_run": "storage.runs",
+    "save_checkpoint": "checkpoints.saving",
+    "save_run": "results.stored",
     "simulate": "loop.simulation",
     "sweep": "sweeps.runner",
     "use_solver_in_idaes": "modeling.idaes_solver",

@@ -10,8 +10,8 @@ import pandas as pd
 from pymamodels.moves import FALLBACKS
 from pymamodels.results.folders import write_page
 from pymamodels.results.run import Run, Signals
+from pymamodels.results.stored import SUFFIX, save_run
 from pymamodels.storage.files import FilePath, write_result
-from pymamodels.storage.runs import SUFFIX, save_run
 from pymamodels.storage.tables import write_csv
 
 if TYPE_CHECKING:

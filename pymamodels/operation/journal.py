@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from datetime import UTC, datetime
 from pathlib import Path
 
+from pymamodels.checkpoints.file import CheckpointFile
 from pymamodels.checks import Array, by_name
 from pymamodels.errors import InputError
 from pymamodels.loop.controller import Controller
@@ -14,9 +15,8 @@ from pymamodels.moves import Move
 from pymamodels.operation.clocks import Clock
 from pymamodels.operation.tags import Snapshot
 from pymamodels.results.run import Signals
-from pymamodels.storage.checkpoint_file import CheckpointFile
+from pymamodels.results.stored import describe_history
 from pymamodels.storage.history import DETAILS, HISTORY_FILE, History
-from pymamodels.storage.runs import describe_history
 
 _NOTES = ("timestamp", "written", "message")
 

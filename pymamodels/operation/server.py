@@ -10,6 +10,7 @@ from pathlib import Path
 from threading import Event
 from typing import Any
 
+from pymamodels.checkpoints.file import CheckpointFile
 from pymamodels.checks import count, instance, positive
 from pymamodels.loop.recorder import Recorder, Reference
 from pymamodels.moves import Move
@@ -19,10 +20,9 @@ from pymamodels.operation.settings import settings_text
 from pymamodels.operation.tags import HEARTBEAT_CYCLE
 from pymamodels.plant.simulator import Simulator
 from pymamodels.results.run import Signals
-from pymamodels.storage.checkpoint_file import CheckpointFile
+from pymamodels.results.stored import describe_history
 from pymamodels.storage.files import FilePath, sole_use, write_atomically
 from pymamodels.storage.history import DETAILS, HISTORY_FILE, History
-from pymamodels.storage.runs import describe_history
 
 CONNECTION_FILE = "plant.toml"
 _logger = logging.getLogger(__name__)

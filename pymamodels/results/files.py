@@ -13,9 +13,9 @@ from pymamodels.results.folders import write_page
 from pymamodels.results.plots import draw_runs
 from pymamodels.results.report import Interactive, Section, html_report
 from pymamodels.results.run import Run
+from pymamodels.results.stored import SUFFIX, save_run
 from pymamodels.results.summary import earnings_table, is_batch, summary_table
 from pymamodels.storage.files import write_atomically, write_result
-from pymamodels.storage.runs import SUFFIX, save_run
 from pymamodels.storage.tables import write_csv
 from pymamodels.version import __version__
 

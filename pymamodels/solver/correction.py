@@ -7,7 +7,7 @@ from scipy.sparse import block_array, diags_array
 from scipy.sparse.linalg import splu
 
 from pymamodels.checks import Array
-from pymamodels.modeling.matching import pivot_rows
+from pymamodels.solver.matching import pivot_rows
 from pymamodels.solver.program import Program
 
 _TOUCHING = 1e-10  # IPOPT puts a variable that is nearer than this on its bound.

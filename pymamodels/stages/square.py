@@ -12,9 +12,9 @@ from scipy.sparse.linalg import splu
 
 from pymamodels.checks import Array
 from pymamodels.errors import SolveError
-from pymamodels.modeling.matching import pivot_rows
 from pymamodels.solver import BlockSolver, SolveOutcome
 from pymamodels.solver.compiled import CompiledExpressions
+from pymamodels.solver.matching import pivot_rows
 
 _LARGEST_DENSE = 120
 _TOLERANCE = 1e-10

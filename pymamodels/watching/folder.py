@@ -14,8 +14,8 @@ import psutil
 from pymamodels.errors import InputError
 from pymamodels.results.charts import trend_chart
 from pymamodels.results.run import Run, Signals
+from pymamodels.results.stored import SUFFIX, history_signals, load_run
 from pymamodels.storage.history import HISTORY_FILE, read_from
-from pymamodels.storage.runs import SUFFIX, history_signals, load_run
 from pymamodels.storage.tables import from_text
 from pymamodels.watching.feed import FEED_FILE
 

@@ -5,9 +5,9 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+from pymamodels.checkpoints.saving import load_parts, save_parts
 from pymamodels.errors import InputError
 from pymamodels.storage import held
-from pymamodels.storage.checkpoints import load_parts, save_parts
 from pymamodels.storage.files import write_around
 
 CHECKPOINT_FILE = "checkpoint.json"

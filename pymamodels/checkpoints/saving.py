@@ -5,15 +5,15 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+from pymamodels.checkpoints.identity import difference, identify
+from pymamodels.checkpoints.migrations import from_version_1
+from pymamodels.checkpoints.restoration import Restoration
 from pymamodels.checks import instance
 from pymamodels.errors import InputError
 from pymamodels.loop.controller import Controller
 from pymamodels.plant.simulator import Simulator
 from pymamodels.storage.encoding import encode
 from pymamodels.storage.files import FilePath, damaged, read_versioned, write_document
-from pymamodels.storage.identity import difference, identify
-from pymamodels.storage.migrations import from_version_1
-from pymamodels.storage.restoration import Restoration
 from pymamodels.storage.saved import MALFORMED, Mismatch, decode
 
 KIND, VERSION = "checkpoint", 2

@@ -1,0 +1,143 @@
+"""Batches with an end, trees that narrow, and steps that are prepared."""
+
+from itertools import product
+
+import numpy as np
+import pytest
+
+from pymamodels import InputError, Simulator, load_checkpoint, save_checkpoint, simulate
+from pymamodels.controllers import (
+    OffsetFreeEMPC,
+    PeriodicMA,
+    ScenarioNMPC,
+    SingleLayerEMPC,
+    TrackingMPC,
+    TwoStepRTO,
+    plot_ranges,
+)
+from pymamodels.estimation import ExtendedKalmanFilter, MovingHorizonEstimator
+from tests.builders import lag, ode
+
+LIMIT = {"x": (None, 1.0)}
+
+
+def charging(k=1.0):
+    return ode(
+        lambda u, x, k: {"x": k * u},
+        inputs={"u": (0, 1, 0.0)},
+        states={"x": 0.0},
+        constants={"k": k},
+        profit=lambda u, x, k: -(u**2),
+    )
+
+
+@pytest.mark.parametrize("horizon", [10, None])
+def test_a_batch_meets_its_end_at_the_least_effort_and_then_rests(horizon):
+    ends = {"terminal_limits": {"x": (5, None)}, "batch_length": 10}
+    frame = simulate(
+        Simulator(charging(), 1), ScenarioNMPC(charging(), 1, horizon, **ends), 11
+    ).frame
+    assert frame["u"][:10].tolist() == pytest.approx([0.5] * 10, abs=0.01)
+    assert frame["x"][10] == pytest.approx(5, abs=1e-4)
+    assert frame["status"].tolist() == ["ok"] * 10 + ["finished"]
+
+
+@pytest.mark.parametrize("k", [0.7, 1.3])
+def test_the_end_is_met_in_every_scenario(k):
+    ends = {"terminal_limits": {"x": (5, None)}, "batch_length": 10}
+    tree = ScenarioNMPC(charging(), 1, scenarios={"k": [1.0, 0.7, 1.3]}, **ends)
+    simulate(plant := Simulator(charging(k), 1), tree, 10, reference=None)
+    assert plant.states["x"] > 5 - 1e-4
+
+
+def heating(k=1.0, idle=1.0):
+    """`idle` acts only above x = 50, so the data say nothing of it."""
+    return ode(
+        lambda u, x, k, idle: {"x": k * u - x + idle * (x / 50) ** 8},
+        inputs={"u": (0, 3, 0.0)},
+        states={"x": 0.0},
+        constants={"k": k, "idle": idle},
+        profit=lambda u, x, **_: x,
+        limits=LIMIT,
+    )
+
+
+def narrowing(**settings):
+    scenarios = {"k": [1.0, 0.6, 1.4], "idle": [1.0, 2.0]}
+    return ScenarioNMPC(heating(), 0.5, 5, scenarios=scenarios, narrowing=True, **settings)
+
+
+@pytest.mark.parametrize("kind", [None, ExtendedKalmanFilter, MovingHorizonEstimator])
+def test_a_range_narrows_about_the_truth_unless_the_data_are_silent(kind):
+    estimator = kind and kind(disturbance_model="none", parameters=["k", "idle"])
+    run = simulate(Simulator(heating(0.7), 0.5), narrowing(estimator=estimator), 25)
+    last = run.frame.iloc[-1]
+    assert 0.6 <= last["k_lowest"] <= 0.7 <= last["k_highest"] < 0.8
+    assert [last["idle_lowest"], last["idle_highest"]] == [1.0, 2.0]
+    assert 0.95 < last["x"] and run.frame["x"].max() < 1.001
+    assert len(plot_ranges(run).axes) == 2
+
+
+def test_a_range_follows_a_parameter_that_changes():
+    plant = Simulator(heating(0.7), 0.5, parameters={"k": {10.0: 1.2}})
+    frame = simulate(plant, narrowing(), 45).frame
+    width = frame["k_highest"] - frame["k_lowest"]
+    assert width[21:28].max() > 2 * width[19]
+    assert frame["k_estimate"].iloc[-1] == pytest.approx(1.2, abs=0.02)
+
+
+def test_the_next_batch_starts_with_what_the_last_one_learned(tmp_path):
+    simulate(Simulator(heating(0.7), 0.5), first := narrowing(), 15)
+    save_checkpoint(tmp_path / "batch.json", first)
+    load_checkpoint(tmp_path / "batch.json", second := narrowing())
+    second.start_batch()
+    assert second.step({"x": 0.0}).details["k_highest"] < 0.85
+
+
+def test_narrowing_needs_ranges_and_an_estimator_of_them():
+    with pytest.raises(InputError, match="no range to narrow"):
+        ScenarioNMPC(heating(), 0.5, 5, narrowing=True)
+    with pytest.raises(InputError, match="estimates none of"):
+        narrowing(estimator=ExtendedKalmanFilter())
+
+
+def test_two_step_rto_finds_the_optimum_only_if_the_structure_is_right():
+    def settled(plant):
+        optimizer = TwoStepRTO(lag(0.7), 30.0, parameters=["k"])
+        return simulate(Simulator(plant, 30.0), optimizer, 25).frame["u"].iloc[-1]
+
+    bent = ode(
+        lambda u, x: {"x": 2 * u - u**2 - x},
+        inputs={"u": (-2, 2, 0.0)},
+        states={"x": 0.0},
+        profit=lambda u, x: x - u**2,
+    )
+    assert settled(lag(2.0)) == pytest.approx(1.0, abs=1e-3)
+    # The fit gives k = 2 - u, and the model's optimum is k / 2. The plant's is at 1/2.
+    assert settled(bent) == pytest.approx(2 / 3, abs=1e-3)
+
+
+PREPARING = {
+    "tree": lambda model: ScenarioNMPC(model, 0.5, 6, scenarios={"k": [1.5, 2.0]}),
+    "tracking": lambda model: TrackingMPC(model, 0.5, setpoints={"x": 0.8}),
+    "offset-free": lambda model: OffsetFreeEMPC(model, 0.5, modifiers=None),
+    "single-layer": lambda model: SingleLayerEMPC(model, 0.5, modifiers=None),
+    "periodic": lambda model: PeriodicMA(model, 0.5, period=4, modifiers=None),
+}
+
+
+@pytest.mark.parametrize("name", PREPARING)
+def test_a_prepared_step_gives_the_move_of_a_plain_one(name):
+    moves, corrected = np.zeros((2, 20)), 0
+    plants = [Simulator(lag(1.8, limits=LIMIT), 0.5, noise=1e-3) for _ in moves]
+    controllers = [PREPARING[name](lag(2.0, limits=LIMIT)) for _ in moves]
+    for step, prepares in product(range(20), range(2)):
+        plant, controller = plants[prepares], controllers[prepares]
+        move = controller.step(plant.measure())
+        plant.step(move.inputs)
+        moves[prepares, step] = move.inputs["u"]
+        corrected += controller.was_corrected
+        if prepares:
+            controller.prepare()
+    assert moves[1] == pytest.approx(moves[0], abs=0.01)
+    assert corrected >= 10
