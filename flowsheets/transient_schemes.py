@@ -54,11 +54,21 @@ def transient_schemes(
         )
         return controller(setup, modifiers, tuning.move_penalty)
 
+    def on_the_rig(setup: Setup) -> Controller:
+        modifiers = TMA(
+            step_size=tuning.step_size,
+            moves=2,
+            initial_gradients="zero",
+            initial_time_coefficient=0.0,
+        )
+        return controller(setup, modifiers, tuning.move_penalty)
+
     return {
         "transient-regression": lambda setup: controller(
             setup, TransientRegression(seed=setup.seed), None
         ),
         "tma": lambda setup: published(setup, time_term=True),
         "tma-no-time": lambda setup: published(setup, time_term=False),
+        "tma-rig": on_the_rig,
         "no-modifiers": lambda setup: controller(setup, None, tuning.move_penalty),
     }

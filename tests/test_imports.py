@@ -30,10 +30,10 @@ def test_no_module_is_in_a_circle():
 
 
 # Each may import only those before it.
-ORDER = """errors version checks markup quiet schedules moves stopping registration storage solver
-modeling stages layers plant estimation modifiers supervision results explanation loop checkpoints
-studies logs fitting sweeps watching operation periodic rto controllers flowsheets cli __init__
-__main__"""
+ORDER = """errors version internals checks markup quiet schedules moves stopping registration
+storage solver modeling stages layers plant estimation modifiers supervision results explanation
+loop checkpoints studies logs fitting sweeps watching operation periodic rto controllers flowsheets
+cli __init__ __main__"""
 
 
 def test_packages_import_in_one_direction():

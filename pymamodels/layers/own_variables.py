@@ -6,6 +6,7 @@ import pyomo.environ as pyo
 from pyomo.core.expr.visitor import identify_variables
 
 from pymamodels.errors import InputError
+from pymamodels.internals import active_members, components_of
 from pymamodels.layers.staged import StagedBlock
 from pymamodels.solver.survey import identical
 
@@ -57,12 +58,11 @@ class OwnVariables:
         blocks, costs = [layer], map(layer.component, ("economics", "penalty"))
         members = [each for each in costs if each is not None]
         for block in blocks:
-            for component, _ in block._decl_order:
-                kind = None if component is None else component._ctype
-                if kind is pyo.Block:
-                    blocks += [each for each in component._data.values() if each._active]
-                elif kind in (pyo.Constraint, pyo.Objective) and component._name != "equation":
-                    members += [each for each in component._data.values() if each._active]
+            for component in components_of(block):
+                if (kind := component.ctype) is pyo.Block:
+                    blocks += active_members(component)
+                elif kind in (pyo.Constraint, pyo.Objective) and component.local_name != "equation":
+                    members += active_members(component)
         return members
 
     def _check(self, member: Any, expression: Any) -> None:

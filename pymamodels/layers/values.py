@@ -9,6 +9,7 @@ import pyomo.environ as pyo
 from numpy.typing import ArrayLike
 
 from pymamodels.checks import Array
+from pymamodels.internals import members_of, store_values
 
 
 def settable(*indices: Iterable[Any], value: ArrayLike = 0.0) -> Any:
@@ -30,8 +31,7 @@ def assign(component: Any, values: ArrayLike) -> None:
             member.set_value(number, skip_validation=True)
     else:
         # `set_value` would check each number against the domain, which `settable` leaves open.
-        for member, number in zip(component._data.values(), numbers, strict=True):
-            member._value = number
+        store_values(members_of(component), numbers)
 
 
 def values_of(members: Any) -> Array:

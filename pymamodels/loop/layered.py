@@ -10,6 +10,7 @@ import numpy as np
 
 from pymamodels.checks import Array, check_mapping, check_names, finite, number, positive
 from pymamodels.errors import InputError, SolveError
+from pymamodels.internals import members_of
 from pymamodels.layers.horizon import Horizon
 from pymamodels.layers.layer import Layer
 from pymamodels.loop.barrier import Barrier, automatic_level, options_for
@@ -113,7 +114,7 @@ class Layered:
 
     def _follow_prices(self, layer: Layer) -> None:
         """A model may hold a placeholder for a price, under which breaking a limit would pay."""
-        values = [member.value for member in layer.disturbance._data.values()]
+        values = [member.value for member in members_of(layer.disturbance)]
         rows = np.reshape(values, (-1, len(self._largest_prices)))
         largest = np.take_along_axis(rows, np.abs(rows).argmax(axis=0)[None], axis=0)[0]
         if (np.abs(largest) > _FAR_ABOVE * self._largest_prices).any():

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from pymamodels.checks import Array
+from pymamodels.internals import domain_of, stored_lower, stored_upper
 from pymamodels.solver.survey import UnsupportedModelError, identical
 
 
@@ -53,10 +54,10 @@ class Bounds:
     def read(self) -> Array:
         """The lower bounds in one row, and the upper bounds in another."""
         variables = self.variables
-        domains = [variable._domain for variable in variables]
+        domains = list(map(domain_of, variables))
         if not identical(domains, self._domains):
             self._of_domains, self._domains = self._read_domains(domains), domains
-        lower, upper = [each._lb for each in variables], [each._ub for each in variables]
+        lower, upper = list(map(stored_lower, variables)), list(map(stored_upper, variables))
         if not identical(lower + upper, self._sides):
             self._own, self._sides = Limits(list(zip(lower, upper, strict=True))), lower + upper
         return self.evaluate()

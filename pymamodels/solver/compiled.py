@@ -12,6 +12,7 @@ from pyomo.environ import value
 from scipy.sparse import csc_array
 
 from pymamodels.checks import Array
+from pymamodels.internals import store_values, stored_value
 from pymamodels.quiet import quiet_pyomo
 from pymamodels.solver.bounds import as_number
 from pymamodels.solver.buffered import BufferedFunction
@@ -50,7 +51,7 @@ class _Translated:
     def __init__(self, tape: Tape, leaves: Sequence[Any]) -> None:
         point = casadi.SX.sym("point", len(leaves))
         symbols = dict(zip(map(id, leaves), point.elements(), strict=True))
-        scalars = [symbols.get(id(leaf), as_number(leaf._value)) for leaf in tape.leaves]
+        scalars = [symbols.get(id(leaf), as_number(stored_value(leaf))) for leaf in tape.leaves]
         results = replay(tape.shape, scalars, tape.numbers)
         jacobian = differentiate(tape.shape, results, point)
         self._values = BufferedFunction(casadi.Function("values", [point], [results]))
@@ -93,7 +94,7 @@ class _Interpreted:
         for leaf in leaves:
             others.pop(id(leaf), None)
         self._frozen = list(others.values())
-        self._frozen_values = [as_number(leaf._value) for leaf in self._frozen]
+        self._frozen_values = [as_number(stored_value(leaf)) for leaf in self._frozen]
 
     def values(self, point: Array) -> Array:
         results = np.full(len(self._expressions), np.nan)
@@ -125,14 +126,10 @@ class _Interpreted:
     @contextmanager
     def _at(self, point: Array) -> Iterator[None]:
         leaves = self._leaves + self._frozen
-        saved = [leaf._value for leaf in leaves]
+        saved = list(map(stored_value, leaves))
         try:
-            for leaf, number in zip(
-                leaves, [*map(float, point), *self._frozen_values], strict=True
-            ):
-                leaf._value = number
+            store_values(leaves, [*map(float, point), *self._frozen_values])
             with quiet_pyomo:
                 yield
         finally:
-            for leaf, number in zip(leaves, saved, strict=True):
-                leaf._value = number
+            store_values(leaves, saved)

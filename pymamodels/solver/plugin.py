@@ -26,6 +26,7 @@ from pyomo.core.staleflag import StaleFlagManager
 
 from pymamodels.checks import Array
 from pymamodels.errors import InputError
+from pymamodels.internals import all_capabilities
 from pymamodels.quiet import printing_to
 from pymamodels.solver.solution import SOLVED, Iterate, Solution
 from pymamodels.solver.survey import Survey
@@ -155,7 +156,7 @@ class LegacyIpoptCasadi(LegacySolverWrapper, IpoptCasadi):
     """`IpoptCasadi` as `pyomo.environ.SolverFactory` returns it."""
 
     # Pyomo would put this on each instance, where it cannot be copied or pickled.
-    _capabilities = LegacySolverWrapper._all_true()
+    _capabilities = all_capabilities(LegacySolverWrapper)
 
     def solve(self, model: Any, **settings: Any) -> Any:
         """Solve `model`. The `settings` hold for this call only."""

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from pymamodels.checks import Array
+from pymamodels.internals import stored_value
 from pymamodels.solver.bounds import Limits, as_number
 from pymamodels.solver.survey import Survey, UnsupportedModelError, identical
 from pymamodels.solver.tape import Shape, Tape, UntranslatableError
@@ -68,7 +69,7 @@ class Recording:
 
     def values(self) -> Array:
         """The value of each leaf; NaN where it has none."""
-        stored = [leaf._value for leaf in self.leaves]
+        stored = list(map(stored_value, self.leaves))
         try:
             return np.array(stored, dtype=float)
         except (TypeError, ValueError):

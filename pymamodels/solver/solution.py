@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 from pyomo.contrib.solver.common.results import TerminationCondition
-from pyomo.core.staleflag import StaleFlagManager
 
 from pymamodels.checks import Array
+from pymamodels.internals import load_solution
 from pymamodels.solver.diagnosis import Violation
 
 SOLVED = TerminationCondition.convergenceCriteriaSatisfied
@@ -66,11 +66,7 @@ class Iterate:
         return np.append(self.reduced_costs, self.duals)
 
     def load_values(self) -> None:
-        StaleFlagManager.mark_all_as_stale()
-        fresh = StaleFlagManager.get_flag(0)
-        for variable, value in zip(self.variables, self.values.tolist(), strict=True):
-            variable._value, variable._stale = value, fresh
-        StaleFlagManager.mark_all_as_stale(delayed=True)
+        load_solution(self.variables, self.values.tolist())
 
     def load_suffixes(self, suffixes: Iterable[Any]) -> None:
         """Clear the importing suffixes, and fill the outermost one of each known name."""

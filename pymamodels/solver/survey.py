@@ -1,7 +1,4 @@
-"""A quick walk over a block, to tell at every solve whether its structure has changed.
-
-Pyomo's public iterators would take longer than a small solve, so this reads its slots directly.
-"""
+"""A quick walk over a block, to tell at every solve whether its structure has changed."""
 
 import weakref
 from collections.abc import Callable, Sequence
@@ -14,6 +11,7 @@ from pyomo.core.base.component import ActiveComponent
 from pyomo.environ import Block, Constraint, Objective, Suffix
 
 from pymamodels.errors import InputError
+from pymamodels.internals import active_members, components_of, is_active, relation_of
 
 _HARMLESS = {"Port", "Integral", "ExternalFunction"}
 
@@ -58,7 +56,7 @@ class Survey:
             names = " and ".join(objective.name for objective in self._objectives[:2])
             raise UnsupportedModelError(f"{names} are both active. Deactivate all but one.")
         self.objective = self._objectives[0] if self._objectives else None
-        self._content = [constraint._expr for constraint in self.constraints]
+        self._content = list(map(relation_of, self.constraints))
         self._content += [objective.expr for objective in self._objectives]
 
     def matches(self, other: "Survey") -> bool:
@@ -72,12 +70,12 @@ class Survey:
     def _visit(self, block: Any) -> list[Any]:
         children: list[Any] = []
         found = {Constraint: self.constraints, Block: children, Objective: self._objectives}
-        for component, _ in block._decl_order:
-            if not isinstance(component, ActiveComponent) or not component._active:
+        for component in components_of(block):
+            if not isinstance(component, ActiveComponent) or not is_active(component):
                 continue
-            kind = component._ctype
+            kind = component.ctype
             if kind in found:
-                found[kind] += [each for each in component._data.values() if each._active]
+                found[kind] += active_members(component)
             elif kind is Suffix:
                 self.suffixes.append(component)
             else:

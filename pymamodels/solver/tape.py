@@ -14,6 +14,7 @@ from pyomo.core import expr as nodes
 from pyomo.core.base.param import Param
 
 from pymamodels.errors import InputError
+from pymamodels.internals import stored_value
 
 Operation = tuple[Any, ...]
 """A name, then the positions on the tape of its operands."""
@@ -113,7 +114,7 @@ class Tape:
                     elif kind == "leaf":
                         positions[id(child)] = position
                         self.leaves.append(child)
-                        if child._value is Param.NoValue:
+                        if stored_value(child) is Param.NoValue:
                             # A scalar Param takes its default only when it is first evaluated.
                             child(exception=False)
                         operations.append(_LEAF)

@@ -12,6 +12,16 @@ from pyomo.environ import Constraint, Var
 
 from pymamodels.checks import Array
 from pymamodels.errors import InputError
+from pymamodels.internals import (
+    components_of,
+    is_active,
+    is_fixed,
+    store_values,
+    stored_lower,
+    stored_upper,
+    stored_value,
+    suffix_values,
+)
 from pymamodels.solver.bounds import Bounds
 from pymamodels.solver.buffered import BufferedFunction
 from pymamodels.solver.correction import Correction, Data, Point
@@ -62,13 +72,12 @@ class Translation:
         """
         assert self._problem is not None
         problem, leaves = self._problem, self._problem.recording.leaves
-        before, problem.is_preparing = [leaf._value for leaf in leaves], True
+        before, problem.is_preparing = list(map(stored_value, leaves)), True
         try:
             yield
         finally:
             problem.is_preparing = False
-            for leaf, value in zip(leaves, before, strict=True):
-                leaf._value = value
+            store_values(leaves, before)
 
 
 class _Problem:
@@ -123,7 +132,7 @@ class _Problem:
         program = ahead.program
         limits = (self.recording.limits.read() * program.scaling.constraints)[:, program.live]
         bounds = self._bounds.evaluate() * program.scaling.leaves[program.free]
-        parameters = np.array([leaf._value for leaf in self._known], dtype=float)
+        parameters = np.array(list(map(stored_value, self._known)), dtype=float)
         if (corrected := ahead.to(Data(parameters, bounds, limits))) is None:
             return None
         self._ahead = None
@@ -131,10 +140,10 @@ class _Problem:
 
     def _outer_state(self) -> list[Any]:
         """What tells whether the block itself was edited, or one of its own variables."""
-        block = self._survey.block()
-        found = [each for each, _ in block._decl_order]
-        found += [part for each in self._outer for part in (each._lb, each._ub, each._fixed)]
-        return found + [each._active for each in self._outer_rows]
+        found = components_of(self._survey.block())
+        for read in (stored_lower, stored_upper, is_fixed):
+            found += map(read, self._outer)
+        return [*found, *map(is_active, self._outer_rows)]
 
     def _keep(self, correction: Correction) -> None:
         block, leaves = self._survey.block(), self.recording.leaves
@@ -165,11 +174,11 @@ class _Problem:
 
     def _update_program(self, survey: Survey) -> None:
         recording, objective = self.recording, survey.objective
-        fixed = [variable._fixed for variable in recording.variables]
+        fixed = list(map(is_fixed, recording.variables))
         suffixes = scaling_suffixes(survey)
         sources = [None if objective is None else objective.sense]
         for suffix in suffixes:
-            sources += suffix._dict.values()
+            sources += suffix_values(suffix)
         is_same = fixed == self._fixed
         if is_same and identical(sources, self._scaling_sources or []):
             return

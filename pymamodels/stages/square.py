@@ -102,6 +102,10 @@ class SquareSystem:
                 return remaining
             if remaining <= (1 - damping / 4) * length:
                 return remaining
+            # Up the steep foot of a root each step is as long as the last, by the old slopes.
+            is_climbing = ((start > 0) & (point[:size] > 4 * start)).any()
+            if damping == 1 and is_climbing and remaining <= length < _OFF_ZERO:
+                return remaining
             damping /= 2
         return None
 

@@ -11,6 +11,8 @@ from typing import Any
 
 import pyomo.environ as pyo
 
+from pymamodels.internals import activate_alone, stored_lower, stored_upper
+
 Change = tuple[Callable[[Any], None], Any, Any]
 """A function that sets something, the value for it, and the value that undoes it."""
 
@@ -237,8 +239,8 @@ def _aspects(component: Any) -> dict[str, list[Any]]:
         return {"active": [member.active for member in members]}
     # The public `lower` and `upper` would merge the domain in, and are several times slower.
     return {
-        "lower": [each._lb if isinstance(each._lb, _PLAIN) else _FOLLOWS for each in members],
-        "upper": [each._ub if isinstance(each._ub, _PLAIN) else _FOLLOWS for each in members],
+        "lower": [x if isinstance(x, _PLAIN) else _FOLLOWS for x in map(stored_lower, members)],
+        "upper": [x if isinstance(x, _PLAIN) else _FOLLOWS for x in map(stored_upper, members)],
         "fixed": [each.value if each.fixed else None for each in members],
     }
 
@@ -255,10 +257,9 @@ def _fix(variable: Any, value: Any) -> None:
 
 
 def _activate(member: Any, is_active: bool) -> None:
-    # A block's own methods would switch its members as well, which have settings of their own.
+    # A block's members have settings of their own.
     if member.ctype is pyo.Block:
-        member._active = is_active
-        member.parent_component()._active |= is_active
+        activate_alone(member, is_active)
     else:
         (member.activate if is_active else member.deactivate)()
 

@@ -1,11 +1,13 @@
 """`Study`: a plant, the schemes that compete on it, and the settings of a run."""
 
 import re
+import warnings
+from collections import UserDict
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, TypeAlias
 
-from pymamodels.checks import check_names, count, finite, instance
+from pymamodels.checks import check_names, count, finite, instance, listing
 from pymamodels.errors import InputError
 from pymamodels.loop.controller import Controller
 from pymamodels.loop.recorder import Reference, Row
@@ -38,6 +40,18 @@ class Setup:
     seed: int
     settings: Settings
     plant: Simulator
+
+
+class _Noting(UserDict[str, Any]):
+    """Settings that note which of them are read."""
+
+    def __init__(self, settings: Settings) -> None:
+        super().__init__(settings)
+        self.read: set[str] = set()
+
+    def __getitem__(self, name: str) -> Any:
+        self.read.add(name)
+        return super().__getitem__(name)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -109,9 +123,13 @@ class Study:
         name = next(iter(self.schemes)) if scheme is None else scheme
         check_names("scheme", [name], self.schemes)
         plant = self.build_plant(seed=seed, settings=settings, solver=solver)
-        own = self._own_settings(settings or {})
+        own = _Noting(self._own_settings(settings or {}))
         controller = self.schemes[name](Setup(plant.sample_time, solver, seed, own, plant))
         instance(f"schemes[{name!r}]", controller, Controller, "a function that returns one")
+        if callable(self.simulator):
+            self.simulator(own)
+        if unread := [each for each in settings or {} if each in own and each not in own.read]:
+            warnings.warn(f"{listing(unread)}: it has no effect on {name}.", stacklevel=2)
         return plant, controller
 
     def build_plant(

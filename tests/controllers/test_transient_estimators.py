@@ -167,3 +167,10 @@ def test_the_defaults_overcome_a_grossly_wrong_model(model_gain, lags, inverse):
 def test_the_defaults_cope_with_outputs_that_no_state_of_the_model_can_give():
     controller = SingleLayerEMPC(gas_lift(is_plant=False), 200.0)
     assert settled_share(simulate(Simulator(gas_lift(is_plant=True), 200.0), controller, 70)) > 0.99
+
+
+def test_with_two_moves_tma_fits_a_plant_that_answers_over_two_samples():
+    inputs = np.random.default_rng(0).uniform(-0.5, 0.5, (600, 2))
+    outputs = inputs @ [3.0, 1.0] + np.roll(inputs, 1, axis=0) @ [0.5, -2.0]
+    running, _ = feed(TMA(step_size=1.0, moves=2, time_term=False), inputs, outputs)
+    assert running.coefficients[-1, :4] == pytest.approx([3, 1, 0.5, -2], abs=5e-3)

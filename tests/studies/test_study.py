@@ -1,6 +1,6 @@
 import pytest
 
-from pymamodels import InputError, Study
+from pymamodels import InputError, Study, load_study
 from pymamodels.controllers import OffsetFreeEMPC
 from pymamodels.sweeps.cases import check_grid
 from tests.builders import lag
@@ -27,3 +27,8 @@ def test_a_boolean_setting_takes_the_words_of_the_command_line():
     assert seen == [False, True]
     with pytest.raises(InputError, match="neither true nor false"):
         study.build(settings={"probe": "maybe"})
+
+
+def test_a_setting_that_the_scheme_ignores_draws_a_warning():
+    with pytest.warns(UserWarning, match="input_delay: it has no effect on no-modifiers"):
+        load_study("van-de-vusse").build("no-modifiers", settings={"input_delay": 2})

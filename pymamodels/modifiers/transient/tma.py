@@ -30,6 +30,8 @@ class TMA(TransientEstimator):
         regularization: σ, in the denominator of equation 12.
         time_term: Whether the trend is a regressor. False is Rodríguez-Blanco (2017).
         input_delay: d, the samples until a move first shows in the measurements.
+        moves: How many past moves the regressor holds, with all their products. The authors' rig
+            program has 2, and starts all coefficients at zero.
         initial_gradients: "model" for the model's steady-state gradients, or "zero". Or numbers
             as {quantity: {input: gradient}}, where a quantity is "profit" or "cost", an output or
             a limit; the model fills in the rest.
@@ -51,6 +53,7 @@ class TMA(TransientEstimator):
         regularization: float = 1e-4,
         time_term: bool = True,
         input_delay: int = 1,
+        moves: int = 1,
         initial_gradients: Literal["model", "zero"] | Mapping[str, Mapping[str, float]] = "model",
         initial_curvatures: Mapping[str, Mapping[tuple[str, str], float]] | None = None,
         initial_time_coefficient: float = 1.0,
@@ -61,6 +64,7 @@ class TMA(TransientEstimator):
             check_names("initial_gradients", [initial_gradients], ["model", "zero"])
         self.step_size, self.regularization = step_size, positive("regularization", regularization)
         self.time_term, self.input_delay = time_term, count("input_delay", input_delay)
+        self.moves = count("moves", moves)
         self.initial_gradients, self.initial_curvatures = initial_gradients, initial_curvatures
         self.initial_time_coefficient = finite("initial_time_coefficient", initial_time_coefficient)
 
@@ -69,15 +73,15 @@ class TMA(TransientEstimator):
         if self.model.levels.movable:
             raise InputError("modifiers: TMA cannot learn a level. Pass TransientRegression().")
         self._names = [str(process.economics), *process.limits, *process.output_names]
-        self._pairs = np.triu_indices(len(inputs))
-        pairs = [
-            (inputs[first], inputs[second]) for first, second in zip(*self._pairs, strict=True)
-        ]
+        moved = [name + "'" * age for age in range(self.moves) for name in inputs]
+        self._pairs = np.triu_indices(len(moved))
+        pairs = [(moved[first], moved[second]) for first, second in zip(*self._pairs, strict=True)]
         gradients = self.initial_gradients
         self.coefficients = np.column_stack(
             [
                 self._table("initial_gradients", {} if isinstance(gradients, str) else gradients,
                             list(inputs), 0.0 if gradients == "zero" else np.nan),
+                np.zeros((len(self._names), len(moved) - len(inputs))),
                 self._table("initial_curvatures", self.initial_curvatures, pairs, 0.0),
                 np.full(len(self._names), self.initial_time_coefficient),
             ]
@@ -93,8 +97,9 @@ class TMA(TransientEstimator):
             self._values, self._inputs = [], []
         self._next_step = reading.step + 1
         self._values = [values, *self._values[: len(_NORDSIECK)]]
-        self._inputs = [reading.inputs, *self._inputs[: self.input_delay]]
-        if len(self._values) <= len(_NORDSIECK) or len(self._inputs) <= self.input_delay:
+        oldest = self.input_delay + self.moves - 1
+        self._inputs = [reading.inputs, *self._inputs[:oldest]]
+        if len(self._values) <= len(_NORDSIECK) or len(self._inputs) <= oldest:
             return None
         rest, inputs = self.model.rest(anchor), len(reading.inputs)
         of_model = derivatives(rest)
@@ -107,7 +112,7 @@ class TMA(TransientEstimator):
 
     def _fit(self) -> None:
         """One step of equation 12, for every quantity."""
-        move = self._inputs[-2] - self._inputs[-1]
+        move = -np.diff(self._inputs[self.input_delay - 1 :], axis=0).ravel()
         first, second = self._pairs
         # A product of two different moves stands twice in the quadratic form.
         products = move[first] * move[second] * np.where(first == second, 0.5, 1.0)

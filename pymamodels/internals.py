@@ -1,0 +1,60 @@
+"""Every use of Pyomo's private attributes. `setup.cfg` bounds Pyomo's version for their sake.
+
+Those that a public property also gives are here for speed: a step reads thousands of them.
+"""
+
+from collections.abc import Iterable
+from operator import attrgetter
+from typing import Any
+
+from pyomo.core.staleflag import StaleFlagManager
+
+stored_value = attrgetter("_value")
+"""Of a variable or mutable parameter, as it is: a number, None or `Param.NoValue`."""
+stored_lower, stored_upper = attrgetter("_lb"), attrgetter("_ub")
+"""A variable's own bounds, which may be expressions, without those of its domain."""
+domain_of, is_fixed = attrgetter("_domain"), attrgetter("_fixed")
+is_active, relation_of = attrgetter("_active"), attrgetter("_expr")
+
+
+def store_values(leaves: Iterable[Any], values: Iterable[Any]) -> None:
+    """Set variables or mutable parameters, without a check against their domains."""
+    for leaf, value in zip(leaves, values, strict=True):
+        leaf._value = value
+
+
+def load_solution(variables: Iterable[Any], values: Iterable[float]) -> None:
+    """Set these variables, and mark all others as stale."""
+    StaleFlagManager.mark_all_as_stale()
+    fresh = StaleFlagManager.get_flag(0)
+    for variable, value in zip(variables, values, strict=True):
+        variable._value, variable._stale = value, fresh
+    StaleFlagManager.mark_all_as_stale(delayed=True)
+
+
+def components_of(block: Any) -> list[Any]:
+    """A block's own components, in the order of their declaration."""
+    return [component for component, _ in block._decl_order if component is not None]
+
+
+def members_of(component: Any) -> Any:
+    """The members of a component, in the order of their creation."""
+    return component._data.values()
+
+
+def active_members(component: Any) -> list[Any]:
+    return [each for each in component._data.values() if each._active]
+
+
+def suffix_values(suffix: Any) -> Any:
+    return suffix._dict.values()
+
+
+def activate_alone(block: Any, wanted: bool) -> None:
+    """A block's own methods would switch its members as well."""
+    block._active = wanted
+    block.parent_component()._active |= wanted
+
+
+def all_capabilities(wrapper: Any) -> Any:
+    return wrapper._all_true()
