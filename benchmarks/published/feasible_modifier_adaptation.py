@@ -8,21 +8,23 @@ from pymamodels.flowsheets import williams_otto_rto as reactor
 from pymamodels.modifiers.settled.simplex import radius, simplex_gradient, worst_radius
 from pymamodels.rto import curvature_bounds
 
-SEEDS = {"dual-robust": 20, "dual-bounded": 6, "dual": 6}
+WINDOWS = [(15, 24), (50, 99), (130, 159), (250, 299)]
+SEEDS = {"dual-robust": 20, "dual-bounded": 6, "dual": 6, "safe": 20, "two-step": 6}
 
 
 def figures(frame):
     return (
         ((frame["X_A"] > 0.12) | (frame["X_G"] > 0.08)).sum(),
         (frame["status"] == "feasibility first").sum(),
-        frame["profit"][50:100].mean(),
-        frame["profit"][250:].mean(),
+        *(frame["profit"][first : last + 1].mean() for first, last in WINDOWS),
     )
 
 
 def compare_schemes():
     study = load_study("williams-otto-rto")
-    rows = [["scheme", "seeds", "violations", "feasibility first", "profit 50-99", "250-299"]]
+    rows = [
+        ["scheme", "seeds", "violations", "feasibility first", *(f"{a}-{b}" for a, b in WINDOWS)]
+    ]
     for scheme, seeds in SEEDS.items():
         found = np.array([figures(study.run(scheme, seed=seed).frame) for seed in range(seeds)]).T
         counts = [f"{each.min():g} to {each.max():g}" for each in found[:2]]

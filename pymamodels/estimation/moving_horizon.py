@@ -26,9 +26,10 @@ from pymamodels.estimation.parameters import Parameters
 from pymamodels.estimation.unknowns import BoundsByName, Unknowns, read_bounds
 from pymamodels.estimation.window import EstimationWindow
 from pymamodels.layers.diagnosis import describe_failure
-from pymamodels.layers.layer import assign
+from pymamodels.layers.layer import assign, move_off_zero
 from pymamodels.solver import BlockSolver
 from pymamodels.stages.numeric import Conditions
+from pymamodels.stages.square import is_undefined
 
 _USUAL_HORIZON = 6
 _UNLIKELY = 1e-4  # A window that is less likely than this suggests that a parameter is far off.
@@ -198,10 +199,7 @@ class MovingHorizonEstimator(Estimator):
     def _doubts_its_parameters(self) -> bool:
         """If the window fits far worse than noise explains, loosen the parameters' prior."""
         window, count = self.window, len(self.parameters)
-        if not count or self.arrival_cost == "fixed":
-            return False
-        cost = pyo.value(window.misfit + window.noise_cost + window.arrival_cost)
-        if cost <= chdtri(max(int(np.isfinite(self._readings).sum()), 1), _UNLIKELY):
+        if not count or self.arrival_cost == "fixed" or self._fits_within_noise():
             return False
         first, values = self._initial_deviations()[-count:], window.point(self.newest)[-count:]
         added = np.zeros((len(self.prior), count))
@@ -209,6 +207,11 @@ class MovingHorizonEstimator(Estimator):
         self.prior_factor = triangular(np.hstack([self.prior_factor, added]))
         assign(window.prior_factor, self.prior_factor)
         return True
+
+    def _fits_within_noise(self) -> bool:
+        window, readings = self.window, int(np.isfinite(self._readings).sum())
+        cost = pyo.value(window.misfit + window.noise_cost + window.arrival_cost)
+        return bool(cost <= chdtri(max(readings, 1), _UNLIKELY))
 
     def _parameter_deviations(self) -> Array:
         """A Kalman filter's covariance, carried from the prior along the window's solution."""
@@ -354,10 +357,15 @@ class MovingHorizonEstimator(Estimator):
         outcome = self._solver.solve(warm=self.newest > 0, time_limit=time_limit)
         if outcome.ok:
             return
+        # At the zero of a root there is no derivative. A prediction that fits needs no correction.
+        if is_undefined(outcome) and self._fits_within_noise():
+            return
         left = None if time_limit is None else time_limit - outcome.seconds
         if left is None or left > 0:
             guess = [(each, each.value) for each in window.component_data_objects(pyo.Var)]
             window.initialize()
+            if is_undefined(outcome):
+                move_off_zero(window)
             if self._solver.solve(warm=False, time_limit=left).ok:
                 return
             # The next arrival cost is linearized here, and the shifted solution is the nearer one.

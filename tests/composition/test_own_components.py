@@ -68,7 +68,7 @@ def test_a_limit_holds_although_the_models_price_is_a_placeholder():
     assert frame["level"].max() == pytest.approx(1.0, abs=1e-3)
 
 
-def test_the_estimation_window_follows_a_tank_that_runs_empty():
+def test_the_estimation_window_follows_a_tank_that_starts_empty():
     m = tank(level=0.0)
     controller = TrackingMPC(process_of(m), 0.5, estimator=MovingHorizonEstimator())
     plant, statuses = Simulator(process_of(tank(level=0.0)), 0.5, start={"level": 0.0}), []

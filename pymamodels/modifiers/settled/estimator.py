@@ -100,7 +100,7 @@ class SettledEstimator(ModifierEstimator):
 
     remembered: tuple[str, ...] = ("detector", "_lagged", "_felt", "_place", "_planned_for")
     step_limit, tolerance = 0.2, 0.005
-    detector = SteadyStateDetector(remaining=0.15)
+    detector = SteadyStateDetector(remaining=0.3)
     _lagged: Array | None = None
     _felt: Array | None = None
     _place: Array | None = None
