@@ -6,6 +6,7 @@ python -m benchmarks.supervision {faults,alarms,upsets,time}
 import argparse
 import time
 import warnings
+from itertools import product
 
 import numpy as np
 
@@ -118,21 +119,28 @@ def alarms():
         print(f"study {name}: {count} alarms", flush=True)
 
 
+def follows_after(kind, plant, checks):
+    """The samples until the predicted output has covered 90% of an upset at the hundredth."""
+    controller, predicted, true = kind(cstr.model(), 0.25, checks=checks), [], []
+    for _ in range(160):
+        controller.step(plant.measure() | plant.inputs, manual=["q"])
+        predicted.append(controller.estimate.predicted_outputs[1])
+        true.append(plant.observe().outputs[1])
+        plant.step(plant.inputs)
+    covered = (np.array(predicted[100:]) - true[99]) / (true[-1] - true[99])
+    return int(np.argmax(covered > 0.9))
+
+
 def upsets():
-    """The samples until the estimated output has covered 90% of what a step in `k_1` does to it."""
-    for kind in (OffsetFreeEMPC, SingleLayerEMPC):
-        for factor in (0.7, 1.3):
-            delays = []
-            for checks in (ReadingChecks(), None):
-                plant = Simulator(cstr.plant(), 0.25, noise=1e-3, parameters={"k_1": {25: factor}})
-                controller, errors = kind(cstr.model(), 0.25, checks=checks), []
-                for _ in range(130):
-                    move = controller.step(plant.measure())
-                    errors.append(controller.estimate.predicted_outputs - plant.observe().outputs)
-                    plant.step(move.inputs)
-                sizes = np.abs(errors[100:]).max(axis=1)
-                delays.append(int(np.flatnonzero(sizes > 0.005).max(initial=0)))
-            print(f"{kind.__name__}, k_1 × {factor}: {delays[0]} samples, {delays[1]} unchecked")
+    """In the CSTR, and in one so small that a step in a parameter is a jump in its readings."""
+    for kind, volume, name in product((OffsetFreeEMPC, TrackingMPC), (1, 0.05), ("k_1", "c_A0")):
+        changes = {"V": volume, "k_1": 1 / volume, "c_A0": 1.0}
+        changes[name] = {0: changes[name], 25: 0.7 * changes[name]}
+        checked, unchecked = (
+            follows_after(kind, Simulator(cstr.plant(), 0.25, noise=1e-3, parameters=changes), each)
+            for each in (ReadingChecks(), None)
+        )
+        print(f"{kind.__name__}, V = {volume}, {name}: {checked} samples, {unchecked} unchecked")
 
 
 def cost_in_time():

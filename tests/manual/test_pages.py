@@ -1,5 +1,6 @@
 """What the README and the manual show can be typed as it stands."""
 
+import inspect
 import os
 import re
 import shlex
@@ -9,7 +10,7 @@ import sys
 import click
 import pytest
 
-from pymamodels import load_study
+from pymamodels import controllers, load_study
 from pymamodels.cli import main
 from tests.manual.pages import PAGES, ROOT, blocks, name_of, program_of
 
@@ -61,3 +62,20 @@ def test_the_page_on_the_command_line_has_every_command_and_option():
         assert f"`pymamodels {name}" in text
         options = (each.opts[0] for each in command.params if isinstance(each, click.Option))
         assert [option for option in options if not re.search(f"`{option}[ `]", text)] == []
+
+
+def test_the_table_of_settings_is_that_of_the_controllers():
+    text = (ROOT / "docs" / "choosing.md").read_text(encoding="utf-8")
+    table = text.partition("## Which settings each takes")[2].partition("\n## ")[0]
+    header, _, *rows = (line.split("|")[1:-1] for line in table.splitlines() if line[:1] == "|")
+    claims = {
+        (kind.strip(" `"), setting): cell.strip() == "yes"
+        for settings, *cells in rows
+        for setting in re.findall(r"`(\w+)`", settings)
+        for kind, cell in zip(header[1:], cells, strict=True)
+    }
+    assert len(claims) > 100
+    assert claims == {
+        (kind, setting): setting in inspect.signature(getattr(controllers, kind)).parameters
+        for kind, setting in claims
+    }

@@ -1,0 +1,138 @@
+"""Bad sensors, inputs in manual, actuators that do not answer, and limits that change."""
+
+import numpy as np
+import pytest
+
+from pymamodels import Band, InputError, ReadingChecks, Simulator, simulate
+from pymamodels.controllers import (
+    OffsetFreeEMPC,
+    PeriodicMA,
+    ScenarioNMPC,
+    SingleLayerEMPC,
+    TrackingMPC,
+)
+from pymamodels.flowsheets import cstr
+from tests.builders import lag, ode
+
+FAULTS = {
+    "fill value": lambda value, last: -9999.0,
+    "zero": lambda value, last: 0.0,
+    "frozen": lambda value, last: last,
+}
+
+
+def faulty_run(fault, steps=50, start=30, **settings):
+    plant = Simulator(cstr.plant(), 0.25, noise=1e-3)
+    controller, moves, last = OffsetFreeEMPC(cstr.model(), 0.25, **settings), [], None
+    for step in range(steps):
+        read = plant.measure()
+        last = read["c_B"] if step < start else last
+        read["c_B"] = last if step < start else fault(read["c_B"], last)
+        moves.append(controller.step(read))
+        plant.step(moves[-1].inputs)
+    return moves
+
+
+@pytest.mark.parametrize("fault", FAULTS)
+def test_a_faulty_reading_is_named_and_acts_like_a_missing_one(fault):
+    moves, missing = faulty_run(FAULTS[fault]), faulty_run(lambda *_: np.nan)
+    assert not any(move.message for move in moves[:30])
+    assert "c_B" in moves[-1].message
+    flows = [[move.inputs["q"] for move in run] for run in (moves, missing)]
+    assert flows[0] == pytest.approx(flows[1], abs=0.03)
+
+
+def test_without_checks_a_fill_value_is_believed():
+    assert faulty_run(FAULTS["fill value"], 35, checks=None)[-1].inputs["q"] < 0.1
+
+
+def test_a_spike_is_set_aside_and_a_lasting_jump_is_soon_believed():
+    moves = faulty_run(lambda value, last: value + 0.2, 40)
+    doubted = ["c_B" in move.message for move in moves[30:]]
+    assert doubted[0] and not any(doubted[5:])
+
+
+def test_an_analyzer_that_holds_its_value_raises_no_alarm():
+    plant = Simulator(cstr.plant(), 0.25, noise=1e-3)
+    controller, held = OffsetFreeEMPC(cstr.model(), 0.25), None
+    for step in range(80):
+        read = plant.measure()
+        held = read["c_B"] if step % 6 == 0 else held
+        plant.step(controller.step(read | {"c_B": held}).inputs)
+        assert not controller.explain().set_aside
+
+
+def test_optimizing_stops_when_a_limit_has_long_been_unread():
+    controller = OffsetFreeEMPC(lag(limits={"x": (None, 0.3)}), 0.5, checks=ReadingChecks(outage=5))
+    simulate(Simulator(lag(), 0.5), controller, 5)
+    statuses = [controller.step({"x": None}).status for _ in range(8)]
+    assert statuses[-1] == "blind" != statuses[0]
+    assert controller.step({"x": 0.3}).status != "blind"
+
+
+def two_pumps():
+    return ode(
+        lambda a, b, x: {"x": a + b - x},
+        inputs={"a": (0, 2, 0.2), "b": (0, 2, 0.2)},
+        states={"x": 0.4},
+        profit=lambda a, b, x: 4 * x - a**2 - b**2,
+        limits={"x": (None, 2.0)},
+    )
+
+
+DYNAMIC = {
+    "offset-free": lambda model: OffsetFreeEMPC(model, 0.5, modifiers=None),
+    "single-layer": lambda model: SingleLayerEMPC(model, 0.5, modifiers=None),
+    "periodic": lambda model: PeriodicMA(model, 0.5, period=2, modifiers=None),
+    "tree": lambda model: ScenarioNMPC(model, 0.5),
+    "tracking": lambda model: TrackingMPC(model, 0.5, setpoints={"x": 3.0}),
+}
+
+
+@pytest.mark.parametrize("name", DYNAMIC)
+def test_the_other_input_takes_over_from_one_in_manual_and_a_limit_can_change(name):
+    plant, controller = Simulator(two_pumps(), 0.5), DYNAMIC[name](two_pumps())
+    for _ in range(60):
+        plant.step(controller.step(plant.measure() | {"a": 0.5}, manual=["a"]).inputs)
+    assert plant.inputs == pytest.approx({"a": 0.5, "b": 1.5}, abs=0.01)
+    controller.set_limits({"x": (None, 1.0)})
+    simulate(plant, controller, 60, reference=None)
+    assert plant.states["x"] == pytest.approx(1.0, abs=0.01)
+
+
+def test_an_input_that_the_plant_does_not_answer_is_not_wound_up():
+    plant = Simulator(cstr.plant(), 0.25, noise=1e-3)
+    controller, asked, moves = SingleLayerEMPC(cstr.model(), 0.25), plant.inputs, []
+    for step in range(130):
+        moves.append(controller.step(plant.measure() | asked))
+        asked = moves[-1].inputs
+        plant.step(asked if step < 80 else plant.inputs)
+    assert max(move.inputs["q"] for move in moves) < 1.9
+    assert "q gets no answer" in moves[-1].message
+
+
+@pytest.mark.parametrize(("first", "settled"), [("x", 1.0), ("y", 1.5)])
+def test_the_limit_of_the_first_rank_holds_when_both_cannot(first, settled):
+    process = ode(
+        lambda u, x, y: {"x": u - x, "y": u - y},
+        inputs={"u": (0, 2, 1.2)},
+        states={"x": 1.2, "y": 1.2},
+        profit=lambda u, x, y: x,
+        limits={"x": (None, 1.0), "y": (1.5, None)},
+    )
+    controller = OffsetFreeEMPC(process, 0.5, modifiers=None, limit_ranks={first: 1})
+    frame = simulate(Simulator(process, 0.5), controller, 30, reference=None).frame
+    assert frame["u"].iloc[-1] == pytest.approx(settled, abs=1e-3)
+
+
+def test_a_setpoint_is_seen_coming_and_a_band_is_only_entered():
+    tracker = TrackingMPC(lag(), 0.5, setpoints={"x": {0: 0.0, 10: 1.0}})
+    assert simulate(Simulator(lag(), 0.5), tracker, 21).frame["x"][20] > 0.4
+    tracker = TrackingMPC(lag(), 0.5, setpoints={"x": Band(0.4, 0.6)})
+    frame = simulate(Simulator(lag(), 0.5), tracker, 40).frame
+    assert frame["x"].iloc[-1] == pytest.approx(0.41, abs=0.012)
+
+
+def test_an_oversized_horizon_is_refused_with_the_way_out():
+    with pytest.raises(InputError, match="horizon.*Collocation"):
+        OffsetFreeEMPC(cstr.model(), 0.25, horizon=10**7)
