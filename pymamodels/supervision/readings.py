@@ -22,6 +22,7 @@ _FAR, _FAR_AT_FIRST = 10.0, 1e3
 _FILL_VALUES = (999.0, 9999.0, 99999.0, 999999.0, 32767.0, 32768.0, 65535.0)
 _CONFIRMING = 0.5  # A neighbour confirms a jump from this share of its own allowance on.
 _PREDICTED = 3.0  # A plant may respond so many times as much as its model.
+_MOVING = 2e-3  # Of its scale: a signal that the model moves by so much should not stand still.
 _SHORTEST_OUTAGE = 30
 
 
@@ -149,6 +150,7 @@ class ReadingChecks:
     ) -> tuple[str, float]:
         """Why a reading is suspect by itself, and its change over the allowed one."""
         signal, scale = self.signals[name], self._scales[name]
+        samples = 1 if signal.doubt else signal.run + signal.age  # Since it was last renewed.
         signal.count_run(value)
         if doubt := self._against_settings(name, value):
             return doubt, 0.0
@@ -158,15 +160,19 @@ class ReadingChecks:
         scale = max(scale, abs(signal.last) * (signal.count <= 2))
         surprise, is_zero = change / signal.allowance(scale), not value and bool(signal.last)
         if surprise < _CONFIRMING and not is_zero:
-            is_frozen = value and signal.is_frozen(scale) and not self._is_held_by_inputs(name)
+            is_frozen = signal.is_frozen(scale) or (
+                signal.has_stopped_dead(scale)
+                and (signal.doubt == FROZEN or abs(expected()[name]) > _MOVING * scale)
+            )
+            is_frozen = bool(value and is_frozen) and not self._is_held_by_inputs(name)
             return FROZEN if is_frozen else "", surprise
         predicted = abs(expected()[name])
-        surprise = change / (signal.allowance(scale) + _PREDICTED * predicted)
+        surprise = change / (signal.allowance(scale) + _PREDICTED * predicted * samples)
         if change > _FAR * max(scale, abs(signal.last), predicted, abs(signal.trend)):
             # A lasting upset of that size would at least keep changing.
             is_alive = not signal.run and signal.doubted >= _FAR * self._patience
             return "" if is_alive else FAR, surprise
-        if is_zero and not signal.is_near_zero(scale) and _PREDICTED * predicted < change:
+        if is_zero and not signal.is_near_zero(scale) and predicted < change / 2:
             return ZERO, surprise
         if signal.run and signal.doubt and signal.is_noisy(scale) and not signal.repeats:
             return FROZEN, surprise

@@ -10,6 +10,8 @@ _DEVIATIONS, _JUMP = 8.0, 0.05
 _TREND, _LIVELY, _STIRRED = 3.0, 2.0, 2.0
 _FORGETTING = 0.05
 _BY_CHANCE = 1e-6  # The probability of a run of equal readings at which it counts as frozen.
+_MORE_AGILE, _SMALL_MOVE = 3.0, 0.05
+_ABRUPT = 1e-4  # Of its scale: a clean signal that comes to rest does so in smaller steps.
 _KNOWN_AFTER = 12  # Changes of a signal, until its noise is known.
 # Noise reverses two changes in three. A smooth or a square signal reverses fewer.
 _NOISY_REVERSALS, _ROUNDING = 0.4, 1e-6
@@ -24,6 +26,7 @@ class Signal:
         last: The latest believed reading, and `raw` the latest of any kind.
         trend: The latest change.
         stirred: The recent moves, in input ranges. They fade only while the signal changes.
+        agility: The largest change so far, for each input range by which it was stirred.
         run: The equal readings in a row, and `repeats` the share of such readings in the past.
         doubt: Why the latest reading was set aside, and `doubted` for how many samples.
         age: Samples since the latest believed reading, and `longest_gap` the most in the past.
@@ -35,6 +38,7 @@ class Signal:
     noise: float = 0.0
     liveliness: float = 0.0
     stirred: float = 1.0
+    agility: float = 0.0
     lowest: float = math.inf
     highest: float = -math.inf
     finest: float = math.inf
@@ -53,7 +57,10 @@ class Signal:
         # Until its noise has shown, a signal that the inputs hardly move is judged by its size.
         scale = max(scale, self.highest - self.lowest, abs(self.last) * (0 < self.changes < 4))
         drift = _TREND * abs(self.trend) + _LIVELY * self.liveliness
-        return self.rest_allowance(scale) + drift + _STIRRED * self.stirred * scale
+        answer = _STIRRED * scale
+        if self.changes >= 2 * _KNOWN_AFTER:  # By now it has shown how fast it answers a move.
+            answer = min(answer, _MORE_AGILE * self.agility)
+        return self.rest_allowance(scale) + drift + answer * self.stirred
 
     def rest_allowance(self, scale: float) -> float:
         return _DEVIATIONS * self.noise + _JUMP * scale
@@ -73,6 +80,11 @@ class Signal:
         # A coarse sensor repeats itself whenever its noise falls below its resolution.
         chance = max(self.repeats, 0.5 / min(self.count, 200), self.finest / (2 * self.noise))
         return bool(min(chance, 1.0) ** self.run < _BY_CHANCE)
+
+    def has_stopped_dead(self, scale: float) -> bool:
+        """Whether it stands still for the first time, and in mid-course."""
+        is_first = self.changes >= _KNOWN_AFTER and not self.repeats
+        return is_first and self.run > 2 and abs(self.trend) > _ABRUPT * scale
 
     def believe(self, value: float, fading: float) -> None:
         """Take in a reading. `fading` is what remains of a move after one sample."""
@@ -99,6 +111,7 @@ class Signal:
 
     def _note(self, change: float) -> None:
         self.changes += 1
+        self.agility = max(self.agility, abs(change) / max(self.stirred, _SMALL_MOVE))
         share, surprise = max(1 / self.changes, _FORGETTING), abs(change - self.trend)
         size = surprise / _SECOND_DIFFERENCE
         if self.changes > _KNOWN_AFTER:

@@ -39,7 +39,8 @@ def test_a_faulty_reading_is_named_and_acts_like_a_missing_one(fault):
     assert not any(move.message for move in moves[:30])
     assert "c_B" in moves[-1].message
     flows = [[move.inputs["q"] for move in run] for run in (moves, missing)]
-    assert flows[0] == pytest.approx(flows[1], abs=0.03)
+    # A freeze shows only after a few samples, which have been believed by then.
+    assert flows[0] == pytest.approx(flows[1], abs=0.35 if fault == "frozen" else 1e-6)
 
 
 def test_without_checks_a_fill_value_is_believed():
