@@ -14,6 +14,7 @@ from pymamodels.operation import operate
 from pymamodels.operation.settings import settings_text
 
 TAGS = {
+    "mode": ("String", "CAS"),
     "q": ("Double", 1.0),
     "q32": ("Float", 1.0),
     "c_A": ("Double", 0.5),

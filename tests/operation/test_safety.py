@@ -188,3 +188,15 @@ def test_the_ramp_ends_at_a_bound_that_the_advice_is_beyond(dcs, scripted):
     frame = dcs.operate(controller, 4, events=events, limits=limits)
     assert dcs.written() == pytest.approx([1.1, 1.15, 1.15, 0.5])
     assert frame["message"][2] == "The advice for q is beyond the connection's limits."
+
+
+def test_an_input_in_manual_is_not_written_and_comes_back_without_a_bump(dcs, scripted):
+    def to_manual():
+        dcs.set("mode", "MAN")
+        dcs.set("q", 0.5)
+
+    events = {0: to_manual, 2: lambda: dcs.set("mode", "CAS")}
+    modes = {"modes": {"q": "ns=1;s=mode"}, "automatic": {"q": "CAS"}}
+    frame = dcs.operate(scripted(), 4, events=events, **modes)
+    assert dcs.written() == pytest.approx([1.02, 0.6])
+    assert frame["q"].tolist() == pytest.approx([1.02, 0.5, 0.5, 0.6])
