@@ -18,6 +18,9 @@ from pymamodels.stages.numeric import Conditions, NumericStage
 # A state that half of all probes push across a bound keeps it by chance once in 4,000 times.
 _PROBES = 12
 _MOST_PROBES = 3 * _PROBES  # The equations may have no solution at some.
+_HOPELESS = 8  # So many probes in a row without one, and a face is given up.
+# With more of them on faces, a state's neighbours would too often be zero, and push it nowhere.
+_STATES_PER_FACE = 10
 _ROUNDING = 1e-9  # As a share of a state's size.
 _BISECTIONS = 30
 # Thirty halvings bring a simple pole a billion times nearer, and leave a 0/0 as it is.
@@ -55,6 +58,7 @@ class Domain:
         self.known_bounds = _box(_likely_faces(process), len(self.sizes))
         self.limit_names = _limit_names(process)
         self.given = _box(_given_faces(process, self.limit_names), len(self.sizes))
+        self._solvable: set[_Face] = set()
 
     @cached_property
     def bounds(self) -> Array:
@@ -63,12 +67,9 @@ class Domain:
         faces, count = _likely_faces(self.process), -1
         # A bound may hold only while another does, so each loss calls for a new round.
         while len(faces) != count:
-            count, verdicts = len(faces), {}
-            for face in list(faces):
-                verdicts[face] = self._holds(face, _box(faces, len(self.sizes)), generator)
-                if verdicts[face] is False:
-                    faces.remove(face)
-        self.known_bounds = _box([face for face in faces if verdicts[face]], len(self.sizes))
+            count, verdicts = len(faces), self._verdicts(faces, generator)
+            faces = [face for face in faces if verdicts.get(face) is not False]
+        self.known_bounds = _box([face for face in faces if verdicts.get(face)], len(self.sizes))
         return self.known_bounds
 
     @cached_property
@@ -98,22 +99,56 @@ class Domain:
                 return np.zeros_like(outside)
         return outside
 
-    def _holds(self, face: _Face, within: Array, generator: np.random.Generator) -> bool | None:
-        """Whether no probe leaves through `face`. None if too few could be solved."""
-        solved = 0
-        for _ in range(_MOST_PROBES):
-            states, conditions = self._probe(within, generator)
+    def _verdicts(
+        self, faces: list[_Face], generator: np.random.Generator
+    ) -> dict[_Face, bool | None]:
+        """Try the tightest faces, and then those that lie behind one which did not hold."""
+        verdicts: dict[_Face, bool | None] = {}
+        while True:
+            held = {face[:2] for face, verdict in verdicts.items() if verdict}
+            untried = [face for face in faces if face not in verdicts and face[:2] not in held]
+            if not untried:
+                return verdicts
+            standing = [face for face in faces if verdicts.get(face) is not False]
+            verdicts |= self._try(_tightest(untried), _box(standing, len(self.sizes)), generator)
+
+    def _try(
+        self, faces: list[_Face], within: Array, generator: np.random.Generator
+    ) -> dict[_Face, bool | None]:
+        """Whether no probe leaves through each face. None if too few could be solved."""
+        verdicts: dict[_Face, bool | None] = dict.fromkeys(faces)
+        solved = dict.fromkeys(faces, 0)
+        for attempt in range(_MOST_PROBES):
+            undecided = [face for face in faces if verdicts[face] is None]
+            # The equations may have no value on a face, which would spoil a probe that it shares.
+            sharing = [face for face in undecided if face in self._solvable]
+            alone = [[face] for face in undecided if face not in self._solvable]
+            groups = _groups(sharing, len(self.sizes), generator) + alone * (attempt < _HOPELESS)
             # One step of a discrete-time model can carry a state across from anywhere.
-            if self.process.kind != "discrete" or solved % 2:
-                states[face.place] = face.value
-            if (change := self._change(states, conditions)) is None:
-                continue
-            beyond = face.side * (states[face.place] - face.value + change[face.place])
-            if beyond > _ROUNDING * self.sizes[face.place]:
-                return False
-            if (solved := solved + 1) == _PROBES:
-                return True
-        return None
+            is_on_face = self.process.kind != "discrete" or bool(attempt % 2)
+            for group in groups:
+                for face, leaves in self._leaving(group, within, generator, is_on_face).items():
+                    self._solvable.add(face)
+                    solved[face] += 1
+                    if leaves or solved[face] == _PROBES:
+                        verdicts[face] = not leaves
+        return verdicts
+
+    def _leaving(
+        self, group: list[_Face], within: Array, generator: np.random.Generator, is_on_face: bool
+    ) -> dict[_Face, bool]:
+        """Whether a probe leaves through each of these faces. Empty if it has no solution."""
+        states, conditions = self._probe(within, generator)
+        for face in group if is_on_face else ():
+            states[face.place] = face.value
+        if (change := self._change(states, conditions)) is None:
+            return {}
+        margins = _ROUNDING * self.sizes
+        return {
+            _Face(place, side, value): side * (states[place] - value + change[place])
+            > margins[place]
+            for place, side, value in group
+        }
 
     def _probe(self, within: Array, generator: np.random.Generator) -> tuple[Array, Conditions]:
         """Random states inside `within`, near the start or far from it, and extreme inputs."""
@@ -124,16 +159,20 @@ class Domain:
         states = process.initial_states + spread * generator.standard_normal(len(spread))
         for edge, side in zip(within, (-1, 1), strict=True):
             states = np.where(side * (states - edge) > 0, 2 * edge - states, states)
+        # Clipping would put many on a face, where one that divides by zero spoils the probe.
+        is_out = _is_outside(states, within, 0.0)
+        states[is_out] = generator.uniform(*within[:, is_out])
         away = 2 * process.input_ranges * generator.choice([-1, 1], len(process.input_names))
         inputs = np.clip(process.initial_inputs + away, process.input_lower, process.input_upper)
-        return np.clip(states, *within), replace(Conditions.nominal(process), inputs=inputs)
+        return states, replace(Conditions.nominal(process), inputs=inputs)
 
     def _change(self, states: Array, conditions: Conditions) -> Array | None:
         """How far the states would move in one sample at their present rates."""
         stage = self._instant()
         knowns = stage.pack(states, conditions, 1.0)
-        solution = stage.system.newton(stage.first_guess, knowns)
-        if solution is None:
+        if not stage.system.is_defined(stage.first_guess, knowns):
+            return None
+        if (solution := stage.system.newton(stage.first_guess, knowns)) is None:
             return None
         rates = solution[: len(states)]
         if self.process.kind == "discrete":
@@ -150,6 +189,20 @@ def _likely_faces(process: Process) -> list[_Face]:
         above = {upper, 0.0 if start < 0 else 1.0}
         faces += [_Face(place, 1, value) for value in above if start <= value < np.inf]
     return sorted(faces)
+
+
+def _tightest(faces: list[_Face]) -> list[_Face]:
+    by_tightness = sorted(faces, key=lambda face: -face.side * face.value)
+    return sorted({face[:2]: face for face in by_tightness}.values())
+
+
+def _groups(faces: list[_Face], states: int, generator: np.random.Generator) -> list[list[_Face]]:
+    """Faces that share a probe, so that the number of probes does not grow with the model."""
+    size, groups = max(states // _STATES_PER_FACE, 1), []
+    for side in (-1, 1):  # No state can be on both of its faces.
+        own = [faces[each] for each in generator.permutation(len(faces)) if faces[each].side == side]
+        groups += [own[first : first + size] for first in range(0, len(own), size)]
+    return groups
 
 
 def _limit_names(process: Process) -> dict[str, str]:

@@ -7,6 +7,7 @@ import numpy as np
 from pymamodels.errors import SolveError
 from pymamodels.stages.collocation import Collocation
 from pymamodels.stages.integrator import integrate
+from pymamodels.stages.numeric import Conditions
 from pymamodels.stages.sampled import SampledModel
 from pymamodels.stages.sizing import trial_run
 
@@ -26,7 +27,7 @@ def with_smallest_grid(model: SampledModel, stages: int, given: Collocation | No
     with suppress(SolveError):
         samples = trial_run(model)
         starts = [each.states for each in samples[:: max(len(samples) // _TRIALS, 1)]]
-        cases = [(x, given) for x in starts for given in (model.nominal, model.middle())]
+        cases = [(x, given) for x in starts for given in (model.nominal, _step(model))]
         ends = np.array([integrate(model, *case, _EXACT).states for case in cases])
         # A state that hardly moves at rest is judged by a tenth of its size.
         sizes = np.maximum(model.scales.states, np.abs(ends).max(axis=0, initial=0.0) / 10)
@@ -36,3 +37,11 @@ def with_smallest_grid(model: SampledModel, stages: int, given: Collocation | No
             if (np.abs(found - ends) <= ACCURACY * sizes).all():
                 return trial
     return model
+
+
+def _step(model: SampledModel) -> Conditions:
+    """The inputs in mid-range, but in balance: no plan empties a drum within a sample."""
+    with suppress(SolveError):
+        if model.levels.movable:
+            return model.balanced(model.middle())[0]
+    return model.middle()

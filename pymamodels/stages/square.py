@@ -52,6 +52,11 @@ class SquareSystem:
     def results(self, unknowns: Array, knowns: Array) -> Array:
         return self._compiled.values(np.concatenate([unknowns, knowns]))[self._size :]
 
+    def is_defined(self, unknowns: Array, knowns: Array) -> bool:
+        """Whether every equation has a value here."""
+        values = self._compiled.values(np.concatenate([unknowns, knowns]))
+        return bool(np.isfinite(values[: self._size]).all())
+
     def newton(self, guess: Array, knowns: Array, iterations: int = 25) -> Array | None:
         """The solution near `guess` by damped Newton steps, or None."""
         if not self._size:
