@@ -4,13 +4,19 @@ import math
 from collections.abc import Mapping
 from contextlib import suppress
 
+import numpy as np
+from scipy.sparse.linalg import splu
+
 from pymamodels.errors import InputError
 from pymamodels.modeling.calculus import derivative
 from pymamodels.modeling.equations import Equations
+from pymamodels.modeling.matching import pivot_rows
+from pymamodels.modeling.slopes import Slopes
 
 SMALL = 1e-3
 """From this size up to 1, a variable needs no scaling."""
 _NOTHING = 1e-30  # A start below this stands for zero, whatever the units.
+_ROUNDING = 1e-13  # As a share of an equation's terms, with room for errors that add up.
 _ROUNDS = 20  # Each one carries a size one equation further.
 
 
@@ -21,7 +27,10 @@ def sizes_from_equations(
     which it would matter in an equation. A trace and an empty tank differ only in that.
     """
     graph = equations.graph
-    sizes = _with_rates(equations, {s: size * (size > _NOTHING) for s, size in seen.items()})
+    is_any_tiny = any(0 < seen[symbol] < SMALL for symbol in equations.algebraics.values())
+    noise = _rounding_errors(equations, values) if is_any_tiny else {}
+    sizes = {s: size * (size > max(_NOTHING, noise.get(s, 0.0))) for s, size in seen.items()}
+    sizes = _with_rates(equations, sizes)
     values = {s: 0.0 if sizes.get(s) == 0 else value for s, value in values.items()}
     unknowns = {*equations.states.values(), *equations.algebraics.values()}
     small = {symbol for symbol in unknowns if sizes[symbol] < SMALL}
@@ -43,6 +52,26 @@ def sizes_from_equations(
         sizes |= grown
         small -= grown.keys()
     return _with_rates(equations, sizes)
+
+
+def _rounding_errors(equations: Equations, values: Mapping[int, float]) -> dict[int, float]:
+    """How far rounding moves each algebraic variable. A net rate at equilibrium is no more than
+    that, and only this tells it from a trace.
+    """
+    unknowns = [*equations.algebraics.values(), *equations.rates.values()]
+    symbols = [*unknowns, *equations.states.values(), *equations.inputs.values()]
+    with suppress(InputError, RuntimeError), np.errstate(all="ignore"):
+        slopes = Slopes(equations.graph, equations.residuals.values(), symbols, values)
+        jacobian = slopes.at(point := slopes.point(values))[1]
+        square = jacobian[:, : len(unknowns)].tocsc()
+        square.eliminate_zeros()
+        if np.isfinite(jacobian.data).all() and (rows := pivot_rows(square)) is not None:
+            terms = _ROUNDING * (abs(jacobian) @ np.abs(point))
+            gaps = terms[:, None] * np.random.default_rng(0).standard_normal((len(terms), 3))
+            errors = np.abs(splu(square[rows]).solve(gaps[rows])).max(axis=1)
+            pairs = zip(equations.algebraics.values(), errors.tolist(), strict=False)
+            return {symbol: min(error, SMALL) for symbol, error in pairs}
+    return {}
 
 
 def _with_rates(equations: Equations, sizes: dict[int, float]) -> dict[int, float]:

@@ -57,6 +57,17 @@ class Start:
         self.remarks: list[str] = []
         is_all_said = choice == "steady" or all(map(self._is_a_rate, conditions.values()))
         self._solve({} if self.is_steady and is_all_said else conditions)
+        self._check_assumed_starts()
+
+    def _check_assumed_starts(self) -> None:
+        symbols = self.found.symbols
+        for name, value in symbols.assumed_starts.items():
+            start = self.values.get(symbols.value(name), value)
+            if self.is_steady or not math.isclose(start, value, rel_tol=_HOLDS):
+                raise InputError(
+                    f"model: it uses the first value of {name} as a constant, but the process does "
+                    f"not start at {value:g}. Fix {name} at the first time point, or use a Param."
+                )
 
     def _is_a_rate(self, node: int) -> bool:
         operation, _, key = self.graph.nodes[node]

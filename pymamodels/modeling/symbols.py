@@ -21,6 +21,7 @@ class Symbols:
         seen: The families met so far.
         named: One member of each `Expression` family met so far, by name.
         stated_starts: The first values that equations give, by family.
+        assumed_starts: The first values of states that were taken for constants, though not fixed.
     """
 
     def __init__(self, families: Families, held: Collection[str]) -> None:
@@ -29,6 +30,7 @@ class Symbols:
         self.seen: set[str] = set()
         self.named: dict[str, Any] = {}
         self.stated_starts: dict[str, int] = {}
+        self.assumed_starts: dict[str, float] = {}
 
     def value(self, family: str) -> int:
         return self.graph.symbol(("value", family))
@@ -90,7 +92,13 @@ class Symbols:
             return self._leaf(family.last, None)
         if family.is_fixed_at_start and family.value is not None:
             return self.graph.constant(family.value)
-        return self.stated_starts.get(name)
+        if name in self.stated_starts:
+            return self.stated_starts[name]
+        if family.value is None or name not in self.families.state_of_derivative.values():
+            return None
+        # A state starts at its value unless something else moves it, which `Start` checks.
+        self.assumed_starts[name] = family.value
+        return self.graph.constant(family.value)
 
     def _note_named(self, member: Any) -> None:
         if member.is_component_type() and member.parent_block() is not None:

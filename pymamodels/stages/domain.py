@@ -200,7 +200,9 @@ def _groups(faces: list[_Face], states: int, generator: np.random.Generator) -> 
     """Faces that share a probe, so that the number of probes does not grow with the model."""
     size, groups = max(states // _STATES_PER_FACE, 1), []
     for side in (-1, 1):  # No state can be on both of its faces.
-        own = [faces[each] for each in generator.permutation(len(faces)) if faces[each].side == side]
+        own = [
+            faces[each] for each in generator.permutation(len(faces)) if faces[each].side == side
+        ]
         groups += [own[first : first + size] for first in range(0, len(own), size)]
     return groups
 

@@ -60,6 +60,14 @@ class Dynamics:
         middle = process.input_lower + process.input_ranges / 2
         return self.conditions(inputs=np.where(bounded, middle, process.initial_inputs))
 
+    @cached_property
+    def stepped(self) -> Conditions:
+        """`middle`, but with any levels in balance: no plan empties a drum and runs on."""
+        with suppress(SolveError):
+            if self.levels.movable:
+                return self.balanced(self.middle())[0]
+        return self.middle()
+
     def advance(self, states: Array, conditions: Conditions) -> Response:
         """The end of one sample that starts at `states`."""
         stage = self.sample_stage

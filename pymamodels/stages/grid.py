@@ -7,7 +7,6 @@ import numpy as np
 from pymamodels.errors import SolveError
 from pymamodels.stages.collocation import Collocation
 from pymamodels.stages.integrator import integrate
-from pymamodels.stages.numeric import Conditions
 from pymamodels.stages.sampled import SampledModel
 from pymamodels.stages.sizing import trial_run
 
@@ -16,18 +15,25 @@ ACCURACY = 3e-3
 # Implicit Euler is left out: its small errors all have one sign, and add up along a horizon.
 _GRIDS = (Collocation(2), Collocation(3), Collocation(3, 2), Collocation(3, 4))
 _LARGE = 200  # Stages times states. In a smaller layer the grid costs next to nothing.
+_HUGE = 1e6  # Stages times states times variables. Beyond, each point adds minutes to a plan.
 _TRIALS, _EXACT = 4, 1e-5
 
 
 def with_smallest_grid(model: SampledModel, stages: int, given: Collocation | None) -> SampledModel:
-    """`model` on the first grid that meets `ACCURACY`, for a large layer without a given one."""
+    """`model` on the first grid that meets `ACCURACY`, for a large layer without a given one.
+
+    A huge layer gets the smallest, since a move in time is worth more than its last digits.
+    """
     process = model.process
     if given or process.kind != "continuous" or stages * len(process.state_names) < _LARGE:
         return model
+    states = len(process.state_names)
+    if stages * states * (states + len(process.algebraic_names)) > _HUGE:
+        return model.on_grid(_GRIDS[0])
     with suppress(SolveError):
         samples = trial_run(model)
         starts = [each.states for each in samples[:: max(len(samples) // _TRIALS, 1)]]
-        cases = [(x, given) for x in starts for given in (model.nominal, _step(model))]
+        cases = [(x, given) for x in starts for given in (model.nominal, model.stepped)]
         ends = np.array([integrate(model, *case, _EXACT).states for case in cases])
         # A state that hardly moves at rest is judged by a tenth of its size.
         sizes = np.maximum(model.scales.states, np.abs(ends).max(axis=0, initial=0.0) / 10)
@@ -37,11 +43,3 @@ def with_smallest_grid(model: SampledModel, stages: int, given: Collocation | No
             if (np.abs(found - ends) <= ACCURACY * sizes).all():
                 return trial
     return model
-
-
-def _step(model: SampledModel) -> Conditions:
-    """The inputs in mid-range, but in balance: no plan empties a drum within a sample."""
-    with suppress(SolveError):
-        if model.levels.movable:
-            return model.balanced(model.middle())[0]
-    return model.middle()

@@ -17,6 +17,7 @@ from pymamodels.stages.numeric import Conditions, Response, Result
 _TRANSIENT_SAMPLES = 20
 # Fewer samples leave a plan no room, and more cost time without changing the first move.
 _SHORTEST_HORIZON, _LONGEST_HORIZON = 10, 40
+_MANY_STATES = 100  # The work for each sample of a plan grows at least with their square.
 _UNMOVED = 1e-3  # A quantity that the inputs hardly move in the model may still move in the plant.
 _HARDLY = 0.05  # A quantity that moves so much less at rest than on the way there is sized by that.
 _ROUNDING = 1e-12  # As a share of a quantity's magnitude.
@@ -49,9 +50,15 @@ class Scales:
 
     @property
     def horizon(self) -> int:
-        """The default horizon: the dead time, and the rest of the settling kept within 10 to 40."""
+        """The default horizon: the dead time, and the rest of the settling kept within 10 to 40.
+
+        Beyond 100 states it shrinks towards 10, so that a plan still takes seconds.
+        """
         lag = self.settling_samples - self.dead_samples
-        return self.dead_samples + min(max(lag, _SHORTEST_HORIZON), _LONGEST_HORIZON)
+        wanted = self.dead_samples + min(max(lag, _SHORTEST_HORIZON), _LONGEST_HORIZON)
+        crowding = max(len(self.states) / _MANY_STATES, 1.0) ** 2
+        affordable = int((self.dead_samples + _LONGEST_HORIZON) / crowding)
+        return min(wanted, max(affordable, _SHORTEST_HORIZON, math.ceil(1.25 * self.dead_samples)))
 
 
 def regular_rests(model: Dynamics) -> Iterator[tuple[Conditions, Response, float]]:
@@ -120,7 +127,7 @@ def _transient(model: Dynamics) -> list[Response]:
     with suppress(SolveError):
         states = model.initial_states(model.nominal)
         for _ in range(_TRANSIENT_SAMPLES if len(states) else 0):
-            samples.append(model.advance(states, model.middle()))
+            samples.append(model.advance(states, model.stepped))
             states = samples[-1].states
     return samples
 

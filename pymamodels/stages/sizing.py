@@ -28,7 +28,7 @@ def trial_run(model: Dynamics) -> list[Response]:
         samples += [model.advance(rest.states, at) for at, rest, _ in regular_rests(model)]
         states = model.initial_states(model.nominal)
         for _ in range(_SAMPLES if len(states) else 1):
-            samples.append(model.advance(states, model.middle()))
+            samples.append(model.advance(states, model.stepped))
             states = samples[-1].states
     return samples
 
