@@ -63,9 +63,10 @@ class Start:
         symbols = self.found.symbols
         for name, value in symbols.assumed_starts.items():
             start = self.values.get(symbols.value(name), value)
-            if self.is_steady or not math.isclose(start, value, rel_tol=_HOLDS):
+            # A condition that is missed may be one that the constant has pushed aside.
+            if self.is_steady or self.remarks or not math.isclose(start, value, rel_tol=_HOLDS):
                 raise InputError(
-                    f"model: it uses the first value of {name} as a constant, but the process does "
+                    f"model: it uses the first value of {name} as a constant, but the process may "
                     f"not start at {value:g}. Fix {name} at the first time point, or use a Param."
                 )
 

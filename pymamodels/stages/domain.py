@@ -17,7 +17,7 @@ from pymamodels.stages.numeric import Conditions, NumericStage
 
 # A state that half of all probes push across a bound keeps it by chance once in 4,000 times.
 _PROBES = 12
-_MOST_PROBES = 3 * _PROBES  # The equations may have no solution at some.
+_MOST_FAILURES = 2 * _PROBES  # The equations may have no solution at some.
 _HOPELESS = 8  # So many probes in a row without one, and a face is given up.
 # With more of them on faces, a state's neighbours would too often be zero, and push it nowhere.
 _STATES_PER_FACE = 10
@@ -110,29 +110,39 @@ class Domain:
             if not untried:
                 return verdicts
             standing = [face for face in faces if verdicts.get(face) is not False]
-            verdicts |= self._try(_tightest(untried), _box(standing, len(self.sizes)), generator)
+            verdicts |= self._try(_tightest(untried), standing, generator)
 
     def _try(
-        self, faces: list[_Face], within: Array, generator: np.random.Generator
+        self, faces: list[_Face], standing: list[_Face], generator: np.random.Generator
     ) -> dict[_Face, bool | None]:
         """Whether no probe leaves through each face. None if too few could be solved."""
         verdicts: dict[_Face, bool | None] = dict.fromkeys(faces)
-        solved = dict.fromkeys(faces, 0)
-        for attempt in range(_MOST_PROBES):
-            undecided = [face for face in faces if verdicts[face] is None]
-            # The equations may have no value on a face, which would spoil a probe that it shares.
-            sharing = [face for face in undecided if face in self._solvable]
-            alone = [[face] for face in undecided if face not in self._solvable]
-            groups = _groups(sharing, len(self.sizes), generator) + alone * (attempt < _HOPELESS)
+        solved, failed = dict.fromkeys(faces, 0), dict.fromkeys(faces, 0)
+        undecided, attempt = faces, 0
+        while undecided:
+            within = _box([f for f in standing if verdicts.get(f) is not False], len(self.sizes))
             # One step of a discrete-time model can carry a state across from anywhere.
             is_on_face = self.process.kind != "discrete" or bool(attempt % 2)
-            for group in groups:
-                for face, leaves in self._leaving(group, within, generator, is_on_face).items():
-                    self._solvable.add(face)
-                    solved[face] += 1
-                    if leaves or solved[face] == _PROBES:
-                        verdicts[face] = not leaves
+            leaves: dict[_Face, bool] = {}
+            for group in _groups(undecided, self._solvable, len(self.sizes), generator):
+                leaves |= self._leaving(group, within, generator, is_on_face)
+            self._solvable |= leaves.keys()
+            lost_sides = {face.side for face in leaves if leaves[face]}
+            for face in undecided:
+                # Along a chain one loss brings the next, so the count starts again.
+                solved[face] = 0 if face.side in lost_sides else solved[face] + (face in leaves)
+                failed[face] = 0 if face.side in lost_sides and face in leaves else failed[face]
+                failed[face] += face not in leaves
+                if leaves.get(face) or solved[face] == _PROBES:
+                    verdicts[face] = not leaves[face]
+            undecided = [
+                f for f in undecided if verdicts[f] is None and self._is_open(f, failed[f])
+            ]
+            attempt += 1
         return verdicts
+
+    def _is_open(self, face: _Face, failures: int) -> bool:
+        return failures < (_MOST_FAILURES if face in self._solvable else _HOPELESS)
 
     def _leaving(
         self, group: list[_Face], within: Array, generator: np.random.Generator, is_on_face: bool
@@ -196,13 +206,15 @@ def _tightest(faces: list[_Face]) -> list[_Face]:
     return sorted({face[:2]: face for face in by_tightness}.values())
 
 
-def _groups(faces: list[_Face], states: int, generator: np.random.Generator) -> list[list[_Face]]:
-    """Faces that share a probe, so that the number of probes does not grow with the model."""
-    size, groups = max(states // _STATES_PER_FACE, 1), []
+def _groups(
+    faces: list[_Face], solvable: set[_Face], states: int, generator: np.random.Generator
+) -> list[list[_Face]]:
+    """Faces that share a probe. One on which the equations may have no value would spoil it."""
+    size = max(states // _STATES_PER_FACE, 1)
+    groups = [[face] for face in faces if face not in solvable]
+    shuffled = [faces[each] for each in generator.permutation(len(faces))]
     for side in (-1, 1):  # No state can be on both of its faces.
-        own = [
-            faces[each] for each in generator.permutation(len(faces)) if faces[each].side == side
-        ]
+        own = [face for face in shuffled if face.side == side and face in solvable]
         groups += [own[first : first + size] for first in range(0, len(own), size)]
     return groups
 
