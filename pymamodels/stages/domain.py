@@ -170,7 +170,7 @@ class Domain:
         for edge, side in zip(within, (-1, 1), strict=True):
             states = np.where(side * (states - edge) > 0, 2 * edge - states, states)
         # Clipping would put many on a face, where one that divides by zero spoils the probe.
-        is_out = _is_outside(states, within, 0.0)
+        is_out = np.flatnonzero(_is_outside(states, within, 0.0))
         states[is_out] = generator.uniform(*within[:, is_out])
         away = 2 * process.input_ranges * generator.choice([-1, 1], len(process.input_names))
         inputs = np.clip(process.initial_inputs + away, process.input_lower, process.input_upper)
