@@ -10,8 +10,8 @@ from scipy.sparse.linalg import splu
 from pymamodels.errors import InputError
 from pymamodels.modeling.calculus import derivative
 from pymamodels.modeling.equations import Equations
-from pymamodels.modeling.matching import pivot_rows
 from pymamodels.modeling.slopes import Slopes
+from pymamodels.solver.matching import pivot_rows
 
 SMALL = 1e-3
 """From this size up to 1, a variable needs no scaling."""
