@@ -3,10 +3,11 @@
 Those that a public property also gives are here for speed: a step reads thousands of them.
 """
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from operator import attrgetter
 from typing import Any
 
+from pyomo.core.base.initializer import IndexedCallInitializer
 from pyomo.core.staleflag import StaleFlagManager
 
 stored_value = attrgetter("_value")
@@ -15,6 +16,14 @@ stored_lower, stored_upper = attrgetter("_lb"), attrgetter("_ub")
 """A variable's own bounds, which may be expressions, without those of its domain."""
 domain_of, is_fixed = attrgetter("_domain"), attrgetter("_fixed")
 is_active, relation_of = attrgetter("_active"), attrgetter("_expr")
+value_rule_of = attrgetter("_rule_init")
+function_of = attrgetter("_fcn")
+"""What an initializer or an external call wraps."""
+points_of = attrgetter("_points")
+"""Of a `PiecewiseLinearFunction`."""
+curve_of, side_of = attrgetter("_domain_pts", "_range_pts"), attrgetter("_bound_type")
+"""Of a `Piecewise` block."""
+operands_of = attrgetter("_sets")
 
 
 def store_values(leaves: Iterable[Any], values: Iterable[Any]) -> None:
@@ -58,3 +67,29 @@ def activate_alone(block: Any, wanted: bool) -> None:
 
 def all_capabilities(wrapper: Any) -> Any:
     return wrapper._all_true()
+
+
+def rule_of(component: Any) -> Any:
+    """The initializer of a block, constraint, expression or parameter, or None."""
+    return getattr(component, "_rule", None)
+
+
+def default_of(component: Any) -> Any:
+    return getattr(component, "_default", None)
+
+
+def bounds_rule_of(variable: Any) -> Any:
+    return getattr(variable._rule_bounds, "_initializer", None)
+
+
+def indexed_function(initializer: Any) -> Callable[..., Any] | None:
+    """The user's function behind an initializer, if it is called with an index."""
+    return initializer._fcn if type(initializer) is IndexedCallInitializer else None
+
+
+def has_derivatives(external_function: Any) -> bool:
+    return external_function._grad is not None or external_function._fgh is not None
+
+
+def pint_unit(units: Any) -> Any:
+    return units._get_pint_unit()

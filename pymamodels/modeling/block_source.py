@@ -9,7 +9,7 @@ import math
 import textwrap
 from typing import Any
 
-from pyomo.core.base.initializer import IndexedCallInitializer
+from pymamodels.internals import indexed_function, rule_of
 
 _FUNCTIONS = {*dir(math), "interp"}
 _GUESSES = ("initialize", "doc")
@@ -17,7 +17,7 @@ _GUESSES = ("initialize", "doc")
 
 def computes_with_time(block: Any, position: int) -> bool:
     """Whether the index at `position` enters arithmetic, or is compared with a later time."""
-    rule = block._rule._fcn if type(block._rule) is IndexedCallInitializer else None
+    rule = indexed_function(rule_of(block))
     try:
         tree = ast.parse(textwrap.dedent(inspect.getsource(rule)))  # type: ignore[arg-type]
     except (OSError, SyntaxError, TypeError):

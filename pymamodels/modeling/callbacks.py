@@ -7,6 +7,7 @@ from pyomo.core.base.external import PythonCallbackFunction
 from pyomo.core.expr import ExternalFunctionExpression
 
 from pymamodels.errors import InputError
+from pymamodels.internals import function_of, has_derivatives, points_of
 from pymamodels.modeling.tables import lookup
 from pymamodels.quiet import quiet_pyomo
 
@@ -15,7 +16,7 @@ def written_out(call: Any) -> tuple[list[Any], Any] | None:
     """A variable for each argument of `call`, and its result in terms of those; or None."""
     is_table = hasattr(call, "pw_linear_function")
     is_python = isinstance(call, ExternalFunctionExpression) and isinstance(
-        call._fcn, PythonCallbackFunction
+        function_of(call), PythonCallbackFunction
     )
     if not is_table and not is_python:
         return None
@@ -25,7 +26,7 @@ def written_out(call: Any) -> tuple[list[Any], Any] | None:
         variable.construct()
     if is_table:
         return variables, _table(call.pw_linear_function, variables)
-    result = _traced(call._fcn, variables)
+    result = _traced(function_of(call), variables)
     return None if result is None else (variables, result)
 
 
@@ -36,7 +37,7 @@ def _table(function: Any, variables: list[Any]) -> Any:
             "process cannot hold. Fit a smooth function, or add or multiply pymamodels.lookup "
             "tables of one variable each."
         )
-    points = sorted(point[0] for point in function._points)
+    points = sorted(point[0] for point in points_of(function))
     return lookup(variables[0], points, [pyo.value(function(point)) for point in points])
 
 
@@ -44,12 +45,12 @@ def _traced(function: Any, variables: list[Any]) -> Any:
     """Code that needs numbers raises on variables without values, so it is never misread."""
     try:
         with quiet_pyomo:
-            result = function._fcn(*variables)
+            result = function_of(function)(*variables)
             if result.is_numeric_type():
                 return result
     except Exception:
         pass
-    if function._grad is None and function._fgh is None:
+    if not has_derivatives(function):
         raise InputError(
             f"model: {function.name} is a Python function that only takes numbers, so it has no "
             "derivatives. Write it with Pyomo's own functions, such as pyo.exp and pyo.Expr_if, "

@@ -12,6 +12,7 @@ from pyomo.common.numeric_types import native_types
 from pyomo.core.expr.numeric_expr import MaxExpression, MinExpression
 
 from pymamodels.errors import InputError
+from pymamodels.internals import function_of
 from pymamodels.modeling.callbacks import written_out
 
 
@@ -134,8 +135,8 @@ class Graph:
             places = dict(zip(map(id, plain[0]), arguments, strict=False))
             return self.read(plain[1], partial(_argument, node, places), id)
         if isinstance(node, expr.ExternalFunctionExpression):
-            self._externals[id(node._fcn)] = node
-            return self.add("external", *arguments, detail=id(node._fcn))
+            self._externals[id(function_of(node))] = node
+            return self.add("external", *arguments, detail=id(function_of(node)))
         raise InputError(
             f"model: {node} uses {type(node).__name__}, which a continuous process cannot hold. "
             "Rewrite it with smooth functions or Expr_if."

@@ -12,6 +12,7 @@ from pyomo.dae import Integral
 from pyomo.network.port import Port, PortData
 
 from pymamodels.errors import InputError
+from pymamodels.internals import rule_of
 from pymamodels.modeling.problems import AT_ONCE, Problems
 from pymamodels.modeling.timeline import Timeline
 
@@ -51,11 +52,11 @@ def _built(role: str, label: str | None, item: Any, model: Any) -> Any:
         raise InputError(
             f"{role}: an Expression that is on no model has no name. Pass it in a dict."
         )
-    if item._rule is None and not item.is_indexed():
+    rule = rule_of(item)
+    if rule is None and not item.is_indexed():
         return item.expr if item.is_constructed() and item.expr is not None else _empty(role, label)
     if not item.is_indexed():
-        return item._rule(model, None)
-    rule = item._rule
+        return rule(model, None)
     if rule is None:
         return _empty(role, label)
     twin = pyo.Expression(item.index_set(), rule=lambda _, *index: rule(model, _unpacked(index)))

@@ -8,8 +8,14 @@ from collections.abc import Callable, Hashable
 from typing import Any, Literal, Self, cast
 
 import pyomo.environ as pyo
-from pyomo.core.base.initializer import IndexedCallInitializer
 
+from pymamodels.internals import (
+    bounds_rule_of,
+    default_of,
+    indexed_function,
+    rule_of,
+    value_rule_of,
+)
 from pymamodels.modeling.timeline import Timeline
 from pymamodels.quiet import quiet_pyomo
 
@@ -98,10 +104,10 @@ class Rules:
     def sets_with_time(self, variable: Any) -> set[str]:
         """Which of a variable's "value" and "bounds" come from a rule that uses time."""
         component, index = variable.parent_component(), variable.index()
-        bounds = getattr(component._rule_bounds, "_initializer", None)
+        bounds = bounds_rule_of(component)
         found = set()
         for what, initializer, own in (
-            ("value", component._rule_init, (variable.value,)),
+            ("value", value_rule_of(component), (variable.value,)),
             ("bounds", bounds, variable.bounds),
         ):
             rule = _function_of(initializer)
@@ -120,16 +126,13 @@ class Rules:
         """
         component, time = member.parent_component(), self.timeline.time
         position = self.timeline.position(component) if component.is_indexed() else None
-        if (
-            position is None
-            or type(getattr(component, "_rule", None)) is not IndexedCallInitializer
-        ):
+        if position is None or (rule := indexed_function(rule_of(component))) is None:
             return False
         parts = list(index) if isinstance(index := member.index(), tuple) else [index]
         parts[position] = _Time((time.first() + time.last()) / 2, time.first())
         try:
             with quiet_pyomo:
-                result = component._rule._fcn(component.parent_block(), *parts)
+                result = rule(component.parent_block(), *parts)
         except Exception:
             return False
         return hasattr(result, "is_expression_type")
@@ -167,14 +170,12 @@ class Rules:
 
 def users_rule(component: Any) -> Rule | None:
     """The function that made the members of `component`, if the user wrote it."""
-    initializer: Any = getattr(component, "_rule", None)
-    return _function_of(
-        getattr(component, "_default", None) if initializer is None else initializer
-    )
+    initializer = rule_of(component)
+    return _function_of(default_of(component) if initializer is None else initializer)
 
 
 def _function_of(initializer: Any) -> Rule | None:
-    rule = initializer._fcn if type(initializer) is IndexedCallInitializer else None
+    rule = indexed_function(initializer)
     module = str(getattr(rule, "__module__", ""))
     # Pyomo's and IDAES's own rules never use time itself, though their examples may.
     is_theirs = module.partition(".")[0] in ("pyomo", "idaes") and "examples" not in module

@@ -9,6 +9,7 @@ from pyomo.core.base.piecewise import Bound, PiecewiseData
 
 from pymamodels.checks import finite
 from pymamodels.errors import InputError
+from pymamodels.internals import curve_of, side_of
 from pymamodels.modeling.timeline import Timeline
 
 Point = tuple[float, float]
@@ -53,10 +54,8 @@ def curve_statements(
     for block in model.block_data_objects(active=True):
         if isinstance(block, PiecewiseData):
             x, y = block.referenced_variables()
-            points, values = (
-                map(pyo.value, each) for each in (block._domain_pts, block._range_pts)
-            )
-            yield *timeline.locate(block), y - lookup(x, points, values), _SIDES[block._bound_type]
+            points, values = (map(pyo.value, each) for each in curve_of(block))
+            yield *timeline.locate(block), y - lookup(x, points, values), _SIDES[side_of(block)]
 
 
 def is_part_of_curve(component: Any) -> bool:

@@ -11,6 +11,7 @@ from pyomo.dae import ContinuousSet
 
 from pymamodels.checks import listing
 from pymamodels.errors import InputError
+from pymamodels.internals import operands_of
 
 Kind = Literal["continuous", "discrete", "steady"]
 
@@ -78,7 +79,7 @@ class Timeline:
         subsets = list(component.index_set().subsets(expand_all_set_operators=False))
         for place, subset in enumerate(subsets):
             # `m.t - [0]` is time too.
-            whole = subset._sets[0] if isinstance(subset, SetDifference) else subset
+            whole = operands_of(subset)[0] if isinstance(subset, SetDifference) else subset
             if any(whole is each for each in self.sets):
                 before = [other.dimen for other in subsets[:place]]
                 if all(isinstance(width, int) for width in before):

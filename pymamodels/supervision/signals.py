@@ -67,6 +67,9 @@ class Signal:
 
     def is_near_zero(self, scale: float) -> bool:
         """Whether a sensor that cuts off at zero could well read that next."""
+        is_apart = max(self.lowest, -self.highest) > self.highest - self.lowest
+        if is_apart and self.changes >= _KNOWN_AFTER:
+            return False
         return abs(self.last) <= self.rest_allowance(scale) + _TREND * abs(self.trend)
 
     def is_noisy(self, scale: float) -> bool:
