@@ -6,7 +6,6 @@ from pymamodels.checks import Array
 
 # Sizes before any measurement, relative to that of a slope that is the same at all phases.
 _FIRST_HARMONIC, _CURVATURE = 0.3, 1.0
-_DEVIATIONS = 2.0  # A weight counts only as far as it exceeds so many of its own.
 
 
 class Shapes:
@@ -27,17 +26,10 @@ class Shapes:
         self.depends_on_phase = np.concatenate([harmonic, np.zeros(len(self._first), dtype=bool)])
 
     def unproven(self, weights: Array, covariance: Array, first_variance: float) -> Array:
-        """The part of `weights` that may be mere noise. Left in, it makes a flat orbit zigzag."""
-        by_chance = self._unproven_harmonics(weights, covariance, first_variance)
-        rest, variances = weights - by_chance, np.diag(covariance).reshape(weights.shape)
-        doubted = np.minimum(_DEVIATIONS**2 * variances / np.maximum(rest**2, 1e-300), 1.0)
-        return np.asarray(by_chance + doubted * rest)
+        """The part of `weights` whose dependence on the phase may be mere noise.
 
-    def _unproven_harmonics(
-        self, weights: Array, covariance: Array, first_variance: float
-    ) -> Array:
-        """What `weights` would lose if the harmonics were known to be zero, times the share of
-        Wald's statistic that chance explains.
+        It is what they would lose if the harmonics were known to be zero, times the share of
+        Wald's statistic that chance explains. Left in, it makes a flat orbit zigzag.
         """
         tested = np.tile(self.depends_on_phase, len(weights))
         own, values = covariance[np.ix_(tested, tested)], weights.ravel()[tested]
