@@ -25,7 +25,6 @@ class ExactGradients(GradientSource):
     """
 
     remembered = ("slopes",)
-    stored_as = ("ExactGradients", "PlantGradients")
     is_exact = True
 
     def __init__(self, plant: Simulator, *, filter_gain: float = 0.5) -> None:
@@ -63,3 +62,11 @@ class ExactGradients(GradientSource):
         theirs[self._columns] = inputs
         steady = self.plant.model.steady(replace(conditions, inputs=theirs))
         return steady.derivative("outputs", "inputs")[np.ix_(self._rows, self._columns)]
+
+
+class PlantGradients(ExactGradients):
+    """`ExactGradients`, under the name that steady-state optimization gives them."""
+
+    def attach(self, process: SampledModel | Process) -> Self:
+        """A copy that is ready to run on `process`."""
+        return super().attach(process)

@@ -1,6 +1,5 @@
 """The names for steady-state optimization. All but the plot are also in `pymamodels.modifiers`."""
 
-from pymamodels.modifiers import ExactGradients as PlantGradients
 from pymamodels.modifiers import (
     FiniteDifferences,
     GradientAccuracy,
@@ -11,6 +10,7 @@ from pymamodels.modifiers import (
     curvature_bounds,
     gradient_error_bound,
 )
+from pymamodels.modifiers.exact import PlantGradients
 from pymamodels.results.contours import plot_iterates
 
 __all__ = [
