@@ -30,7 +30,7 @@ _CONFIDENCE, _CONFIDENCE_WITH_FEEDBACK = 0.999, 0.9
 # as the visits near the best point reach the third for each input.
 _FIRST_PAYBACK, _LAST_PAYBACK, _FAMILIAR = 30.0, 8.0, 10.0
 # A dynamic loop waits for rest at each point, so it has few of them and stops trying sooner.
-_LOOP_FIRST_PAYBACK, _LOOP_LAST_PAYBACK, _LOOP_FAMILIAR = 20.0, 3.0, 3.0
+_LOOP_FIRST_PAYBACK, _LOOP_LAST_PAYBACK, _LOOP_FAMILIAR = 40.0, 3.0, 3.0
 _SLOPE_STEP = 0.02  # As a share of the ranges.
 _PRIOR_FREEDOM = 3.0  # Of Student's t, which allows for a variance that few points have shown.
 
