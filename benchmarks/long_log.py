@@ -41,8 +41,13 @@ def write_log(path: Path, rows: int, spelling: str) -> None:
 
 
 def timed(read: Callable[[], pd.DataFrame]) -> tuple[pd.DataFrame, float]:
-    started = time.process_time()
-    return read(), time.process_time() - started
+    """The fastest of three reads: the first also pays the system for its fresh memory."""
+    seconds = []
+    for _ in range(3):
+        started = time.process_time()
+        frame = read()
+        seconds.append(time.process_time() - started)
+    return frame, min(seconds)
 
 
 def compare(path: Path, spelling: str) -> None:

@@ -30,7 +30,7 @@ def main():
         rows.append([solver, *(f"{each:.1f}" for each in [*figures, *inputs])])
     print_table(rows)
     ratio = np.mean(seconds["pounce"]) / np.mean(seconds["ipopt_casadi"])
-    print(f"A step in process takes 1/{ratio:.1f} of the time (target: 1/5).")
+    print(f"A step in process takes 1/{ratio:.1f} of the time (target: 1/10).")
 
 
 if __name__ == "__main__":
