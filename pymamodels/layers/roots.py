@@ -36,18 +36,31 @@ def false_roots(layer: Layer) -> list[Fence]:
     return _outside(layer) or _other_branch(layer)
 
 
+def domain_fences(layer: Layer) -> list[Fence]:
+    """All the bounds that the states cannot cross, for a solver that got lost beyond them."""
+    names = layer.process.state_names
+    return [
+        Fence(name, bound, side, bound)
+        for side, bounds in zip((1, -1), layer.sampled.domain.bounds.tolist(), strict=True)
+        for name, bound in zip(names, bounds, strict=True)
+        if np.isfinite(bound)
+    ]
+
+
 @contextmanager
 def fenced(layer: Layer, fences: list[Fence]) -> Iterator[None]:
     """Bound these variables in every stage for a while."""
-    by_name, before = {fence.name: fence for fence in fences}, list[tuple[Any, Any, Any]]()
+    bounds = {(fence.name, fence.side): fence.bound for fence in fences}
+    names, before = {fence.name for fence in fences}, list[tuple[Any, Any, Any]]()
     for stage in layer.stages:
         for name, variable in zip(stage.variable_names, stage.variables, strict=True):
-            if (fence := by_name.get(name)) is not None:
+            if name in names:
                 before.append((variable, variable.lower, variable.upper))
-                if fence.side > 0 and (variable.lb is None or variable.lb < fence.bound):
-                    variable.setlb(fence.bound)
-                elif fence.side < 0 and (variable.ub is None or variable.ub > fence.bound):
-                    variable.setub(fence.bound)
+                lower, upper = bounds.get((name, 1)), bounds.get((name, -1))
+                if lower is not None and (variable.lb is None or variable.lb < lower):
+                    variable.setlb(lower)
+                if upper is not None and (variable.ub is None or variable.ub > upper):
+                    variable.setub(upper)
     try:
         yield
     finally:

@@ -1,13 +1,14 @@
 """`Solving`: how a controller solves a layer, so that a failed or false solution is never used."""
 
 import time
+from contextlib import suppress
 
 from pymamodels.checks import instance, listing
 from pymamodels.errors import SolveError
 from pymamodels.layers.diagnosis import describe_failure
 from pymamodels.layers.horizon import Horizon
 from pymamodels.layers.layer import move_off_zero
-from pymamodels.layers.roots import Fence, false_roots, fenced
+from pymamodels.layers.roots import Fence, domain_fences, false_roots, fenced
 from pymamodels.loop.barrier import Barrier, note_outcome
 from pymamodels.loop.layered import Layered
 from pymamodels.moves import FailurePolicy
@@ -48,9 +49,7 @@ class Solving(Layered):
         self._last_solver: BlockSolver | None = None
 
     def _solve_on_branch(self, solver: BlockSolver) -> None:
-        layer, fences = solver.block, list[Fence]()
-        self._solve_with_retries(solver)
-        start = None
+        layer, fences, start = solver.block, self._solve_freely_or_fenced(solver), None
         for _ in range(_MOST_FENCINGS + 1):
             if not (found := false_roots(layer)):
                 return
@@ -70,6 +69,21 @@ class Solving(Layered):
             )
         # The process itself crosses these bounds, so they can only be soft.
         self._solve_with_retries(solver)
+
+    def _solve_freely_or_fenced(self, solver: BlockSolver) -> list[Fence]:
+        """Returns the fences that it took. Beyond a pole, a false branch may earn without end."""
+        layer = solver.block
+        try:
+            self._solve_with_retries(solver)
+        except SolveError as error:
+            self._seconds_left(layer.name)
+            if self.failure_policy.retry_cold and (fences := domain_fences(layer)):
+                with suppress(SolveError), fenced(layer, fences):
+                    self._solve_with_retries(solver)
+                    self._retries.append(f"{error} It was solved within the states' own bounds.")
+                    return fences
+            raise
+        return []
 
     def _solve_with_retries(self, solver: BlockSolver) -> None:
         layer = solver.block

@@ -3,6 +3,8 @@ import pyomo.environ as pyo
 import pytest
 
 from benchmarks import unseen_plants
+from benchmarks.plants.plant import Running
+from benchmarks.plants.unseen import PLANTS
 from pymamodels import InputError, Process, SampledModel, Simulator, load_study, simulate
 from pymamodels.controllers import FHOCP, OffsetFreeEMPC, Target
 from pymamodels.estimation import ExtendedKalmanFilter
@@ -170,3 +172,14 @@ def test_a_plant_that_answers_far_more_than_its_model_is_not_taken_for_drifting(
     controller = OffsetFreeEMPC(process(lambda u: 1 + gain * u), 0.5)
     run = simulate(Simulator(process(lambda u: 1.4 * u), 0.5), controller, steps=200)
     assert settled_share(run, part=10) > 0.99
+
+
+def test_a_target_that_runs_off_beyond_a_pole_is_solved_within_the_domain():
+    # Beyond the pole of Monod's law, negative sugar earns without end.
+    plant = PLANTS["fermenter"]
+    controller, running = OffsetFreeEMPC(plant.model(), plant.sample_time), Running(plant)
+    for _ in range(130):
+        move = controller.step({name: running.values[name] for name in plant.spans})
+        assert move.status not in ("held", "shifted")
+        running.step(dict(move.inputs), 0.0)
+    assert plant.earns(plant.rest(move.inputs)) > 0.95 * plant.earns(plant.optimum())
