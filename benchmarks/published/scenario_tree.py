@@ -34,7 +34,9 @@ def batch(folder, scheme, plant, k_var=1.0):
     """Run one batch, unless `folder` has it already."""
     path = folder / f"{scheme}-{plant[0]}-{plant[1]}-{k_var}.json"
     if not path.exists():
-        settings = {"plant.dH_R": plant[0], "plant.k_0": plant[1], "k_var": k_var}
+        settings = {"plant.dH_R": plant[0], "plant.k_0": plant[1]}
+        if scheme == "low-variability":
+            settings["k_var"] = k_var
         run = STUDY.run(scheme, settings=settings)
         if run.ending == "interrupted":
             raise KeyboardInterrupt
