@@ -66,10 +66,10 @@ def directive(package, name, member):
 
 
 def contents(page):
-    """A `toctree` for the links in each section's table, so that the page stays plain Markdown."""
+    """A `toctree` for the links in each section's list, so that the page stays plain Markdown."""
     trees = []
     for section in re.split(r"^## ", page, flags=re.MULTILINE):
-        if pages := re.findall(r"^\| \[[^]]*\]\(([\w/-]+)\.md\)", section, re.MULTILINE):
+        if pages := re.findall(r"^- \[[^]]*\]\(([\w/-]+)\.md\)", section, re.MULTILINE):
             caption = section.partition("\n")[0].lstrip("# ")
             entries = "\n".join(pages)
             trees.append(f"```{{toctree}}\n:hidden:\n:caption: {caption}\n\n{entries}\n```")
