@@ -76,7 +76,7 @@ class Solving(Layered):
         try:
             self._solve_with_retries(solver)
         except SolveError as error:
-            self._seconds_left(layer.name)
+            self._seconds_left(layer.name)  # Raises if no time is left to survey the domain.
             if self.failure_policy.retry_cold and (fences := domain_fences(layer)):
                 with suppress(SolveError), fenced(layer, fences):
                     self._solve_with_retries(solver)

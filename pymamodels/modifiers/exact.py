@@ -69,4 +69,5 @@ class PlantGradients(ExactGradients):
 
     def attach(self, process: SampledModel | Process) -> Self:
         """A copy that is ready to run on `process`."""
+        # Programs may pass this argument by its name, which differs from the base's.
         return super().attach(process)
