@@ -156,3 +156,9 @@ def matrix(setting: str, given: Any, shape: tuple[int, int] | None = None) -> Ar
 def by_name(names: Iterable[str], values: Array) -> dict[str, float]:
     """Label an array's entries."""
     return dict(zip(names, values.tolist(), strict=True))
+
+
+def magnitude(numbers: Array) -> float:
+    """The largest size, or NaN if one is. On a few numbers `max` takes three times as long."""
+    sizes = np.abs(numbers)
+    return float(sizes[sizes.argmax()])

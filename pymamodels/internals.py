@@ -24,6 +24,10 @@ points_of = attrgetter("_points")
 curve_of, side_of = attrgetter("_domain_pts", "_range_pts"), attrgetter("_bound_type")
 """Of a `Piecewise` block."""
 operands_of = attrgetter("_sets")
+store_of = attrgetter("_data")
+"""The mapping that holds a component's members."""
+declarations_of = attrgetter("_decl_order")
+"""A block's entries for its components. One is replaced when its component is deleted."""
 
 
 def store_values(leaves: Iterable[Any], values: Iterable[Any]) -> None:
@@ -32,12 +36,18 @@ def store_values(leaves: Iterable[Any], values: Iterable[Any]) -> None:
         leaf._value = value
 
 
+def set_variables(variables: Iterable[Any], values: Iterable[float]) -> None:
+    """Give them these numbers, as `set_value` does without validation."""
+    fresh = StaleFlagManager.get_flag(StaleFlagManager.get_flag(0))
+    for variable, value in zip(variables, values, strict=True):
+        variable._value = value
+        variable._stale = fresh
+
+
 def load_solution(variables: Iterable[Any], values: Iterable[float]) -> None:
     """Set these variables, and mark all others as stale."""
     StaleFlagManager.mark_all_as_stale()
-    fresh = StaleFlagManager.get_flag(0)
-    for variable, value in zip(variables, values, strict=True):
-        variable._value, variable._stale = value, fresh
+    set_variables(variables, values)
     StaleFlagManager.mark_all_as_stale(delayed=True)
 
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Mapping
 from contextlib import suppress
-from itertools import pairwise
+from itertools import chain
 from numbers import Integral
 from typing import Any
 
@@ -13,6 +13,7 @@ from pyomo.common.gc_manager import PauseGC
 
 from pymamodels.checks import Array, count
 from pymamodels.errors import InputError, SolveError
+from pymamodels.internals import set_variables, stored_value
 from pymamodels.layers.layer import Layer
 from pymamodels.layers.terms.batch import BatchEnd
 from pymamodels.layers.trajectories import first_point, point_within, time_series, trajectory
@@ -143,8 +144,9 @@ class Horizon(Layer):
     def shift_stages(self) -> None:
         """What `shift` does to stages that stand in one row."""
         for stages in (self.stages, self.instants_at.values()):
-            for stage, following in pairwise(stages):
-                stage.load(following.values())
+            variables = list(chain.from_iterable(stage.variables for stage in stages))
+            later = variables[len(variables) // max(len(stages), 1) :]
+            set_variables(variables[: len(later)], list(map(stored_value, later)))
         inputs, width = values_of(self.input), len(self.process.input_names)
         assign(self.input, np.append(inputs[width:], inputs[-width:]))
 

@@ -8,7 +8,9 @@ from pyomo.core.expr.visitor import identify_variables
 from pymamodels.errors import InputError
 from pymamodels.internals import active_members, components_of
 from pymamodels.layers.staged import StagedBlock
-from pymamodels.solver.survey import identical
+from pymamodels.solver.snapshot import Snapshot, identical
+
+_BUILT_IN = "equation"  # The stages' own rows, which are most of a layer.
 
 
 class OwnVariables:
@@ -22,10 +24,12 @@ class OwnVariables:
         self.layer = layer
         self._checked: list[Any] = []
         self._built: list[Any] | None = None
+        self._snapshot = Snapshot()
 
     def note_built(self) -> None:
         """From now on, any change of a constraint or of the objective is the user's."""
-        self._built = self._checked = [member.expr for member in self._members()]
+        self._built = self._checked = [member.expr for member in self._walk()[1]]
+        self._snapshot = Snapshot()
 
     @property
     def is_extended(self) -> bool:
@@ -43,7 +47,9 @@ class OwnVariables:
 
     def check(self) -> None:
         """Check what has been added or rewritten anywhere in the layer since the last call."""
-        members = self._members()
+        if self._snapshot.is_current():
+            return
+        blocks, members = self._walk()
         expressions = [member.expr for member in members]
         if not identical(expressions, self._checked):
             known = set(map(id, self._checked))
@@ -51,9 +57,11 @@ class OwnVariables:
                 if id(expression) not in known:
                     self._check(member, expression)
             self._checked = expressions
+        named = [member for member in members if member.ctype is not pyo.Constraint]
+        self._snapshot = Snapshot(blocks, named, skipped=_BUILT_IN)
 
-    def _members(self) -> list[Any]:
-        # This runs in every step, where Pyomo's public iterators would take too long.
+    def _walk(self) -> tuple[list[Any], list[Any]]:
+        """The active blocks, and the members that are to be checked."""
         layer = self.layer
         blocks, costs = [layer], map(layer.component, ("economics", "penalty"))
         members = [each for each in costs if each is not None]
@@ -61,9 +69,9 @@ class OwnVariables:
             for component in components_of(block):
                 if (kind := component.ctype) is pyo.Block:
                     blocks += active_members(component)
-                elif kind in (pyo.Constraint, pyo.Objective) and component.local_name != "equation":
+                elif kind in (pyo.Constraint, pyo.Objective) and component.local_name != _BUILT_IN:
                     members += active_members(component)
-        return members
+        return blocks, members
 
     def _check(self, member: Any, expression: Any) -> None:
         source = self.layer.process.source

@@ -12,6 +12,7 @@ import numpy as np
 
 from pymamodels.checks import Array
 from pymamodels.errors import SolveError
+from pymamodels.internals import stored_value
 from pymamodels.layers.layer import Layer
 from pymamodels.layers.values import values_of
 from pymamodels.stages.numeric import Conditions
@@ -78,7 +79,7 @@ def _outside(layer: Layer) -> list[Fence]:
     domain, names = layer.sampled.domain, layer.process.state_names
     if not names:
         return []
-    ends = np.array([[each.value for each in stage.end.values()] for stage in layer.stages])
+    ends = np.array(list(map(stored_value, layer.end_states)), float).reshape(-1, len(names))
     margin = _OVERSHOOT * np.minimum(domain.sizes, layer.sampled.scales.states)
 
     def beyond(bounds: Array) -> Any:

@@ -22,6 +22,7 @@ class StagedBlock(ScalarBlock):
 
     Attributes:
         stage_at: The stage that ends at each node, each after the one that it starts from.
+        end_states: The states at the end of each stage, in one list.
         ends: The nodes at which the terminal terms apply.
         instants_at: The process just after the move that leads to a node, where a limit needs that.
     """
@@ -36,6 +37,7 @@ class StagedBlock(ScalarBlock):
         self.process = process = model.process
         self.stages: list[Stage] = []
         self.stage_at: dict[Any, Stage] = {}
+        self.end_states: list[Any] = []
         self.ends: list[Any] = []
         self.instants_at: dict[Any, Stage] = {}
         self.is_warm = False
@@ -89,6 +91,7 @@ class StagedBlock(ScalarBlock):
     def add_stage(self, stage: Stage) -> None:
         """Take in a stage that fills one of the layer's blocks, with its scaling."""
         self.stages.append(stage)
+        self.end_states += stage.end.values()
         self.stage_at[stage.block.index() or 0] = stage
         self.scaling_factor.update(stage.scaling_factors(*self.sampled.sizes))
 

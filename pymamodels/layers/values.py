@@ -1,6 +1,7 @@
 """Arrays into and out of Pyomo components."""
 
 from collections.abc import Iterable
+from contextlib import suppress
 from itertools import product
 from typing import Any
 
@@ -9,7 +10,9 @@ import pyomo.environ as pyo
 from numpy.typing import ArrayLike
 
 from pymamodels.checks import Array
-from pymamodels.internals import members_of, store_values
+from pymamodels.internals import members_of, set_variables, store_values, stored_value
+
+_NUMBERS = {float, int, np.float64}
 
 
 def settable(*indices: Iterable[Any], value: ArrayLike = 0.0) -> Any:
@@ -27,8 +30,7 @@ def assign(component: Any, values: ArrayLike) -> None:
     """Set every member of a `Param` or `Var` from an array, in the order of its index."""
     numbers = np.asarray(values, dtype=float).ravel().tolist()
     if component.ctype is pyo.Var:
-        for member, number in zip(component.values(), numbers, strict=True):
-            member.set_value(number, skip_validation=True)
+        set_variables(component.values(), numbers)
     else:
         # `set_value` would check each number against the domain, which `settable` leaves open.
         store_values(members_of(component), numbers)
@@ -36,4 +38,10 @@ def assign(component: Any, values: ArrayLike) -> None:
 
 def values_of(members: Any) -> Array:
     """The values of an indexed component or of a mapping of Pyomo objects, as an array."""
-    return np.array([pyo.value(member) for member in members.values()], dtype=float)
+    listed = list(members.values())
+    # Most are variables or parameters with a number, which need no evaluation.
+    with suppress(AttributeError):
+        stored = list(map(stored_value, listed))
+        if _NUMBERS.issuperset(map(type, stored)):
+            return np.array(stored, dtype=float)
+    return np.array([pyo.value(member) for member in listed], dtype=float)

@@ -217,7 +217,7 @@ class Controller(Explaining):
     def _predicted_states(self, estimate: Estimate) -> Array:
         """The next estimate. A plant that is not the model repeats most of its last surprises."""
         conditions = estimate.conditions(self.inputs, self.disturbances)
-        states = self.model.advance(estimate.states, conditions).states
+        states = self.model.foresee(estimate.states, conditions).states
         step, expected, surprise = self._foreseen
         if step == self.steps_taken - 1:
             surprise = (surprise + estimate.states - expected) / 2

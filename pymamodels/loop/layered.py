@@ -115,9 +115,9 @@ class Layered:
     def _follow_prices(self, layer: Layer) -> None:
         """A model may hold a placeholder for a price, under which breaking a limit would pay."""
         values = [member.value for member in members_of(layer.disturbance)]
-        rows = np.reshape(values, (-1, len(self._largest_prices)))
-        largest = np.take_along_axis(rows, np.abs(rows).argmax(axis=0)[None], axis=0)[0]
-        if (np.abs(largest) > _FAR_ABOVE * self._largest_prices).any():
+        rows = np.array(values).reshape(-1, len(self._largest_prices))
+        if (np.abs(rows) > _FAR_ABOVE * self._largest_prices).any():
+            largest = np.take_along_axis(rows, np.abs(rows).argmax(axis=0)[None], axis=0)[0]
             self._largest_prices = np.maximum(self._largest_prices, np.abs(largest))
             priced = copy.copy(self.model)
             priced.nominal = priced.conditions(disturbances=largest)

@@ -13,10 +13,11 @@ import pyomo.environ as pyo
 from pymamodels.checks import not_negative
 from pymamodels.solver.foreign import find_solver, own_options, solve_foreign
 from pymamodels.solver.interfaces import interface_of
+from pymamodels.solver.minimizer import ELSEWHERE
 from pymamodels.solver.outcome import SolveOutcome
 from pymamodels.solver.plugin import NAME, IpoptCasadi, LegacyIpoptCasadi
 from pymamodels.solver.solution import CORRECTED, SOLVED, Iterate
-from pymamodels.solver.survey import Survey
+from pymamodels.solver.survey import Surveyor
 from pymamodels.solver.trial import try_once
 from pymamodels.storage.blocks import note_built
 
@@ -57,7 +58,8 @@ class BlockSolver:
     problem of the block's kind raises `InputError` here.
 
     A controller sets `forced_options` and `forced_warm_options` on top of them, for its barrier.
-    `outcome` is that of the latest solve.
+    `outcome` is that of the latest solve. With `looks_elsewhere`, the next warm solve in process
+    tries for another local minimum too, and keeps the better one.
 
     All that a warm start uses is kept in the block. An external solver finds the multipliers in
     suffixes. The in-process one uses the array `block.multipliers` if the block has one, as every
@@ -76,7 +78,8 @@ class BlockSolver:
         self.forced_options: dict[str, Any] = {}
         self.forced_warm_options: dict[str, Any] = {}
         self._iterate: Iterate | None = None
-        self.is_prepared = False
+        self._surveyor, self.is_prepared = Surveyor(), False
+        self.looks_elsewhere = False
         self.outcome: SolveOutcome | None = None
         self.options, self.warm_options = dict(options or {}), dict(warm_options or {})
         if not self._is_in_process or own_options(self.solver):
@@ -86,7 +89,7 @@ class BlockSolver:
     @property
     def is_ipopt(self) -> bool:
         """Whether the solver is IPOPT itself, and not just one that takes its common options."""
-        return interface_of(self.solver).is_ipopt
+        return self._is_in_process or interface_of(self.solver).is_ipopt
 
     def solve(self, *, warm: bool = True, time_limit: float | None = None) -> SolveOutcome:
         """Solve from the block's values, which change only if the solve succeeds.
@@ -124,7 +127,8 @@ class BlockSolver:
         self._iterate = solution.iterate
         solution.iterate.load_values()
         self.block.multipliers = solution.iterate.multipliers
-        return SolveOutcome(True, CORRECTED, 0, time.perf_counter() - started, is_corrected=True)
+        seconds = time.perf_counter() - started
+        return SolveOutcome(True, CORRECTED, 0, seconds, (), True, solution.iterate.objective)
 
     def _solve_foreign(self, warm: bool, time_limit: float | None) -> SolveOutcome:
         interface, options = interface_of(self.solver), {}
@@ -162,13 +166,15 @@ class BlockSolver:
         self, warm: bool, time_limit: float | None, loads: bool = True
     ) -> SolveOutcome:
         started, config = time.perf_counter(), self.solver.config
-        survey, kept = Survey(self.block), getattr(self.block, "multipliers", None)
+        survey, kept = self._surveyor.survey(self.block), getattr(self.block, "multipliers", None)
         given = kept if isinstance(kept, np.ndarray) and len(kept) else None
         has_multipliers = given is not None or (warm and self._pass_on_multipliers())
         options = _IN_PROCESS | self._ipopt_options(warm, has_multipliers)
         limits = [
             _rounded_down(limit) for limit in (time_limit, config.time_limit) if limit is not None
         ]
+        if warm and self.looks_elsewhere:
+            options[ELSEWHERE], self.looks_elsewhere = True, False
         solution, _ = self.solver.run(
             self.block, survey, options, min(limits, default=None), config.tee, given
         )

@@ -7,7 +7,8 @@ import numpy as np
 
 from pymamodels.checks import Array
 from pymamodels.internals import domain_of, stored_lower, stored_upper
-from pymamodels.solver.survey import UnsupportedModelError, identical
+from pymamodels.solver.snapshot import identical
+from pymamodels.solver.survey import UnsupportedModelError
 
 
 def as_number(stored: Any) -> float:
@@ -31,12 +32,14 @@ class Limits:
         ranks = {key: rank for rank, key in enumerate(distinct)}
         self._ranks = np.array([ranks[id(sides[place])] for place in self._places], dtype=int)
         self._expressions: list[Any] = list(distinct.values())
+        self._values: list[float] = []
 
     def read(self) -> Array:
         """The lower limits in one row, and the upper limits in another."""
         if self._expressions:
-            values = np.array([as_number(each(exception=False)) for each in self._expressions])
-            self._numbers[self._places] = values[self._ranks]
+            values = [as_number(each(exception=False)) for each in self._expressions]
+            if values != self._values:
+                self._numbers[self._places], self._values = np.take(values, self._ranks), values
         return self._numbers.reshape(2, -1)
 
 
@@ -58,8 +61,8 @@ class Bounds:
         if not identical(domains, self._domains):
             self._of_domains, self._domains = self._read_domains(domains), domains
         lower, upper = list(map(stored_lower, variables)), list(map(stored_upper, variables))
-        if not identical(lower + upper, self._sides):
-            self._own, self._sides = Limits(list(zip(lower, upper, strict=True))), lower + upper
+        if not identical(sides := lower + upper, self._sides):
+            self._own, self._sides = Limits(list(zip(lower, upper, strict=True))), sides
         return self.evaluate()
 
     def evaluate(self) -> Array:

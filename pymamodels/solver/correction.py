@@ -1,37 +1,22 @@
 """The advanced step of Zavala and Biegler (2009): correct a solution for new data at once."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
-from scipy.sparse import block_array, diags_array
+from scipy.sparse import csr_array, diags_array, triu
 from scipy.sparse.linalg import splu
 
-from pymamodels.checks import Array
-from pymamodels.solver.matching import pivot_rows
-from pymamodels.solver.program import Program
+from pymamodels.checks import Array, magnitude
+from pymamodels.solver.program import Data, Point, Program
 
 _TOUCHING = 1e-10  # IPOPT puts a variable that is nearer than this on its bound.
-_REGULARIZATION = 1e-11
+# A row is as stiff as a spring at most, so that its multiplier can be eliminated. A stiffer one
+# would drown the Hessian in rounding.
+_STIFFEST, _REGULARIZATION = 1e9, 1e-11
 # In scaled units: how far a correction may cross a bound or miss an equation, and how long it is.
-_CROSSING, _MISSING, _LONGEST = 2e-3, 2e-3, 0.3
+_CROSSING, _MISSING, _LONGEST = 5e-4, 2e-3, 0.3
 # A bound whose multiplier falls this far below zero should have been left.
 _RELEASED = 1e-2
-
-
-class Data(NamedTuple):
-    """What a solve is given, scaled. Bounds and limits have a lower and an upper row."""
-
-    parameters: Array
-    bounds: Array
-    limits: Array
-
-
-class Point(NamedTuple):
-    """A solution, with its multipliers as CasADi has them: positive at an upper side."""
-
-    unknowns: Array
-    of_bounds: Array
-    of_rows: Array
 
 
 class Correction:
@@ -46,69 +31,87 @@ class Correction:
 
     def __init__(self, program: Program, data: Data, point: Point, barrier: float) -> None:
         self.program, self.data, self.point = program, data, point
-        self._gradient, self._rows = self._residuals(data.parameters)
-        self._at_bounds = _stiffness(point.unknowns, data.bounds, point.of_bounds, barrier)
-        self._at_limits = _stiffness(self._rows, data.limits, point.of_rows, barrier)
-        hessian, jacobian = program.matrices(point.unknowns, data.parameters, point.of_rows)
-        # A variable whose bounds coincide is pinned, as is one that rests on a bound.
-        diagonal = self._at_bounds.sum(axis=0) + _REGULARIZATION
-        self._give = 1 / (self._at_limits.sum(axis=0) + _REGULARIZATION)
-        self._give[data.limits[0] == data.limits[1]] = _REGULARIZATION
-        blocks = [
-            [hessian + diags_array(diagonal), jacobian.T],
-            [jacobian, diags_array(-self._give)],
-        ]
-        self._factors = _factorize(block_array(blocks, format="csc"))
+        given, size = (point.unknowns, data.parameters, point.of_rows), len(point.unknowns)
+        self._gradient, self._rows, slopes = map(np.copy, program.first_order(*given))
+        self._of_objective = program.objective_gradient(*given[:2]).copy()
+        self._shapes_slopes = program.shapes_slopes
+        slope_places, curvature_places = map(tuple, program.patterns)
+        self._jacobian = jacobian = csr_array((slopes, slope_places), (len(self._rows), size))
+        self._transposed = csr_array(jacobian.T)
+        self._bounds = _Springs(point.unknowns, data.bounds, point.of_bounds, barrier)
+        self._limits = _Springs(self._rows, data.limits, point.of_rows, barrier)
+        upper = csr_array((program.curvatures(*given), curvature_places), (size, size))
+        of_bounds = diags_array(self._bounds.stiffness + _REGULARIZATION)
+        of_limits = self._transposed @ diags_array(self._limits.stiffness) @ jacobian
+        self._factors = _factorize((upper + triu(upper, 1).T + of_bounds + of_limits).tocsc())
 
     def to(self, data: Data) -> Point | None:
         """The solution for `data` by one back-solve, or None if that cannot be trusted."""
-        old, (unknowns, of_bounds, of_rows) = self.data, self.point
-        pairs = (old.bounds, data.bounds), (old.limits, data.limits)
-        if self._factors is None or any((np.isinf(a) != np.isinf(b)).any() for a, b in pairs):
+        unknowns, bounds, limits = self.point.unknowns, self._bounds, self._limits
+        at_bounds, at_limits = bounds.pushed_by(data.bounds), limits.pushed_by(data.limits)
+        if self._factors is None or at_bounds is None or at_limits is None:
             return None
-        bounds, limits = (
-            np.subtract(b, a, where=np.isfinite(a), out=0 * np.isinf(a) * 1.0) for a, b in pairs
-        )
-        gradient, rows = self._residuals(data.parameters)
-        pushed = (self._at_bounds * bounds).sum(axis=0)
-        is_equation = old.limits[0] == old.limits[1]
-        moved = np.where(
-            is_equation, limits[0], (self._at_limits * limits).sum(axis=0) * self._give
-        )
-        right = np.concatenate([self._gradient - gradient + pushed, self._rows - rows + moved])
-        step, change = np.split(self._factors.solve(right), [len(unknowns)])
-        within = np.clip(unknowns + step, *data.bounds)
-        pressed = of_bounds + self._at_bounds.sum(axis=0) * step - pushed
-        point = Point(within, pressed, of_rows + change)
-        is_near = (
-            np.abs(step).max() <= _LONGEST and np.abs(unknowns + step - within).max() <= _CROSSING
-        )
-        return point if is_near and self._holds(point, data) else None
+        of_gradient, of_rows = self._changes(data.parameters)
+        at_limits -= limits.stiffness * of_rows
+        step = self._factors.solve(at_bounds - of_gradient + self._transposed @ at_limits)
+        within = np.minimum(np.maximum(unknowns + step, data.bounds[0]), data.bounds[1])
+        if not (magnitude(step) <= _LONGEST and magnitude(unknowns + step - within) <= _CROSSING):
+            return None
+        forces = bounds.forces(step, at_bounds), limits.forces(self._jacobian @ step, at_limits)
+        if bounds.lets_go(forces[0]) or limits.lets_go(forces[1]):
+            return None
+        rows = self.program.rows(within, data.parameters)
+        missing = np.maximum(data.limits[0] - rows, rows - data.limits[1]).max(initial=0.0)
+        return Point(within, *forces) if missing <= _MISSING else None
 
-    def _holds(self, point: Point, data: Data) -> bool:
-        rows = self.program.rows(point.unknowns, data.parameters)
-        old, sides = self.point, (data.bounds, data.limits)
-        for before, after, (lower, upper) in zip(old[1:], point[1:], sides, strict=True):
-            is_pressed = (np.abs(before) > _RELEASED) & (lower < upper)
-            if (after * np.sign(before) < -_RELEASED - np.abs(before))[is_pressed].any():
-                return False
-        return bool(np.abs(rows - np.clip(rows, *data.limits)).max(initial=0.0) <= _MISSING)
-
-    def _residuals(self, parameters: Array) -> tuple[Array, Array]:
-        return self.program.stationarity(self.point.unknowns, parameters, self.point.of_rows)
+    def _changes(self, parameters: Array) -> tuple[Array, Array]:
+        """What these parameters do to the gradient of the Lagrangian, and to the rows."""
+        program, (unknowns, _, of_rows) = self.program, self.point
+        if self._shapes_slopes[parameters != self.data.parameters].any():
+            gradient, rows, _ = program.first_order(unknowns, parameters, of_rows)
+            return gradient - self._gradient, rows - self._rows
+        # A start or an offset leaves the Jacobian as it is, and that takes longest to evaluate.
+        gradient = program.objective_gradient(unknowns, parameters)
+        return gradient - self._of_objective, program.rows(unknowns, parameters) - self._rows
 
 
-def _stiffness(values: Array, sides: Array, multipliers: Array, barrier: float) -> Array:
-    """How much each side's multiplier grows as a value nears it; zero for an open side."""
-    signs = np.array([[-1.0], [1.0]])
-    distances = np.maximum(signs * (sides - values), _TOUCHING)
-    return np.asarray(np.maximum(signs * multipliers, barrier / distances) / distances)
+class _Springs:
+    """Limits near a solution: a side's multiplier grows linearly as its quantity nears it."""
+
+    def __init__(self, values: Array, sides: Array, multipliers: Array, barrier: float) -> None:
+        self._sides, self._multipliers, signs = sides, multipliers, np.array([[-1.0], [1.0]])
+        distances = np.maximum(signs * (sides - values), _TOUCHING)
+        each = np.maximum(signs * multipliers, barrier / distances) / distances
+        self._by_side = np.where(sides[0] == sides[1], _STIFFEST / 2, np.minimum(each, _STIFFEST))
+        self.stiffness: Array = self._by_side.sum(axis=0)
+        self._pressed = np.flatnonzero((np.abs(multipliers) > _RELEASED) & (sides[0] < sides[1]))
+
+    def pushed_by(self, sides: Array) -> Array | None:
+        """What the multipliers lose if the limits become these. None if one opens or closes."""
+        moved = np.divmod(np.flatnonzero(sides != self._sides), len(self.stiffness))
+        moves = sides[moved] - self._sides[moved]
+        if not np.isfinite(moves).all():
+            return None
+        pushes = np.bincount(moved[1], self._by_side[moved] * moves, len(self.stiffness))
+        return np.asarray(pushes, float)
+
+    def forces(self, moves: Array, pushes: Array) -> Array:
+        """The multipliers after the quantities have made these moves."""
+        return np.asarray(self._multipliers + self.stiffness * moves - pushes)
+
+    def lets_go(self, forces: Array) -> bool:
+        """Whether a limit that was pressed would have to pull hard."""
+        before, after = self._multipliers[self._pressed], forces[self._pressed]
+        return bool((after * np.sign(before) < -_RELEASED - np.abs(before)).any())
 
 
 def _factorize(matrix: Any) -> Any:
-    if not np.isfinite(matrix.data).all() or pivot_rows(matrix) is None:
+    """At a minimum the matrix is positive definite, and needs no search for pivots."""
+    if not np.isfinite(matrix.data).all() or not (matrix.diagonal() > 0).all():
         return None
+    symmetric = {"diag_pivot_thresh": 0.0, "options": {"SymmetricMode": True}}
     try:
-        return splu(matrix, relax=1)  # Supernodes cost more than they save on so sparse a matrix.
+        # Supernodes and panels cost more than they save on so sparse a matrix.
+        return splu(matrix, "MMD_AT_PLUS_A", relax=1, panel_size=1, **symmetric)
     except RuntimeError:
         return None

@@ -34,6 +34,12 @@ _CASADI_OPTIONS = {
 }
 _OF_THE_EXECUTABLE = ("halt_on_ampl_error", "wantsol", "outlev")
 _HSL_SOLVERS = ("ma27", "ma57", "ma77", "ma86", "ma97")
+_LAST_BARRIER = 1e-9  # About where IPOPT ends when it has no `mu_target`.
+
+
+def final_barrier(options: Mapping[str, Any]) -> float:
+    """The barrier parameter at the end of a solve with these options."""
+    return float(options.get("mu_target") or _LAST_BARRIER)
 
 
 def ipopt_options(given: Mapping[str, Any]) -> dict[str, Any]:

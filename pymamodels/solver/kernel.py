@@ -37,7 +37,7 @@ class Kernel:
         else:
             hessian = casadi.hessian(casadi.dot(weights, results), unknowns)[0]
         hessian = casadi.triu(hessian)
-        self.values = _function("values", [point], [results])
+        self.values = casadi.Function("values", [point], [results])
         self.first = _function("first", [point], [results, _nonzeros(jacobian)])
         self.second = _function("second", [point, weights], [_nonzeros(hessian)])
         rows, columns = _places(jacobian)

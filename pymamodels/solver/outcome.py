@@ -17,7 +17,7 @@ class SolveOutcome:
         seconds: The wall time of the whole call.
         violations: After a failure, up to ten constraints that did not hold, the worst first.
         is_corrected: Whether a prepared solution was corrected, in place of a full solve.
-        objective: Its value after a full solve in process, and else not finite.
+        objective: Its value after a solve in process, and else not finite.
     """
 
     ok: bool

@@ -1,12 +1,12 @@
 """Assemble the kernels of a recording into one scaled NLP with sparse derivatives."""
 
 from functools import cached_property
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import casadi
 import numpy as np
 from numpy.typing import NDArray
-from scipy.sparse import csc_array, csc_matrix, triu
+from scipy.sparse import csc_matrix
 
 from pymamodels.checks import Array
 from pymamodels.solver.buffered import BufferedFunction
@@ -15,6 +15,22 @@ from pymamodels.solver.recording import Group, Recording
 from pymamodels.solver.scaling import Scaling
 
 Indices: TypeAlias = NDArray[np.intp]
+
+
+class Data(NamedTuple):
+    """What a solve is given, scaled. Bounds and limits have a lower and an upper row."""
+
+    parameters: Array
+    bounds: Array
+    limits: Array
+
+
+class Point(NamedTuple):
+    """A solution, with its multipliers as CasADi has them: positive at an upper side."""
+
+    unknowns: Array
+    of_bounds: Array
+    of_rows: Array
 
 
 class _Batch:
@@ -84,41 +100,64 @@ class Program:
         """The options by which `casadi.nlpsol` takes ready-made derivatives."""
         return {"grad_f": self._gradient(), "jac_g": self._jacobian(), "hess_lag": self._hessian()}
 
-    def evaluate(self, unknowns: Array, parameters: Array) -> tuple[float, Array]:
-        """The objective and every constraint's body, unscaled."""
-        objective, bodies = self._values(unknowns, parameters)
-        return float(objective[0]), bodies.copy()
+    def objective(self, unknowns: Array, parameters: Array) -> float:
+        """Its value, unscaled."""
+        return float(self._objective_value(unknowns, parameters)[0][0])
+
+    def objective_gradient(self, unknowns: Array, parameters: Array) -> Array:
+        """Scaled. The next call overwrites it."""
+        return self._objective_gradient(unknowns, parameters)[1]
+
+    def bodies(self, unknowns: Array, parameters: Array) -> Array:
+        """Every constraint's body, unscaled. The next call overwrites them."""
+        return self._bodies(unknowns, parameters)[0]
 
     def rows(self, unknowns: Array, parameters: Array) -> Array:
         """The scaled bodies of the `live` constraints."""
-        bodies = self._values(unknowns, parameters)[1]
-        return np.asarray((bodies * self.scaling.constraints)[self.live])
+        return np.asarray((self.bodies(unknowns, parameters) * self.scaling.constraints)[self.live])
 
-    def stationarity(self, unknowns: Array, parameters: Array, duals: Array) -> tuple[Array, Array]:
-        """The gradient of the Lagrangian without the bounds' terms, and `rows`."""
-        gradient, rows = self._stationarity(unknowns, parameters, duals)
-        return gradient.copy(), rows.copy()
+    def scaled_limits(self, limits: Array) -> Array:
+        """Those of `rows`, from the lower and the upper ones of all constraints."""
+        return np.asarray((limits * self.scaling.constraints).take(self.live, axis=1))
 
-    def matrices(self, unknowns: Array, parameters: Array, duals: Array) -> tuple[Any, Any]:
-        """The Hessian of the Lagrangian and the Jacobian of `rows`, as sparse matrices."""
-        jacobian, hessian = self._matrices
-        upper = _sparse(
-            hessian(unknowns, parameters, 1.0, duals)[0], self.derivatives["hess_lag"], 0
-        )
-        slopes = _sparse(jacobian(unknowns, parameters)[1], self.derivatives["jac_g"], 1)
-        return upper + triu(upper, 1).T, slopes
+    def first_order(self, unknowns: Array, parameters: Array, duals: Array) -> list[Array]:
+        """The gradient of the Lagrangian without the bounds' terms, `rows`, and the entries of
+        their Jacobian. The next call overwrites them.
+        """
+        return self._first_order(unknowns, parameters, duals)
 
-    @cached_property
-    def _matrices(self) -> list[BufferedFunction]:
-        return [BufferedFunction(self.derivatives[name]) for name in ("jac_g", "hess_lag")]
+    def curvatures(self, unknowns: Array, parameters: Array, duals: Array) -> Array:
+        """The upper entries of the Hessian of the Lagrangian. The next call overwrites them."""
+        return self._curvatures(unknowns, parameters, 1.0, duals)[0]
 
     @cached_property
-    def _stationarity(self) -> BufferedFunction:
+    def patterns(self) -> list[Indices]:
+        """The rows and columns of the entries of the Jacobian, and those of `curvatures`."""
+        jacobian, hessian = self.derivatives["jac_g"], self.derivatives["hess_lag"]
+        found = jacobian.sparsity_out(1), hessian.sparsity_out(0)
+        return [np.array(each.get_triplet(), dtype=int).reshape(2, -1) for each in found]
+
+    @cached_property
+    def shapes_slopes(self) -> NDArray[np.bool_]:
+        """For each parameter, whether the Jacobian depends on it."""
+        slopes = self.derivatives["jac_g"](*self._inputs)[1]
+        return np.array(casadi.which_depends(slopes, self._inputs[1], 1, False), dtype=bool)
+
+    @cached_property
+    def _objective_gradient(self) -> BufferedFunction:
+        return BufferedFunction(self.derivatives["grad_f"])
+
+    @cached_property
+    def _curvatures(self) -> BufferedFunction:
+        return BufferedFunction(self.derivatives["hess_lag"])
+
+    @cached_property
+    def _first_order(self) -> BufferedFunction:
         duals = casadi.MX.sym("duals", len(self.live))
         rows, jacobian = self.derivatives["jac_g"](*self._inputs)
         gradient = self.derivatives["grad_f"](*self._inputs)[1] + casadi.mtimes(duals.T, jacobian).T
-        results = [casadi.densify(gradient), rows]
-        return BufferedFunction(casadi.Function("stationarity", [*self._inputs, duals], results))
+        results = [casadi.densify(gradient), rows, jacobian]
+        return BufferedFunction(casadi.Function("first_order", [*self._inputs, duals], results))
 
     def rows_without_slope(self, unknowns: Array, parameters: Array) -> Indices:
         """The constraints that have a derivative which is not finite."""
@@ -138,11 +177,15 @@ class Program:
         return np.unique(rows[(~np.isfinite(values) & is_free)[places]])
 
     @cached_property
-    def _values(self) -> BufferedFunction:
+    def _objective_value(self) -> BufferedFunction:
+        value = casadi.densify(self._objective.values)
+        return BufferedFunction(casadi.Function("objective", self._inputs, [value]))
+
+    @cached_property
+    def _bodies(self) -> BufferedFunction:
         stacked = _stack([batch.values for batch in self._batches])
-        results = [self._objective.values, _gather(stacked, np.argsort(self._rows)[None])]
-        dense = list(map(casadi.densify, results))
-        return BufferedFunction(casadi.Function("values", self._inputs, dense))
+        bodies = casadi.densify(_gather(stacked, np.argsort(self._rows)[None]))
+        return BufferedFunction(casadi.Function("bodies", self._inputs, [bodies]))
 
     def _scaled_rows(self, values: list[Any]) -> Any:
         ordered = _gather(_stack(values), np.argsort(self._rows)[None, self.live])
@@ -182,12 +225,6 @@ class Program:
             (len(self.free), len(self.free)),
         )
         return casadi.Function("hessian", [*self._inputs, weight, multipliers], [hessian])
-
-
-def _sparse(entries: Array, function: Any, result: int) -> Any:
-    pattern = function.sparsity_out(result)
-    places = np.array(pattern.row(), dtype=np.int32), np.array(pattern.colind(), dtype=np.int32)
-    return csc_array((entries.copy(), *places), pattern.shape)
 
 
 def _ranks(chosen: Indices, size: int) -> Indices:

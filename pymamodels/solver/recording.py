@@ -9,7 +9,8 @@ import numpy as np
 from pymamodels.checks import Array
 from pymamodels.internals import stored_value
 from pymamodels.solver.bounds import Limits, as_number
-from pymamodels.solver.survey import Survey, UnsupportedModelError, identical
+from pymamodels.solver.snapshot import identical
+from pymamodels.solver.survey import Survey, UnsupportedModelError
 from pymamodels.solver.tape import Shape, Tape, UntranslatableError
 
 

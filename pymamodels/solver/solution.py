@@ -66,7 +66,7 @@ class Iterate:
         return np.append(self.reduced_costs, self.duals)
 
     def load_values(self) -> None:
-        load_solution(self.variables, self.values.tolist())
+        load_solution(self.variables, self.values.data)
 
     def load_suffixes(self, suffixes: Iterable[Any]) -> None:
         """Clear the importing suffixes, and fill the outermost one of each known name."""

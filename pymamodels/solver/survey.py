@@ -1,8 +1,7 @@
 """A quick walk over a block, to tell at every solve whether its structure has changed."""
 
 import weakref
-from collections.abc import Callable, Sequence
-from operator import is_
+from collections.abc import Callable
 from typing import Any
 
 from pyomo.contrib.solver.common.util import IncompatibleModelError
@@ -12,17 +11,13 @@ from pyomo.environ import Block, Constraint, Objective, Suffix
 
 from pymamodels.errors import InputError
 from pymamodels.internals import active_members, components_of, is_active, relation_of
+from pymamodels.solver.snapshot import Snapshot, identical
 
 _HARMLESS = {"Port", "Integral", "ExternalFunction"}
 
 
 class UnsupportedModelError(InputError, IncompatibleModelError):
     """The model is not a continuous NLP that CasADi can evaluate."""
-
-
-def identical(first: Sequence[Any], second: Sequence[Any]) -> bool:
-    """Compare by identity, since `==` on Pyomo objects builds an expression."""
-    return len(first) == len(second) and all(map(is_, first, second))
 
 
 class Survey:
@@ -51,6 +46,7 @@ class Survey:
         blocks = list(block.values()) if block.is_indexed() else [block]
         for each in blocks:
             blocks += self._visit(each)
+        self._blocks = list(map(weakref.ref, blocks))
         self._objectives = list({id(each): each for each in self._objectives}.values())
         if len(self._objectives) > 1:
             names = " and ".join(objective.name for objective in self._objectives[:2])
@@ -61,11 +57,17 @@ class Survey:
 
     def matches(self, other: "Survey") -> bool:
         """Whether both hold the same constraints and objective, with the same expressions."""
-        return (
+        return self is other or (
             self.objective is other.objective
             and identical(self.constraints, other.constraints)
             and identical(self._content, other._content)
         )
+
+    def snapshot(self) -> Snapshot:
+        """While that is current, so is this survey."""
+        if self.block().is_indexed():
+            return Snapshot()
+        return Snapshot([block() for block in self._blocks], self._objectives)
 
     def _visit(self, block: Any) -> list[Any]:
         children: list[Any] = []
@@ -82,6 +84,27 @@ class Survey:
                 _refuse_if_binding(component)
         self.ends.append(len(self.constraints))
         return children
+
+
+class Surveyor:
+    """Surveys one block, and again only after it has been edited."""
+
+    def __init__(self) -> None:
+        self._survey: Survey | None = None
+        self._snapshot = Snapshot()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Surveyor, ()
+
+    def survey(self, block: Any) -> Survey:
+        if (
+            self._survey is None
+            or self._survey.block() is not block
+            or not self._snapshot.is_current()
+        ):
+            self._survey = Survey(block)
+            self._snapshot = self._survey.snapshot()
+        return self._survey
 
 
 def _refuse_if_binding(component: Any) -> None:

@@ -6,7 +6,7 @@ parameters and numbers have equal `shape`s, so one replay serves them all.
 
 import operator
 from collections.abc import Callable, Iterable, Iterator
-from functools import reduce
+from functools import partial, reduce
 from typing import Any
 
 import casadi
@@ -25,17 +25,26 @@ Shape = tuple[tuple[Operation, ...], tuple[int, ...]]
 _LEAF: Operation = ("leaf",)
 _NUMBER: Operation = ("number",)
 
-_SAME_NAME = "log log10 exp sqrt sin cos tan asin acos atan sinh cosh tanh asinh acosh atanh"
+_SAME_NAME = "log exp sqrt sin cos tan asin acos atan sinh cosh tanh asinh acosh atanh ceil floor"
+# CasADi's operators take ten times as long to find out that their operands are of this type.
+_ADD, _MULTIPLY, _DIVIDE, _RAISE = (
+    partial(casadi.SX.binary, code)
+    for code in (casadi.OP_ADD, casadi.OP_MUL, casadi.OP_DIV, casadi.OP_POW)
+)
 _REPLAY: dict[str, Callable[..., Any]] = {
-    **{name: getattr(casadi, name) for name in [*_SAME_NAME.split(), "ceil", "floor"]},
+    **{
+        name: partial(casadi.SX.unary, getattr(casadi, f"OP_{name.upper()}"))
+        for name in _SAME_NAME.split()
+    },
+    "log10": casadi.log10,
     "abs": casadi.fabs,
-    "sum": lambda *terms: reduce(operator.add, terms) if terms else casadi.SX(0),
+    "sum": lambda *terms: reduce(_ADD, terms) if terms else casadi.SX(0),
     "max": lambda *terms: reduce(casadi.fmax, terms),
     "min": lambda *terms: reduce(casadi.fmin, terms),
-    "product": operator.mul,
-    "division": operator.truediv,
-    "power": operator.pow,
-    "negation": operator.neg,
+    "product": _MULTIPLY,
+    "division": _DIVIDE,
+    "power": _RAISE,
+    "negation": partial(casadi.SX.unary, casadi.OP_NEG),
     "if": casadi.if_else,
     "==": operator.eq,
     "<": operator.lt,

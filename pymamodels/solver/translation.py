@@ -11,7 +11,6 @@ from pyomo.dae import DerivativeVar
 from pyomo.environ import Constraint, Var
 
 from pymamodels.checks import Array
-from pymamodels.errors import InputError
 from pymamodels.internals import (
     components_of,
     is_active,
@@ -23,18 +22,18 @@ from pymamodels.internals import (
     suffix_values,
 )
 from pymamodels.solver.bounds import Bounds
-from pymamodels.solver.buffered import BufferedFunction
-from pymamodels.solver.correction import Correction, Data, Point
+from pymamodels.solver.correction import Correction
 from pymamodels.solver.diagnosis import FEASIBLE, excess, explain, worst_violations
-from pymamodels.solver.ipopt import interruptible, ipopt_options, make_ipopt
-from pymamodels.solver.program import Program
+from pymamodels.solver.ipopt import final_barrier, ipopt_options
+from pymamodels.solver.minimizer import Attempt, Minimizer
+from pymamodels.solver.program import Data, Point, Program
 from pymamodels.solver.recording import Recording
 from pymamodels.solver.scaling import Scaling, scaling_suffixes
+from pymamodels.solver.snapshot import identical
 from pymamodels.solver.solution import CORRECTED, SOLVED, Iterate, Solution, ending
-from pymamodels.solver.survey import Survey, UnsupportedModelError, identical
+from pymamodels.solver.survey import Survey, UnsupportedModelError
 
-_MOST_OPTION_SETS = 5
-_LAST_BARRIER = 1e-9  # About where IPOPT ends when it has no `mu_target`.
+_LARGEST = np.finfo(float).max
 
 
 class Translation:
@@ -57,7 +56,7 @@ class Translation:
         if self._problem is None or not self._problem.fits(survey):
             with PauseGC():
                 self._problem = _Problem(survey)
-        return self._problem.solve(survey, ipopt_options(options), multipliers)
+        return self._problem.solve(survey, options, multipliers)
 
     def correct(self) -> Solution | None:
         """The prepared solution, corrected for the present values. Unlike `solve` it trusts that
@@ -85,16 +84,20 @@ class _Problem:
         self._survey, self.recording = survey, Recording(survey)
         self._fixed: list[bool] | None = None
         self._scaling_sources: list[Any] | None = None
-        self._solvers: dict[str, BufferedFunction] = {}
         self.is_preparing = False
         self._ahead: Correction | None = None
+        self._spent: Correction | None = None
         self._program: Program
         self._bounds: Bounds
+        self._minimizer: Minimizer
 
     def fits(self, survey: Survey) -> bool:
-        return survey.matches(self._survey) and self.recording.is_current()
+        if not (survey.matches(self._survey) and self.recording.is_current()):
+            return False
+        self._survey = survey  # If it comes again, it need not be compared.
+        return True
 
-    def solve(self, survey: Survey, options: dict[str, Any], given: Array | None) -> Solution:
+    def solve(self, survey: Survey, options: Mapping[str, Any], given: Array | None) -> Solution:
         self._update_program(survey)
         program, recording = self._program, self.recording
         values, bounds, limits = recording.values(), self._bounds.read(), recording.limits.read()
@@ -108,35 +111,40 @@ class _Problem:
             if refusal is not None:
                 return refusal
         if not len(start):
-            return self._conclude(
-                "Solve_Succeeded", 0, Point(start, start, start), parameters, limits
-            )
-        data = Data(
-            parameters, bounds * factors, (limits * program.scaling.constraints)[:, program.live]
-        )
+            nothing = Attempt("Solve_Succeeded", 0, Point(start, start, start))
+            return self._conclude(nothing, parameters, limits)
+        data = Data(parameters, bounds * factors, program.scaled_limits(limits))
         ahead, self._ahead = self._ahead, None
         if options.get("warm_start_init_point") != "yes":
             point = Point(start, 0 * start, np.zeros(len(program.live)))
         elif ahead is None or ahead.program is not program:
             point = Point(start, *self._multipliers(survey, given))
         elif not self.is_preparing and (corrected := ahead.to(data)) is not None:
-            iterate = self._iterate(corrected, np.nan)
-            return Solution(SOLVED, CORRECTED, 0, iterate, is_feasible=True)
+            return self._corrected(corrected, parameters)
         else:
             point = ahead.point
-        return self._run(options, data, point, limits)
+        attempt = self._minimizer.run(options, data, point, is_near=given is not None)
+        solution, point = self._conclude(attempt, parameters, limits), attempt.point
+        if self.is_preparing and solution.termination is SOLVED:
+            self._keep(Correction(program, data, point, final_barrier(ipopt_options(options))))
+        return solution
 
     def correct(self) -> Solution | None:
         if (ahead := self._ahead) is None or not identical(self._outer_state(), self._outer_was):
             return None
         program = ahead.program
-        limits = (self.recording.limits.read() * program.scaling.constraints)[:, program.live]
+        limits = program.scaled_limits(self.recording.limits.read())
         bounds = self._bounds.evaluate() * program.scaling.leaves[program.free]
         parameters = np.array(list(map(stored_value, self._known)), dtype=float)
         if (corrected := ahead.to(Data(parameters, bounds, limits))) is None:
             return None
-        self._ahead = None
-        return Solution(SOLVED, CORRECTED, 0, self._iterate(corrected, np.nan), is_feasible=True)
+        # To free the factors takes as long as the correction, so the next `_keep` does it.
+        self._ahead, self._spent = None, ahead
+        return self._corrected(corrected, parameters)
+
+    def _corrected(self, point: Point, parameters: Array) -> Solution:
+        iterate = self._iterate(point, self._program.objective(point.unknowns, parameters))
+        return Solution(SOLVED, CORRECTED, 0, iterate, is_feasible=True)
 
     def _outer_state(self) -> list[Any]:
         """What tells whether the block itself was edited, or one of its own variables."""
@@ -147,30 +155,13 @@ class _Problem:
 
     def _keep(self, correction: Correction) -> None:
         block, leaves = self._survey.block(), self.recording.leaves
-        self._ahead, self._known = correction, [leaves[at] for at in correction.program.known]
+        self._ahead, self._spent = correction, None
+        self._known = [leaves[at] for at in correction.program.known]
         self._outer, self._outer_rows = (
             list(block.component_data_objects(kind, descend_into=False))
             for kind in (Var, Constraint)
         )
         self._outer_was = self._outer_state()
-
-    def _run(self, options: dict[str, Any], data: Data, start: Point, limits: Array) -> Solution:
-        solver, parameters = self._solver(options), data.parameters
-        with interruptible():
-            results = solver(start.unknowns, parameters, *data.bounds, *data.limits, *start[1:])
-        statistics = solver.statistics()
-        status = statistics["return_status"]
-        if status == "Invalid_Option":
-            raise InputError(f"IPOPT cannot run with the options {options}. Check its manual.")
-        iterations = (
-            len(statistics.get("iterations", {}).get("obj", [])) and statistics["iter_count"]
-        )
-        point = Point(results[0].copy(), results[3].copy(), results[4].copy())
-        solution = self._conclude(status, iterations, point, parameters, limits)
-        if self.is_preparing and solution.termination is SOLVED:
-            barrier = options.get("mu_target", _LAST_BARRIER)
-            self._keep(Correction(self._program, data, point, barrier))
-        return solution
 
     def _update_program(self, survey: Survey) -> None:
         recording, objective = self.recording, survey.objective
@@ -189,16 +180,8 @@ class _Problem:
             variables = [recording.leaves[place] for place in free]
             _refuse_derivatives(variables)
             self._program, self._bounds = Program(recording, free, scaling), Bounds(variables)
-            self._solvers.clear()
+            self._minimizer = Minimizer(self._program)
         self._fixed, self._scaling_sources = fixed, sources
-
-    def _solver(self, options: dict[str, Any]) -> BufferedFunction:
-        key = repr(options)
-        solver = self._solvers.pop(key, None) or make_ipopt(self._program, options)
-        self._solvers[key] = solver
-        if len(self._solvers) > _MOST_OPTION_SETS:
-            del self._solvers[next(iter(self._solvers))]
-        return solver
 
     def _check_numbers(self, parameters: Array, bounds: Array, limits: Array) -> Solution | None:
         for place in self._program.known[np.isnan(parameters)]:
@@ -206,7 +189,8 @@ class _Problem:
             return Solution(TerminationCondition.error, f"{name} has no value, or is NaN.")
         pairs = (self._bounds.variables, bounds), (self.recording.constraints, limits)
         for members, (lower, upper) in pairs:
-            for place in np.flatnonzero(~(lower <= upper) | (lower == np.inf) | (upper == -np.inf)):
+            is_possible = np.maximum(lower, -_LARGEST) <= np.minimum(upper, _LARGEST)
+            for place in (~is_possible).nonzero()[0]:
                 is_undefined = np.isnan([lower[place], upper[place]]).any()
                 return Solution(
                     TerminationCondition["error" if is_undefined else "provenInfeasible"],
@@ -219,7 +203,7 @@ class _Problem:
         self, start: Array, parameters: Array, limits: Array
     ) -> Solution | None:
         program = self._program
-        sizes = excess(program.evaluate(start, parameters)[1], limits)
+        sizes = excess(program.bodies(start, parameters), limits)
         sizes[program.live] = 0.0
         broken = worst_violations(self.recording.constraints, sizes, program.scaling.constraints)
         if not broken:
@@ -251,23 +235,22 @@ class _Problem:
         return Iterate(
             self._bounds.variables,
             constraints,
-            np.clip(point.unknowns / factors, *self._bounds.last),
+            (point.unknowns / factors).clip(*self._bounds.last),
             objective,
             -duals * scaling.constraints / scaling.objective,
             -point.of_bounds * factors / scaling.objective,
             np.sign(scaling.objective),
         )
 
-    def _conclude(
-        self, status: str, iterations: int, point: Point, parameters: Array, limits: Array
-    ) -> Solution:
+    def _conclude(self, attempt: Attempt, parameters: Array, limits: Array) -> Solution:
+        status, iterations, point = attempt
         program, scaling, unknowns = self._program, self._program.scaling, point.unknowns
-        objective, bodies = program.evaluate(unknowns, parameters)
+        objective = program.objective(unknowns, parameters)
         iterate, constraints = self._iterate(point, objective), self.recording.constraints
         termination, reason = ending(status)
         if termination is SOLVED and np.isfinite(objective):
             return Solution(termination, f"{reason}.", iterations, iterate, is_feasible=True)
-        sizes = excess(bodies, limits)
+        sizes = excess(program.bodies(unknowns, parameters), limits)
         sizes[program.rows_without_slope(unknowns, parameters)] = np.nan
         if status == "Invalid_Number_Detected" and not np.isnan(sizes).any():
             sizes[program.rows_without_curvature(unknowns, parameters)] = np.nan

@@ -42,6 +42,7 @@ class Dynamics:
         self.collocation = Collocation() if collocation is None else collocation
         instance("collocation", self.collocation, Collocation, "Collocation(degree, elements)")
         self.solver = solver
+        self._foreseen: Response | None = None
         self.nominal = Conditions.nominal(process)
         self.domain = Domain(process, self.sample_time, lambda: self.instant_stage)
 
@@ -71,14 +72,21 @@ class Dynamics:
     def advance(self, states: Array, conditions: Conditions) -> Response:
         """The end of one sample that starts at `states`."""
         stage = self.sample_stage
-        guess, knowns = stage.resting_at(states), stage.pack(states, conditions, self.sample_time)
-        found = stage.system.newton(guess, knowns)
+        knowns, foreseen = stage.pack(states, conditions, self.sample_time), self._foreseen
+        if foreseen is not None and np.array_equal(foreseen.knowns, knowns):
+            return foreseen
+        found = stage.system.newton(guess := stage.resting_at(states), knowns)
         if found is None or not self.domain.contains(stage.states_in(found), conditions):
             unfolded = stage.unfold(guess, knowns)
             found = found if unfolded is None else unfolded
         if found is None:
             return stage.solve_with_solver(guess, knowns)
         return stage.accept(found, knowns)
+
+    def foresee(self, states: Array, conditions: Conditions) -> Response:
+        """As `advance`, which then has this answer ready."""
+        self._foreseen = self.advance(states, conditions)
+        return self._foreseen
 
     def observe(self, states: Array, conditions: Conditions) -> Response:
         """The outputs and the rate of cost at `states`."""
@@ -144,8 +152,9 @@ class Dynamics:
 
     @cached_property
     def _first_instant(self) -> Response:
-        stage = self.instant_stage
+        stage, before = self.instant_stage, self._last_solutions
         knowns = stage.pack(self.initial_states(self.nominal), self.nominal, self.sample_time)
+        self._last_solutions = before  # A run that resumes comes here later than it first did.
         if (found := stage.system.newton(stage.first_guess, knowns)) is None:
             found = stage.system.solve_with_solver(stage.first_guess, knowns)
         return Response(stage, found, knowns)

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, fields
 from functools import cached_property
+from operator import attrgetter
 from typing import Any, Literal, Self
 
 import numpy as np
@@ -45,6 +46,9 @@ class Conditions:
             np.zeros(len(process.state_names)),
             np.zeros(len(process.output_names)),
         )
+
+
+_fields_of = attrgetter(*(each.name for each in fields(Conditions)))
 
 
 class Response:
@@ -167,8 +171,7 @@ class NumericStage:
 
     def pack(self, start: Array, conditions: Conditions, duration: float) -> Array:
         """The known values in the order of the compiled block."""
-        given = (getattr(conditions, each.name) for each in fields(conditions))
-        return np.concatenate([start, *given, [duration]])
+        return np.concatenate([start, *_fields_of(conditions), [duration]])
 
     def resting_at(self, states: Array, guess: Array | None = None) -> Array:
         """`guess` or else the last solution, with the states at every point set to `states`."""

@@ -56,7 +56,7 @@ class SampledModel(Dynamics):
         if collocation == self.collocation:
             return self
         other = copy.copy(self)
-        other.collocation = collocation
+        other.collocation, other._foreseen = collocation, None
         vars(other).pop("sample_stage", None)
         return other
 

@@ -10,7 +10,7 @@ import pyomo.environ as pyo
 from scipy.linalg.lapack import dgetrf, dgetrs
 from scipy.sparse.linalg import splu
 
-from pymamodels.checks import Array
+from pymamodels.checks import Array, magnitude
 from pymamodels.errors import SolveError
 from pymamodels.solver import BlockSolver, SolveOutcome
 from pymamodels.solver.compiled import CompiledExpressions
@@ -94,12 +94,12 @@ class SquareSystem:
             return None
         start, step = point[:size].copy(), solve(values[:size])
         weights = 1 / (self._magnitudes + np.abs(start))
-        length, damping = np.abs(step * weights).max(), 1.0
-        while np.isfinite(length) and damping >= _SMALLEST_DAMPING:
+        length, damping = magnitude(step * weights), 1.0
+        while math.isfinite(length) and damping >= _SMALLEST_DAMPING:
             point[:size] = start - damping * step
             # The next step's length tests progress whatever the scaling of the equations.
             correction = solve(self._compiled.values(point)[:size])
-            remaining = float(np.abs(correction * weights).max())
+            remaining = magnitude(correction * weights)
             if remaining < _TOLERANCE:
                 if np.abs(start * weights).min() < _NEAR_ZERO:
                     return self._finish_near_zero(point, correction, start, square)

@@ -6,6 +6,7 @@ from typing import Any
 
 import pyomo.environ as pyo
 
+from pymamodels.internals import set_variables, stored_value
 from pymamodels.modeling.process import Process
 from pymamodels.stages.collocation import Collocation
 
@@ -80,11 +81,10 @@ class Stage:
         self._residuals: dict[tuple[str, int], Any] = {}
 
     def values(self) -> list[float]:
-        return [variable.value for variable in self.variables]
+        return list(map(stored_value, self.variables))
 
     def load(self, values: Sequence[float]) -> None:
-        for variable, value in zip(self.variables, values, strict=True):
-            variable.set_value(value, skip_validation=True)
+        set_variables(self.variables, values)
 
     def scaling_factors(
         self,

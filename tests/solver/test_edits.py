@@ -4,7 +4,7 @@ import numpy as np
 import pyomo.environ as pyo
 import pytest
 
-from pymamodels.solver import BlockSolver, IpoptCasadi, translation
+from pymamodels.solver import BlockSolver, IpoptCasadi, minimizer, translation
 from pymamodels.solver.kernel import shared_kernel
 from tests.solver.problems import hock_schittkowski, values
 
@@ -89,8 +89,9 @@ def test_changes_of_value_do_not_translate_again(monkeypatch):
     models[0].part[0].x[0].fix(0.1)
     for m in models:
         assert BlockSolver(m, solver).solve().ok
-    for name in ("Recording", "Program", "make_ipopt"):
+    for name in ("Recording", "Program"):
         monkeypatch.setattr(translation, name, None)
+    monkeypatch.setattr(minimizer, "make_ipopt", None)
     models[0].cap = 2
     models[0].part[0].x[0].fix(0.2)
     models[1].x[0].setlb(1.1)

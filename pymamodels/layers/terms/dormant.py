@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from pymamodels.internals import stored_value
 from pymamodels.layers.layer import Layer
 from pymamodels.layers.terms.limits import as_state
 from pymamodels.stages.sizing import trial_run
@@ -49,7 +50,7 @@ class DormantLimits:
                 continue
             limit = (layer.lower_limit, layer.upper_limit)[side][name].value
             offset = layer.output_offset[name].value if name in layer.output_offset else 0.0
-            values = [state.value for state in states]
+            values = map(stored_value, states)
             room = limit - max(values) - offset if side else min(values) + offset - limit
             if room < layer.back_off[name].value:
                 self._switch(side, name, is_on=True)

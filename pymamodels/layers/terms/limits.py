@@ -1,6 +1,8 @@
 """The process's limits in a layer: soft or hard, with a back-off, and ranked."""
 
 from collections.abc import Callable, Collection, Iterator, Mapping
+from itertools import compress
+from operator import gt
 from typing import Any, NamedTuple
 
 import pyomo.environ as pyo
@@ -8,6 +10,7 @@ from pyomo.core.expr.numvalue import is_potentially_variable
 
 from pymamodels.checks import by_name, check_mapping, check_names, count, per_name
 from pymamodels.errors import InputError
+from pymamodels.internals import stored_value
 from pymamodels.layers.staged import StagedBlock
 from pymamodels.layers.terms.settings import Terms
 from pymamodels.layers.values import assign, values_of
@@ -44,8 +47,11 @@ class Limits:
         self.layer = layer
         self.sizes = by_name(layer.process.limits, layer.sampled.scales.limited)
         self.checks: list[Check] = []
-        self._slacks: list[tuple[Any, float, Check, str]] = []
+        self._slacks: list[Any] = []
+        self._negligible: list[float] = []
+        self._slack_places: list[tuple[Check, str]] = []
         self.hard: Collection[str] = ()
+        self._known_sides: dict[str, tuple[Any, tuple[Any, Any]]] = {}
         self._ranks: list[list[str]] = []
 
     def add_all(self, terms: Terms) -> Any:
@@ -69,7 +75,9 @@ class Limits:
         self.checks.append(check)
         block.slack = pyo.Var([n for n in values if n not in self.hard], bounds=(0, None))
         assign(block.slack, [0.0] * len(block.slack))
-        self._slacks += [(s, NEGLIGIBLE * self.sizes[n], check, n) for n, s in block.slack.items()]
+        self._slacks += block.slack.values()
+        self._negligible += [NEGLIGIBLE * self.sizes[name] for name in block.slack]
+        self._slack_places += [(check, name) for name in block.slack]
         kept = {name: layer.back_off[name] + layer.limit_margin(name) for name in values}
         kept |= {name: kept[name] - slack for name, slack in block.slack.items()}
         fixed = {name: kept.pop(name) for name in values if not is_potentially_variable(kept[name])}
@@ -89,8 +97,10 @@ class Limits:
 
     def broken(self) -> Iterator[tuple[Check, str, float]]:
         """Where the solution needs a slack: the check, the limit's name, and the slack's size."""
-        for slack, least, check, name in self._slacks:
-            if slack.value > least and self.layer.counts(check.stage):
+        is_needed = map(gt, map(stored_value, self._slacks), self._negligible)
+        for place in compress(range(len(self._slacks)), is_needed):
+            slack, (check, name) = self._slacks[place], self._slack_places[place]
+            if self.layer.counts(check.stage):
                 yield check, name, slack.value
 
     def insist_on_ranks(self, solve: Callable[[], Any]) -> None:
@@ -124,20 +134,27 @@ class Limits:
                 layer.limit_weight[name] = layer.limit_weight[name].value * _NEXT_RANK**above_last
 
     def _add_hard(self, check: Check, kept: Named) -> None:
-        layer, rows = self.layer, {}
+        rows = {}
         for name, distance in kept.items():
-            lower = layer.lower_limit[name] + distance if name in layer.lower_limit else None
-            upper = layer.upper_limit[name] - distance if name in layer.upper_limit else None
             state, offset = as_state(check, name)
             if state is None:
+                lower, upper = self._hard_sides(name, distance, 0)
                 rows[name] = lower, check.values[name], upper
             else:
                 # A bound costs the solver next to nothing.
-                state.bounds = tuple(
-                    side if side is None else side - offset for side in (lower, upper)
-                )
+                state.bounds = self._hard_sides(name, distance, offset)
         if rows:
             check.block.within_limits = pyo.Constraint(list(rows), rule=rows)
+
+    def _hard_sides(self, name: str, distance: Any, offset: Any) -> tuple[Any, Any]:
+        """Checks that have the same offset share these, so that a solve evaluates them once."""
+        layer, known = self.layer, self._known_sides.get(name)
+        if known is None or known[0] is not offset:
+            lower = layer.lower_limit[name] + distance if name in layer.lower_limit else None
+            upper = layer.upper_limit[name] - distance if name in layer.upper_limit else None
+            lower, upper = (side if side is None else side - offset for side in (lower, upper))
+            self._known_sides[name] = known = offset, (lower, upper)
+        return known[1]
 
 
 def as_state(check: Check, name: str) -> tuple[Any, Any]:
