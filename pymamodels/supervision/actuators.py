@@ -1,7 +1,8 @@
 """Notice inputs that do not do what they are told."""
 
+import math
 from collections import deque
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from contextlib import suppress
 
 import numpy as np
@@ -24,6 +25,7 @@ _DEVIATIONS, _FLAT, _OTHERS, _CLEAR = 6.0, 1e-3, 2.0, 3.0
 _FEWEST_ROWS = 7  # With fewer, a small answer cannot be told from noise.
 # An input that is this share of its range away for so many samples goes no further unanswered.
 _FAR, _SHORT_WAIT = 0.15, 3
+_MARGIN = 2.0  # The factor by which the gains may change within a waiting time.
 _RETRY = 10  # Waiting times, after which an input that has never been answered is tried again.
 
 
@@ -44,6 +46,7 @@ class Actuators:
         "_rows",
         "_stalled",
         "_answered",
+        "_gains",
     )
 
     def __init__(self, model: SampledModel, is_at_rest: bool = False) -> None:
@@ -59,20 +62,25 @@ class Actuators:
         self._rows: deque[Array] = deque(maxlen=3 * self._wait + 1)
         self._stalled: dict[str, list[Array]] = {}
         self._answered: set[str] = set()
+        self._gains: Array | None = None
 
-    def watch(self, reading: Reading, manual: Collection[str], noise: Array) -> None:
+    def watch(self, reading: Reading, manual: Collection[str], noise: Sequence[float]) -> None:
         """Take in a sample. `noise` is each output's standard deviation."""
+        if reading.step % self._wait == 0:
+            self._gains = None
         self._compare(reading.inputs, manual)
-        if self.model.scales.is_stable and not np.isnan(reading.outputs).all():
+        if self.model.scales.is_stable and not all(map(math.isnan, reading.outputs.tolist())):
             row = [reading.inputs, reading.past_disturbances, reading.outputs]
             self._rows.append(np.concatenate(row))
             if len(self._rows) >= _FEWEST_ROWS and reading.step % max(self._wait // 4, 1) == 0:
                 with suppress(SolveError):
-                    self._listen(reading.step, manual, noise)
+                    self._listen(reading.step, manual, np.array(noise))
 
     def moves(self, planned: Array) -> Array:
         """`planned`, with a small step on each input that does not follow, to see when it does."""
         self._asked = moves = planned.copy()
+        if not self.faults:
+            return moves
         process = self.model.process
         for name in (name for name, fault in self.faults.items() if fault == NOT_FOLLOWING):
             place = self.names.index(name)
@@ -88,17 +96,17 @@ class Actuators:
         before, self._reported = self._reported, reported
         if before is None or self._asked is None:
             return
-        asked = np.abs(self._asked - before) / self._ranges
-        missed = np.abs(self._asked - reported) / self._ranges
-        rests = np.abs(reported - before) < _RESTING * self._ranges
-        follows = (missed < asked / 2) | (missed < _RESTING)
-        self._misses = np.where(rests & (missed > _RESTING), self._misses + 1, 0)
-        for place, name in enumerate(self.names):
-            if name in manual or (follows[place] and self.faults.get(name) == NOT_FOLLOWING):
+        columns = (each.tolist() for each in (before, self._asked, reported, self._ranges))
+        for place, (was, asked, now, width) in enumerate(zip(*columns, strict=True)):
+            name, missed = self.names[place], abs(asked - now) / width
+            is_missed = missed > _RESTING and abs(now - was) < _RESTING * width
+            self._misses[place] = misses = self._misses[place] + 1 if is_missed else 0
+            follows = missed < _RESTING or abs(asked - now) < abs(asked - was) / 2
+            if name in manual or (follows and self.faults.get(name) == NOT_FOLLOWING):
                 self.faults.pop(name, None)
                 self._stalled.pop(name, None)
                 self._misses[place] = 0
-            elif self._misses[place] >= _MISSES and self._misses[place] * missed[place] > _MISSED:
+            elif misses >= _MISSES and misses * missed > _MISSED:
                 self.faults[name] = NOT_FOLLOWING
 
     def _listen(self, step: int, manual: Collection[str], noise: Array) -> None:
@@ -124,32 +132,48 @@ class Actuators:
         self, place: int, rows: Array, noise: Array, wait: int, share: float
     ) -> Array | None:
         """The outputs' band, if the input has been `share` of its range away for `wait` samples."""
+        series, least = rows[:, place].tolist(), share * float(self._ranges[place])
+        low, high = min(series[-wait:]), max(series[-wait:])
         for first in range(len(rows) - wait - 1, -1, -max(self._wait // 2, 1)):
-            away = rows[-wait:, place] - rows[first, place]
-            lasting = away[np.abs(away).argmin()]
-            if (away * lasting <= 0).any() or abs(lasting) < share * self._ranges[place]:
+            lasting = min(max(series[first], low), high) - series[first]
+            if abs(lasting) < least or not self._may_be_news(place, rows[first:], noise, lasting):
                 continue
             if (flat := self._silence(place, rows[first:], noise, lasting)) is not None:
                 return flat
         return None
 
+    def _may_be_news(self, place: int, rows: Array, noise: Array, lasting: float) -> bool:
+        """Whether `_silence` is worth its solve, going by the latest gains."""
+        if self._gains is None:
+            return True
+        spans = np.fmax.reduce(rows) - np.fmin.reduce(rows)
+        flat = self._flat(place, spans, noise, self._gains)
+        if self.names[place] in self._answered and (spans[-len(noise) :] > _MARGIN * flat).any():
+            return False
+        return bool((self._gains[:, place] * (_MARGIN * abs(lasting) / _CLEAR) > flat).any())
+
+    def _flat(self, place: int, spans: Array, noise: Array, gains: Array) -> Array:
+        """How far each output may move with no help from this input."""
+        others = spans[: -len(noise)].copy()
+        others[place] = 0.0
+        unexplained = _DEVIATIONS * noise + _FLAT * self.model.scales.outputs
+        return np.asarray(unexplained + _OTHERS * gains @ others)
+
     def _silence(self, place: int, rows: Array, noise: Array, lasting: float) -> Array | None:
         """The band within which the outputs have stayed, if this input should have moved them."""
-        model, count = self.model, rows.shape[1] - len(noise)
-        drivers, outputs = rows[:, :count], rows[:, count:]
-        middle = drivers[0] + lasting / 2 * (np.arange(count) == place)
-        inputs, disturbances = np.split(middle, [len(self.names)])
-        rest = model.steady(model.conditions(inputs=inputs, disturbances=disturbances))
-        gains = np.abs(np.hstack([rest.derivative("outputs", by) for by in _DRIVERS]))
-        others = np.delete(gains, place, axis=1) @ np.ptp(np.delete(drivers, place, axis=1), axis=0)
-        flat = _DEVIATIONS * noise + _FLAT * model.scales.outputs + _OTHERS * others
-        lowest, highest = np.fmin.reduce(outputs), np.fmax.reduce(outputs)
-        is_read = np.isfinite(outputs).sum(axis=0) > len(rows) / 2
+        model, count, split = self.model, rows.shape[1] - len(noise), len(self.names)
+        middle, lowest, highest = rows[0, :count].copy(), np.fmin.reduce(rows), np.fmax.reduce(rows)
+        middle[place] += lasting / 2
+        rest = model.steady(model.conditions(inputs=middle[:split], disturbances=middle[split:]))
+        gains = np.abs(np.concatenate([rest.derivative("outputs", by) for by in _DRIVERS], axis=1))
+        self._gains, spans = gains, highest - lowest
+        flat = self._flat(place, spans, noise, gains)
+        is_read = np.isfinite(rows[:, count:]).sum(axis=0) > len(rows) / 2
         if not (tells := (gains[:, place] * abs(lasting) > _CLEAR * flat) & is_read).any():
             return None
-        if (highest - lowest > flat).any():
+        if (spans[count:] > flat).any():
             self._answered.add(self.names[place])
             return None
-        return np.array(
-            [np.where(tells, lowest - flat, -np.inf), np.where(tells, highest + flat, np.inf)]
-        )
+        room = np.where(tells, flat, np.inf)
+        lowest, highest = np.nan_to_num([lowest[count:], highest[count:]])
+        return np.array([lowest - room, highest + room])

@@ -2,9 +2,8 @@
 
 import copy
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from contextlib import suppress
-from functools import cache
 from typing import Any, Self
 
 import numpy as np
@@ -23,6 +22,7 @@ _FILL_VALUES = (999.0, 9999.0, 99999.0, 999999.0, 32767.0, 32768.0, 65535.0)
 _CONFIRMING = 0.5  # A neighbour confirms a jump from this share of its own allowance on.
 _PREDICTED = 3.0  # A plant may respond so many times as much as its model.
 _MOVING = 2e-3  # Of its scale: a signal that the model moves by so much should not stand still.
+_STILL = 1e-9  # Of its scale: a signal that the model moves by less may well repeat itself.
 _SHORTEST_OUTAGE = 30
 
 
@@ -32,7 +32,8 @@ class ReadingChecks:
     An output is suspect if it is far beyond what the model can give, jumps alone, drops to exactly
     zero, or freezes although it was noisy. A jump is believed at once if another output or its own
     trend confirms it, and otherwise when it lasts. Measured disturbances and reported inputs may
-    jump, so only absurd values of theirs are set aside.
+    jump, so only absurd values of theirs are set aside. An output that seldom repeats itself
+    counts as missing from its first repeat on, and is named once the freeze is certain.
 
     Args:
         ranges: The valid (lower, upper) of outputs, disturbances or inputs. None opens a side.
@@ -45,7 +46,7 @@ class ReadingChecks:
         set_aside: Why each reading of the latest step was not believed, by name.
     """
 
-    remembered = ("signals", "set_aside", "_drivers")
+    remembered = ("signals", "set_aside", "_drivers", "_unsettled")
 
     def __init__(
         self,
@@ -83,6 +84,7 @@ class ReadingChecks:
         self.signals = {name: Signal() for name in names}
         self.set_aside: dict[str, str] = {}
         self._drivers: Array | None = None
+        self._unsettled = [0.0] * len(self._units)
 
     def screen_drivers(self, names: tuple[str, ...], values: Array) -> Array:
         """Begin with these inputs or disturbances. Returns them with NaN for each suspect one."""
@@ -92,62 +94,78 @@ class ReadingChecks:
             self.set_aside.pop(name, None)
             if math.isnan(value):
                 continue
-            size = max(abs(self.model.process.first_values[name]), signal.highest, -signal.lowest)
-            is_far = _is_a_fill_value(value) and abs(value) > _FAR * size
+            is_far = _is_a_fill_value(value) and abs(value) > _FAR * self._size(name)
             if doubt := self._against_settings(name, value) or (FAR if is_far else ""):
                 self.set_aside[name], values[place] = f"{doubt} ({value:.6g})", math.nan
             else:
-                signal.believe(value, 0.0)
+                signal.keep(value)
         return values
 
     def screen_outputs(self, values: Array, drivers: Array, predict: Callable[[], Array]) -> Array:
-        """The outputs, with NaN for each suspect one.
+        """`values`, into which NaN is written for each suspect output.
 
         Args:
             values: As read.
             drivers: The inputs and disturbances during the sample that ends now.
             predict: Gives the change of the outputs that the model expects.
         """
-        before, self._drivers = drivers if self._drivers is None else self._drivers, drivers
-        moved = float(np.abs((drivers - before) / self._units).max())
-
-        @cache
-        def expected() -> dict[str, float]:
-            with suppress(SolveError):
-                return dict(zip(self._scales, np.nan_to_num(predict()).tolist(), strict=True))
-            return dict.fromkeys(self._scales, 0.0)
-
-        doubts, surprises = {}, {}
+        expected, (unsettled, has_moved) = _Expected(self._scales, predict), self._follow(drivers)
+        doubts, stirring = {}, set()
         for name, value in zip(self._scales, values.tolist(), strict=True):
-            signal = self.signals[name]
-            signal.age, signal.stirred = signal.age + 1, signal.stirred + moved
-            signal.doubted += bool(signal.doubt)
+            self.signals[name].begin_sample(unsettled)
             self.set_aside.pop(name, None)
             if not math.isnan(value):
-                doubts[name], surprises[name] = self._judge(name, value, expected)
-        stirring = [n for n in doubts if surprises[n] > _CONFIRMING and doubts[n] in ("", JUMP)]
+                doubts[name], surprise = self._judge(name, value, expected)
+                if surprise > _CONFIRMING and doubts[name] in ("", JUMP):
+                    stirring.add(name)
         for place, name in enumerate(self._scales):
-            if name in doubts:
-                is_confirmed = doubts[name] in (JUMP, ZERO) and bool(set(stirring) - {name})
-                values[place] = self._conclude(name, "" if is_confirmed else doubts[name])
+            if (doubt := doubts.get(name)) is None:
+                continue
+            signal = self.signals[name]
+            if doubt and not (doubt in (JUMP, ZERO) and stirring - {name}):
+                signal.doubt, self.set_aside[name] = doubt, f"{doubt} ({signal.raw:.6g})"
+                values[place] = math.nan
+                continue
+            # A value that is held during a move has yet to show it.
+            signal.believe(signal.raw, 1.0 if signal.run and has_moved else self._fading)
+            if signal.run and self._may_be_freezing(name, expected):
+                values[place] = math.nan
         return values
 
     def lost(self) -> list[str]:
         """The outputs that a limit needs, and that have long been missing or suspect."""
-        signals = ((name, self.signals[name]) for name in self._needed)
-        return [n for n, each in signals if each.age > max(self._outage, 2 * each.longest_gap)]
+        return [name for name in self._needed if self.signals[name].is_lost(self._outage)]
 
-    def _conclude(self, name: str, doubt: str) -> float:
-        signal = self.signals[name]
-        if not doubt:
-            signal.believe(signal.raw, self._fading)
-            return signal.raw
-        signal.doubt, self.set_aside[name] = doubt, f"{doubt} ({signal.raw:.6g})"
-        return math.nan
+    def _follow(self, drivers: Array) -> tuple[float, bool]:
+        """How far the drivers are from where the plant has settled, and whether they just moved.
 
-    def _judge(
-        self, name: str, value: float, expected: Callable[[], dict[str, float]]
-    ) -> tuple[str, float]:
+        Moves keep their signs, since those that go to and fro take the plant nowhere.
+        """
+        before, self._drivers = drivers if self._drivers is None else self._drivers, drivers
+        moves = ((drivers - before) / self._units).tolist()
+        pairs = zip(self._unsettled, moves, strict=True)
+        self._unsettled = [self._fading * earlier + move for earlier, move in pairs]
+        return max(map(abs, self._unsettled)), any(moves)
+
+    def _is_frozen(self, name: str, expected: Mapping[str, float]) -> bool:
+        signal, scale = self.signals[name], self._scales[name]
+        is_frozen = signal.is_frozen(scale) or (
+            signal.has_stopped_dead(scale)
+            and (signal.doubt == FROZEN or abs(expected[name]) > _MOVING * scale)
+        )
+        return bool(signal.raw and is_frozen) and not self._is_held_by_inputs(name)
+
+    def _may_be_freezing(self, name: str, expected: Mapping[str, float]) -> bool:
+        """A freeze takes some samples to prove, and would by then have entered what is learned.
+
+        Doing without a rare repeat costs nothing, so that needs no proof and raises no alarm.
+        """
+        signal, scale = self.signals[name], self._scales[name]
+        if not signal.raw or not signal.is_stale(scale):
+            return False
+        return abs(expected[name]) > _STILL * scale and not self._is_held_by_inputs(name)
+
+    def _judge(self, name: str, value: float, expected: Mapping[str, float]) -> tuple[str, float]:
         """Why a reading is suspect by itself, and its change over the allowed one."""
         signal, scale = self.signals[name], self._scales[name]
         samples = 1 if signal.doubt else signal.run + signal.age  # Since it was last renewed.
@@ -160,14 +178,9 @@ class ReadingChecks:
         scale = max(scale, abs(signal.last) * (signal.count <= 2))
         surprise, is_zero = change / signal.allowance(scale), not value and bool(signal.last)
         if surprise < _CONFIRMING and not is_zero:
-            is_frozen = signal.is_frozen(scale) or (
-                signal.has_stopped_dead(scale)
-                and (signal.doubt == FROZEN or abs(expected()[name]) > _MOVING * scale)
-            )
-            is_frozen = bool(value and is_frozen) and not self._is_held_by_inputs(name)
-            return FROZEN if is_frozen else "", surprise
-        predicted = abs(expected()[name])
-        surprise = change / (signal.allowance(scale) + _PREDICTED * predicted * samples)
+            return FROZEN if signal.run and self._is_frozen(name, expected) else "", surprise
+        predicted = abs(expected[name])
+        surprise = change / signal.allowance(scale, _PREDICTED * predicted * samples)
         if change > _FAR * max(scale, abs(signal.last), predicted, abs(signal.trend)):
             # A lasting upset of that size would at least keep changing.
             is_alive = not signal.run and signal.doubted >= _FAR * self._patience
@@ -185,18 +198,36 @@ class ReadingChecks:
             return FAR
         return FAR if size > _FAR_AT_FIRST and self.signals[name].doubted < self._patience else ""
 
+    def _size(self, name: str) -> float:
+        signal = self.signals[name]
+        return max(abs(self.model.process.first_values[name]), signal.highest, -signal.lowest)
+
     def _is_held_by_inputs(self, name: str) -> bool:
         """A value that is computed from the inputs alone rests when they do."""
         equations = self.model.process.equations
         return not equations.unmeasured_in(equations.outputs[name])
 
     def _against_settings(self, name: str, value: float) -> str:
-        lower, upper = self._ranges.get(name, (-math.inf, math.inf))
-        if not lower <= value <= upper:
+        if name in self._ranges and not self._ranges[name][0] <= value <= self._ranges[name][1]:
             return INVALID
+        if name not in self._rates:
+            return ""
         signal = self.signals[name]
-        reach = self._rates.get(name, math.inf) * signal.age * self.model.sample_time
+        reach = self._rates[name] * signal.age * self.model.sample_time
         return FAST if abs(value - signal.last) > reach else ""
+
+
+class _Expected(dict[str, float]):
+    """The model's change of each output. It takes a solve, so it is found only when asked for."""
+
+    def __init__(self, names: Collection[str], predict: Callable[[], Array]) -> None:
+        self._names, self._predict = names, predict
+
+    def __missing__(self, name: str) -> float:
+        self.update(dict.fromkeys(self._names, 0.0))
+        with suppress(SolveError):
+            self.update(zip(self._names, np.nan_to_num(self._predict()).tolist(), strict=True))
+        return self[name]
 
 
 def _is_a_fill_value(value: float) -> bool:

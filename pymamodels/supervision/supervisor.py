@@ -69,14 +69,14 @@ class Supervisor:
         return screen(process.input_names, inputs), screen(process.disturbance_names, disturbances)
 
     def screen(self, reading: Reading, estimate: Estimate | None) -> Reading:
-        """`reading`, with NaN for each suspect output."""
+        """`reading`, into which NaN is written for each suspect output."""
         if self.readings is None:
             return reading
         now = reading.inputs, reading.past_disturbances
         predict = partial(self._expected_change, self._drivers or now, now, estimate)
-        outputs = self.readings.screen_outputs(reading.outputs, np.concatenate(now), predict)
+        self.readings.screen_outputs(reading.outputs, np.concatenate(now), predict)
         self._drivers = now
-        return replace(reading, outputs=outputs)
+        return reading
 
     def faulty_inputs(
         self, reading: Reading, manual: Collection[str], is_advisory: bool
@@ -86,8 +86,8 @@ class Supervisor:
             return ()
         if is_advisory:
             manual = self.model.process.input_names
-        signals = map(self.readings.signals.__getitem__, self.model.process.output_names)
-        self.actuators.watch(reading, manual, np.array([each.noise for each in signals]))
+        noise = [self.readings.signals[name].noise for name in self.model.process.output_names]
+        self.actuators.watch(reading, manual, noise)
         return {*self.actuators.faults, *self.actuators.paused}
 
     def review(self, reading: Reading, decision: Decision, is_in_charge: bool) -> Decision:

@@ -1,7 +1,8 @@
 """Notice when optimizing does harm, and go back to the best point that is known."""
 
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 
@@ -72,11 +73,13 @@ class Watchdog:
         self._length = 1 if is_at_rest else max(scales.settling_samples, _SHORTEST_WINDOW)
         self._needed = _POINTS if is_at_rest else _WINDOWS
         self._loss = (_LOSS_AT_REST if is_at_rest else _LOSS) * scales.cost
+        self._needed_outputs = np.array(self.model.process.equations.valued_outputs(), bool)
         self.best: Record | None = None
         self._first: Record | None = None
         self.message = ""
         self._rows: list[Array] = []
         self._recent: list[Record] = []
+        self._valued: list[tuple[Record, Response]] = []  # Within one review.
         self._windows_left, self._stay, self._is_checked = 0, 1, False
 
     def watch(self, reading: Reading) -> Array | None:
@@ -85,6 +88,7 @@ class Watchdog:
         self._rows.append(np.concatenate([*drivers, reading.outputs]))
         if len(self._rows) >= self._length or not reading.step:
             rows, self._rows, self._prices = np.array(self._rows), [], reading.disturbances
+            self._valued = []
             with suppress(SolveError):
                 self._review(self._record(rows))
         return self.best.inputs if self.best is not None and self._windows_left else None
@@ -95,21 +99,19 @@ class Watchdog:
 
     def _record(self, rows: Array) -> Record | None:
         process = self.model.process
-        cuts = np.cumsum([len(process.input_names), len(process.disturbance_names)])
-        inputs, disturbances, outputs = np.split(rows, cuts, axis=1)
-        late = outputs[len(rows) // 2 :]
-        is_read = np.asarray(np.isfinite(late).any(axis=0))
-        varies = np.ptp(disturbances, axis=0) > _STEADY_PRICES * np.abs(disturbances).max(axis=0)
-        if varies.any() or not is_read[process.equations.valued_outputs()].all():
+        split, count = len(process.input_names), rows.shape[1] - len(process.output_names)
+        inputs, disturbances = rows[:, :split], rows[:, split:count]
+        means, errors, is_read = _means_of_readings(rows[len(rows) // 2 :, count:])
+        if any(map(_varies, disturbances.T)) or not is_read[self._needed_outputs].all():
             return None
-        late, place = np.where(is_read, late, 0.0), inputs[len(rows) // 4 :].mean(axis=0)
+        settled = inputs[len(rows) // 4 :]
+        place = settled.mean(axis=0)
         at = self.model.conditions(inputs=place, disturbances=disturbances.mean(axis=0))
-        residuals = (np.nanmean(late, axis=0) - self.model.settled(at).outputs) * is_read
+        residuals = (means - self.model.settled(at).outputs) * is_read
         shares = (inputs - inputs.mean(axis=0)) / process.input_ranges
-        names = zip(process.input_names, shares.T, strict=True)
+        names = zip(process.input_names, shares.T.tolist(), strict=True)
         cycling = tuple(name for name, series in names if _crossings(series) >= _CROSSINGS)
-        rests = bool(shares[len(rows) // 4 :].std(axis=0).max() < _RESTING)
-        errors = np.nanstd(late, axis=0) / np.sqrt(len(late))
+        rests = bool((settled.std(axis=0) < _RESTING * process.input_ranges).all())
         return Record(place, residuals, errors, rests, cycling)
 
     def _review(self, record: Record | None) -> None:
@@ -155,26 +157,36 @@ class Watchdog:
         recent, economics = self._recent, self.model.process.economics
         if len(recent) < self._needed:
             return ""
-        if broken := set.intersection(*(set(self._broken(each)) for each in recent)):
+        broken = set(self._broken(recent[-1]))
+        for each in recent[:-1]:  # Each costs a steady state, so only while a limit is left.
+            broken = broken and broken & set(self._broken(each))
+        if broken:
             return f"The limit on {listing(sorted(broken))} stays broken."
         if all(each.cycling for each in recent):
             return f"The loop cycles in {listing(recent[-1].cycling)}."
-        if self.best is not None and all(self._loses(each, self.best) for each in recent):
+        if self.best is not None and all(self._loses(each, self.best) for each in recent[::-1]):
             gap = self._at(recent[-1]).cost - self._at(self.best).cost
             return f"The measured {economics} stays worse than at an earlier point, by {gap:.3g}."
         return ""
 
     def _at(self, record: Record) -> Response:
         """The plant at a record, under the present prices."""
-        given = self.model.conditions(inputs=record.inputs, disturbances=self._prices)
-        return self.model.settled(replace(given, output_offsets=record.residuals))
+        for valued, plant in self._valued:
+            if valued is record:
+                return plant
+        given = self.model.conditions(
+            inputs=record.inputs, disturbances=self._prices, output_offsets=record.residuals
+        )
+        self._valued.append((record, plant := self.model.settled(given)))
+        return plant
 
     def _loses(self, record: Record, best: Record) -> bool:
-        plant = self._at(record)
+        plant, least = self._at(record), self._at(best).cost
+        if plant.cost - least <= self._loss:
+            return False
         errors = plant.derivative("cost", "output_offsets")[0] * np.hypot(
             record.errors, best.errors
         )
-        least = self._at(best).cost
         gained = max(self._at(self._first or best).cost - least, 0.0)
         allowed = self._loss + _OF_THE_GAIN * gained + _ERRORS * np.hypot.reduce(errors)
         return bool(plant.cost - least > allowed)
@@ -188,6 +200,21 @@ class Watchdog:
         return broken + [process.input_names[at] for at in np.flatnonzero(outside > _BROKEN)]
 
 
-def _crossings(series: Array) -> int:
+def _means_of_readings(rows: Array) -> tuple[Array, Array, Array]:
+    """Each column's mean and standard error without its gaps, and whether it was read at all."""
+    is_read = np.isfinite(rows)
+    counts = is_read.sum(axis=0)
+    shares = is_read / np.maximum(counts, 1)
+    rows = np.where(is_read, rows, 0.0)
+    means = (shares * rows).sum(axis=0)
+    return means, np.sqrt((shares * (rows - means) ** 2).sum(axis=0) / len(rows)), counts > 0
+
+
+def _varies(series: Array) -> bool:
+    return bool(np.ptp(series) > _STEADY_PRICES * np.abs(series).max())
+
+
+def _crossings(series: list[float]) -> int:
     """How often a series passes from one side of a band around zero to the other."""
-    return int(np.count_nonzero(np.diff(np.sign(series[np.abs(series) > _SWING / 2]))))
+    sides = [each > 0 for each in series if abs(each) > _SWING / 2]
+    return sum(before != after for before, after in pairwise(sides))

@@ -11,7 +11,10 @@ from pymamodels.controllers import (
     SingleLayerEMPC,
     TrackingMPC,
 )
+from pymamodels.estimation.estimator import Reading
 from pymamodels.flowsheets import cstr
+from pymamodels.stages.sampled import SampledModel
+from pymamodels.supervision.actuators import Actuators
 from tests.builders import lag, ode
 
 FAULTS = {
@@ -39,8 +42,7 @@ def test_a_faulty_reading_is_named_and_acts_like_a_missing_one(fault):
     assert not any(move.message for move in moves[:30])
     assert "c_B" in moves[-1].message
     flows = [[move.inputs["q"] for move in run] for run in (moves, missing)]
-    # A freeze shows only after a few samples, which have been believed by then.
-    assert flows[0] == pytest.approx(flows[1], abs=0.35 if fault == "frozen" else 1e-6)
+    assert flows[0] == pytest.approx(flows[1], abs=1e-6)
 
 
 def test_without_checks_a_fill_value_is_believed():
@@ -61,6 +63,64 @@ def test_an_analyzer_that_holds_its_value_raises_no_alarm():
         held = read["c_B"] if step % 6 == 0 else held
         plant.step(controller.step(read | {"c_B": held}).inputs)
         assert not controller.explain().set_aside
+
+
+def doubts(readings, inputs=0.5, expected=1e-4):
+    """By sample, what is said of each reading of a lag that is not used. Its scale is 1."""
+    checks, found = ReadingChecks().attach(SampledModel(unit_lag(), 0.25)), {}
+    for step, (value, applied) in enumerate(np.broadcast(readings, inputs)):
+        used = checks.screen_outputs(
+            np.array([value]), np.array([applied]), lambda: np.array([expected])
+        )
+        if np.isnan(used[0]):
+            found[step] = checks.set_aside.get("x", "")
+    return found
+
+
+def unit_lag():
+    return ode(
+        lambda u, x: {"x": u - x},
+        inputs={"u": (0, 1, 0.5)},
+        states={"x": 0.5},
+        profit=lambda u, x: x,
+    )
+
+
+def noise(size, samples):
+    return size * np.random.default_rng(0).standard_normal(samples)
+
+
+@pytest.mark.parametrize("onset", [16, 60])
+def test_a_noisy_reading_that_freezes_on_a_ramp_is_never_used_and_soon_named(onset):
+    readings = 0.2 + 0.003 * np.arange(90) + noise(1e-3, 90)
+    readings[onset:] = readings[onset - 1]
+    found = doubts(readings)
+    assert list(found) == list(range(onset, 90))
+    assert "is frozen" in found[onset + 15]
+
+
+def test_a_coarse_sensor_that_comes_to_rest_is_not_frozen():
+    swings = 0.5 + 0.2 * 0.8 ** np.arange(300) * (-1) ** np.arange(300)
+    found = doubts(np.round(swings, 2))
+    assert not any(found.values())
+    assert len(found) <= 20
+
+
+def test_the_first_result_of_an_analyzer_may_show_all_moves_since_the_start():
+    assert not doubts(np.repeat([0.2, 0.7], 30), inputs=np.linspace(0.2, 0.22, 60))
+
+
+def test_inputs_that_chatter_excuse_no_spike():
+    sides = (-1) ** np.arange(90)
+    readings = 0.5 + 0.02 * sides + noise(1e-3, 90) + 0.35 * (1 - 0.8 ** np.arange(90))
+    readings[60::5] += 0.5
+    assert list(doubts(readings, 0.5 + 0.2 * sides, expected=0.04)) == list(range(60, 90, 5))
+
+
+def test_a_spike_that_was_believed_does_not_excuse_the_next():
+    readings, inputs = 0.5 + noise(1e-3, 70), np.where(np.arange(70) < 20, 0.3, 0.6)
+    readings[20::10] += 0.4
+    assert list(doubts(readings, inputs)) == [30, 40, 50, 60]
 
 
 def test_optimizing_stops_when_a_limit_has_long_been_unread():
@@ -110,6 +170,17 @@ def test_an_input_that_the_plant_does_not_answer_is_not_wound_up():
         plant.step(asked if step < 80 else plant.inputs)
     assert max(move.inputs["q"] for move in moves) < 1.9
     assert "q gets no answer" in moves[-1].message
+
+
+def test_inputs_whose_moves_hide_each_other_seldom_cost_a_solve(monkeypatch):
+    model, solves = SampledModel(two_pumps(), 0.5), []
+    actuators, steady = Actuators(model), model.steady
+    monkeypatch.setattr(model, "steady", lambda at: solves.append(at) or steady(at))
+    for step in range(100):
+        inputs, none = np.full(2, 1 + 0.8 * np.sin(step / 15)), np.empty(0)
+        actuators.watch(Reading(step, 2 * inputs[:1], inputs, none, none), (), [1e-3])
+    assert not actuators.faults
+    assert 0 < len(solves) < 15
 
 
 @pytest.mark.parametrize(("first", "settled"), [("x", 1.0), ("y", 1.5)])
