@@ -3,8 +3,9 @@ import pyomo.environ as pyo
 import pytest
 
 from benchmarks import unseen_plants
+from benchmarks.plants.__main__ import score
+from benchmarks.plants.further import PLANTS
 from benchmarks.plants.plant import Running
-from benchmarks.plants.unseen import PLANTS
 from pymamodels import InputError, Process, SampledModel, Simulator, load_study, simulate
 from pymamodels.controllers import FHOCP, OffsetFreeEMPC, Target
 from pymamodels.estimation import ExtendedKalmanFilter
@@ -183,3 +184,10 @@ def test_a_target_that_runs_off_beyond_a_pole_is_solved_within_the_domain():
         assert move.status not in ("held", "shifted")
         running.step(dict(move.inputs), 0.0)
     assert plant.earns(plant.rest(move.inputs)) > 0.95 * plant.earns(plant.optimum())
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["column", "membrane"])
+def test_neither_an_inverse_response_at_a_limit_nor_fouling_keeps_it_from_the_optimum(name):
+    captured, beyond_a_limit = score(PLANTS[name], "offset-free", seed=1)
+    assert captured > 0.95 and beyond_a_limit <= 0.05

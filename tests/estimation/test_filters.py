@@ -85,6 +85,24 @@ def test_the_adaptive_observer_smooths_noise_and_still_follows_a_step():
     assert offsets[203:] == pytest.approx(1, abs=0.03)
 
 
+@pytest.mark.parametrize(("delay", "inverse"), [(4, 0.0), (0, 2.0)])
+def test_the_adaptive_observer_learns_to_ignore_errors_that_pass(delay, inverse):
+    """The plant has the model's gain, so the right offset is 0 until an upset of 0.5."""
+    observer, kept = AdaptiveObserver().attach(SampledModel(lag(), 0.25)), np.exp(-0.25)
+    inputs = np.repeat([0, 1, 0, -1, 1, 0, 1, -1, -1], 40).astype(float)
+    slow = fast = 0.0
+    offsets, errors = [], []
+    for step, now in enumerate(inputs):
+        felt = inputs[max(step - delay, 0)]
+        slow, fast = felt + kept * (slow - felt), felt + kept**3 * (fast - felt)
+        reading = slow + inverse * (slow - fast) + 0.5 * (step >= 345)
+        estimate = observer.update(Reading(step, np.array([reading]), np.array([now]), NONE, NONE))
+        offsets.append(estimate.output_offsets[0])
+        errors.append(reading - estimate.states[0])
+    assert np.abs(offsets[160:345]).max() < 0.1 * np.abs(errors[160:345]).max()
+    assert offsets[349:] == pytest.approx([0.5] * 11, abs=0.05)
+
+
 def test_one_estimator_object_serves_two_models():
     estimator = ExtendedKalmanFilter()
     first, second = (estimator.attach(SampledModel(each, 1)) for each in (lag(), two_lags()))
