@@ -1,5 +1,6 @@
 """The next iterate of dual modifier adaptation: Marchetti (2017), remark 1."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Self
@@ -46,9 +47,13 @@ class Candidate:
     relative_error: float
 
     @classmethod
-    def of(cls, problem: ModifiedProblem, relative_error: float) -> Self:
+    def of(cls, problem: ModifiedProblem, relative_error: float, objective: float) -> Self:
+        """`objective` is what the solver reports. Pyomo takes long to evaluate it."""
         meets_limits = not problem.broken_limits()
-        return cls(problem.inputs(), problem.objective(), meets_limits, relative_error)
+        # Ranked limits that are broken were solved with heavier weights.
+        if not (meets_limits and math.isfinite(objective)):
+            objective = problem.objective()
+        return cls(problem.inputs(), objective, meets_limits, relative_error)
 
     @property
     def rank(self) -> tuple[bool, bool, float]:
@@ -69,7 +74,7 @@ def quick_solver(problem: ModifiedProblem, solver: Any) -> BlockSolver:
 
 
 def best_of_both_sides(
-    problem: ModifiedProblem, points: Array, box: tuple[Array, Array], solve: Callable[[], None]
+    problem: ModifiedProblem, points: Array, box: tuple[Array, Array], solve: Callable[[], float]
 ) -> Candidate:
     """Solve on each side of the hyperplane, and leave the better solution in the block.
 
@@ -77,7 +82,7 @@ def best_of_both_sides(
         problem: A problem with the duality constraint.
         points: The n + 1 scaled points, the oldest last.
         box: The lowest and highest scaled inputs that one move can reach.
-        solve: Solves `problem`, or raises `SolveError`.
+        solve: Solves `problem` and returns the objective, or raises `SolveError`.
     """
     process, duality, face = problem.process, problem.duality, Face.through(points[:-1])
     variables = list(problem.component_data_objects(pyo.Var))
@@ -93,11 +98,11 @@ def best_of_both_sides(
         duality.set_side(side)
         assign(problem.input, process.input_lower + start * process.input_ranges)
         try:
-            _solve_for_all_pairs(problem, solve)
+            objective = _solve_for_all_pairs(problem, solve)
         except SolveError as error:
             failure = error
             continue
-        candidate = Candidate.of(problem, 1 + duality.slack.value)
+        candidate = Candidate.of(problem, 1 + duality.slack.value, objective)
         candidates.append((candidate, side, [variable.value for variable in variables]))
     if not candidates:
         raise failure
@@ -109,11 +114,11 @@ def best_of_both_sides(
     return best
 
 
-def _solve_for_all_pairs(problem: ModifiedProblem, solve: Callable[[], None]) -> None:
+def _solve_for_all_pairs(problem: ModifiedProblem, solve: Callable[[], float]) -> float:
     # The last solution is no guide: each iterate lies a whole step from the one before.
     problem.is_warm = False
     for _ in range(_MOST_EXCHANGES):
-        solve()
+        objective = solve()
         if not problem.duality.exchange_pairs():
-            return
+            return objective
     raise SolveError(f"{problem.name} did not settle on its pairs of subspaces.")

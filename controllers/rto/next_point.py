@@ -120,14 +120,18 @@ class NextPoint:
         if isinstance(self.source, PastPoints):
             points = self.source.scaled(self.source.points)
             return best_of_both_sides(self.problem, points, self._reach(), self._solve_one_side)
-        self._solve(self._solver)
-        return Candidate.of(self.problem, relative_error=1.0)
+        return Candidate.of(self.problem, relative_error=1.0, objective=self._minimum(self._solver))
 
-    def _solve_one_side(self) -> None:
+    def _solve_one_side(self) -> float:
         try:
-            self._solve(self._quick_solver)
+            return self._minimum(self._quick_solver)
         except SolveError:
-            self._solve(self._solver)
+            return self._minimum(self._solver)
+
+    def _minimum(self, solver: BlockSolver) -> float:
+        self._solve(solver)
+        assert solver.outcome is not None
+        return solver.outcome.objective
 
     def _reach(self) -> tuple[Array, Array]:
         """The lowest and highest scaled inputs after one move."""

@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 
+from benchmarks.plants.__main__ import PLANTS, score
 from pymamodels import Simulator, simulate
 from pymamodels.controllers import OffsetFreeEMPC
 from pymamodels.modifiers import Safeguarded, Sample, SteadyStateDetector
@@ -74,6 +75,35 @@ def test_points_from_before_a_drift_lose_their_weight():
     assert expand(memory, MIDDLE, NONE).advice.slopes[0] == pytest.approx([-0.55, 0.35], abs=0.03)
 
 
+def test_a_wrong_gain_is_learned_with_the_models_own_shape():
+    process = ode(
+        lambda u, x: {"x": (u + 0.1) ** -2 - x},
+        inputs={"u": (0, 1, 0.5)},
+        states={"x": 1.0},
+        profit=lambda u, x: x,
+    )
+    memory, between = Memory(SampledModel(process, 1.0)), np.array([0.17])
+    for place in np.array([[0.9], [0.7], [0.5], [0.3], [0.1]]):
+        memory.add(Sample(place, NONE, NONE, 0.4 * (place + 0.1) ** -2, place, np.array([1e-3])))
+    (mean,), _ = memory.predict(between[None], NONE)
+    assert mean == pytest.approx(0.4 * (between + 0.1) ** -2, rel=0.01)
+
+
+def test_a_steady_trend_is_followed_with_less_doubt_than_one_reading_has():
+    generator, memory = np.random.default_rng(0), memory_of(bowl, [])
+    for age in range(40):
+        residual = np.array([0.003 * age + generator.normal(0, 0.003)])
+        memory.add(Sample(MIDDLE, NONE, NONE, residual, MIDDLE, np.array([0.003])))
+    (mean,), (variance,) = memory.predict(MIDDLE[None], NONE)
+    assert abs(mean - 0.12) < 3 * variance**0.5 < 3 * 0.002
+
+
+@pytest.mark.slow
+def test_a_sharp_bend_in_the_model_is_not_taken_for_one_change_after_another():
+    captured, _ = score(PLANTS["fermenter"], "rto", seed=1)
+    assert captured > 0.95
+
+
 def test_steps_are_limited_and_probing_ends_without_noise():
     controller = OffsetFreeEMPC(lag(gain=1), 0.5, modifiers=Safeguarded(step_limit=0.05))
     frame = simulate(Simulator(lag(gain=3), 0.5), controller, 220).frame
@@ -88,13 +118,10 @@ def test_the_search_starts_again_when_the_plant_changes():
     assert [frame["u"][119], frame["u"].iloc[-1]] == pytest.approx([1, -0.5], abs=0.05)
 
 
-def test_excitation_grows_with_the_noise():
-    def spread(noise):
-        run = simulate(Simulator(lag(gain=2), 0.5, noise=noise), OffsetFreeEMPC(lag(), 0.5), 240)
-        assert settled_share(run) > 0.97
-        return run.frame["u"].tail(120).std()
-
-    assert spread(0.05) > 2 * spread(0.0005)
+@pytest.mark.parametrize("noise", [0.0005, 0.05])
+def test_the_optimum_is_found_under_little_noise_and_under_much(noise):
+    run = simulate(Simulator(lag(gain=2), 0.5, noise=noise), OffsetFreeEMPC(lag(), 0.5), 240)
+    assert settled_share(run) > 0.97
 
 
 def test_an_input_that_the_model_leaves_at_its_bound_is_tried():

@@ -17,6 +17,8 @@ from tests.storage.make_samples import SAMPLES, STEPS, advance, build, classes_i
 
 RELEASES = sorted(path for path in SAMPLES.iterdir() if path.is_dir())
 CHECKPOINTS = sorted(SAMPLES.glob("*/checkpoints/*.json.gz"))
+# The scheme now roams less and plans to rest, so the same state gives a slightly different move.
+RETUNED = {("0.2.0", "williams-otto-transient.transient-regression")}
 each_release = pytest.mark.parametrize("release", RELEASES, ids=lambda path: path.name)
 
 
@@ -31,7 +33,8 @@ def test_a_stored_checkpoint_gives_its_next_move(sample, tmp_path):
     assert advance(plant, controller, 1).summary()["failed_solves"] == 0
     expected = json.loads(sample.with_name("next_moves.json").read_text())[name]
     errors = np.subtract(list(plant.inputs.values()), list(expected.values()))
-    assert np.abs(errors / plant.process.input_ranges).max() < 1e-3
+    is_retuned = (sample.parts[-3], name) in RETUNED
+    assert np.abs(errors / plant.process.input_ranges).max() < (5e-3 if is_retuned else 1e-3)
 
 
 @pytest.mark.slow

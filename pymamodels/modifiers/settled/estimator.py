@@ -1,6 +1,5 @@
 """The bases of the estimators that learn from a plant at rest."""
 
-import math
 from contextlib import suppress
 from copy import deepcopy
 from typing import Self
@@ -9,6 +8,7 @@ import numpy as np
 
 from pymamodels.checks import Array
 from pymamodels.errors import InputError, SolveError
+from pymamodels.estimation.echoes import following_gain
 from pymamodels.modifiers.base import Learner, Modifiers
 from pymamodels.modifiers.settled.advice import Advice, Preview, Sample
 from pymamodels.modifiers.settled.detector import Rest, SteadyStateDetector
@@ -16,6 +16,7 @@ from pymamodels.stages.sampled import SampledModel
 
 _LONGEST_HOLD = 50  # In samples, unless the model needs longer.
 _NEAR = 0.04  # Within this share of the ranges, a place that is no probe need not be held.
+_RETREAT = 0.06  # A target that a limit or an upset drives so far is held where it ends up.
 _MISMATCH = 0.2  # A usual error of the model's gradients, relative to their size.
 
 
@@ -117,8 +118,7 @@ class SettledEstimator(ModifierEstimator):
 
     def update(self, sample: Sample, preview: Preview) -> Advice:
         # The inputs and disturbances that the outputs belong to by now.
-        pace = self.model.scales.settling_samples
-        gain = 1 - math.exp(-3 / max(0.8 * pace, 8)) if self.process.state_names else 1.0
+        gain = following_gain(self.model) if self.process.state_names else 1.0
         self._lagged, self._felt = (
             new if old is None else old + gain * (new - old)
             for old, new in ((self._lagged, sample.inputs), (self._felt, sample.disturbances))
@@ -140,6 +140,9 @@ class SettledEstimator(ModifierEstimator):
                 np.asarray(self._planned_for), preview.disturbances
             ):
                 self._aim(self._last_advice, preview)
+            elif self.distance(sample.target, self._expected_target()) > _RETREAT:
+                # To come back at once could cycle, where to settle there shows the slope.
+                self._place, self._planned_for = sample.target, preview.disturbances
         assert self._last_advice is not None
         best = self._last_advice.about(self._lagged)
         region = best.region if self._place is None else (self._place, self._place)
@@ -153,6 +156,9 @@ class SettledEstimator(ModifierEstimator):
     def distance(self, one: Array, other: Array) -> float:
         """The largest difference between two sets of inputs, as a share of the ranges."""
         return float(np.abs((one - other) / self.process.input_ranges).max())
+
+    def _expected_target(self) -> Array:
+        return np.asarray(self._lagged if self._place is None else self._place)
 
     def _aim(self, advice: Advice, preview: Preview) -> Array:
         self._place = preview(advice) if advice.forced is None else advice.forced

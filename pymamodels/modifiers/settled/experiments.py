@@ -10,6 +10,7 @@ from scipy.special import ndtr
 
 from pymamodels.checks import Array
 from pymamodels.modifiers.base import by_residuals
+from pymamodels.modifiers.settled.modeled import bent
 from pymamodels.modifiers.settled.search import Search
 from pymamodels.stages.numeric import Response, Result
 
@@ -130,7 +131,7 @@ class Experiments:
         search, weights = self.search, self._guarded
         read = self._weights[1:].any(axis=0)
         means, variances = search.memory.predict(
-            self._inputs(steps), search.preview.disturbances, read
+            self._inputs(steps), search.preview.disturbances, read, self.place
         )
         return self._expected(steps, means)[:, 1:] + search.deviations * np.sqrt(
             variances @ weights.T**2
@@ -140,8 +141,8 @@ class Experiments:
         """The cost and excesses, with the model to second order and the surfaces exact."""
         advice, away = self._expansion.advice, steps * self._ranges
         assert advice.curvature is not None
-        expanded = np.add(advice.offsets, away @ advice.slopes.T) + _bent(advice.curvature, away)
-        values = self._values + steps @ self._slopes.T + _bent(self._curvature, steps)
+        expanded = np.add(advice.offsets, away @ advice.slopes.T) + bent(advice.curvature, away)
+        values = self._values + steps @ self._slopes.T + bent(self._curvature, steps)
         return np.asarray(values + (means - expanded) @ self._weights.T)
 
     def _multipliers(self) -> Array:
@@ -169,11 +170,6 @@ class Experiments:
 
     def _inputs(self, steps: Array) -> Array:
         return self.place + steps * self._ranges
-
-
-def _bent(curvature: Array, steps: Array) -> Array:
-    """Half of each quadratic form, with a row for each step."""
-    return np.asarray((steps @ curvature * steps).sum(axis=2).T / 2)
 
 
 def _power(matrix: Array, exponent: float) -> Array:

@@ -1,9 +1,9 @@
 """`Safeguarded`: a Gaussian process over all settled points, searched within its confidence."""
 
 from dataclasses import replace
-from statistics import NormalDist
 
 import numpy as np
+from scipy.special import ndtri, stdtrit
 
 from pymamodels.checks import (
     Array,
@@ -31,8 +31,10 @@ _CONFIDENCE, _CONFIDENCE_WITH_FEEDBACK = 0.999, 0.9
 _FIRST_PAYBACK, _LAST_PAYBACK, _FAMILIAR = 30.0, 8.0, 10.0
 # A dynamic loop waits for rest at each point, so it has few of them and stops trying sooner.
 _LOOP_FIRST_PAYBACK, _LOOP_LAST_PAYBACK, _LOOP_FAMILIAR = 40.0, 3.0, 3.0
+# A constant risk at each point would break a limit sooner or later, so after so many it falls.
+_LONG_RUN = 60.0
 _SLOPE_STEP = 0.02  # As a share of the ranges.
-_PRIOR_FREEDOM = 3.0  # Of Student's t, which allows for a variance that few points have shown.
+_LEAST_FREEDOM = 4.0  # Of Student's t, which allows for a variance that few points have shown.
 
 
 class Safeguarded(SettledEstimator):
@@ -47,8 +49,9 @@ class Safeguarded(SettledEstimator):
         step_limit: The largest step between settled points, as a share of each input's range.
         tolerance: Probing stops once the optimum is known to within this share of the ranges.
         seed: Seeds the choice of where to explore.
-        confidence: The probability that a limit holds at the next point. The default is 0.999, and
-            0.9 in `OffsetFreeEMPC`, whose feedback defends the limits between the points.
+        confidence: The probability that a limit holds at the next point. The default is 0.999; in
+            a run of more than 60 points it rises. It is 0.9 in `OffsetFreeEMPC`, whose feedback
+            defends the limits between the points.
         noise: The standard deviation of each output's reading at a settled point. The default is to
             estimate it.
     """
@@ -133,7 +136,11 @@ class Safeguarded(SettledEstimator):
         )
 
     def _deviations(self, point: Sample) -> float:
-        usual = _CONFIDENCE_WITH_FEEDBACK if self.has_feedback else _CONFIDENCE
-        normal = NormalDist().inv_cdf(usual if self.confidence is None else self.confidence)
-        freedom = _PRIOR_FREEDOM + self._memory.visits(point.inputs, point.disturbances)
-        return normal * (1 + max(normal**2 - 3, 0) / (4 * freedom))
+        if self.has_feedback:
+            return float(ndtri(self.confidence or _CONFIDENCE_WITH_FEEDBACK))
+        memory = self._memory
+        age = float(memory.points.ages.max())
+        risk = (1 - (self.confidence or _CONFIDENCE)) / (1 + (age / _LONG_RUN) ** 4)
+        # A supposed change may rest on one reading, and on too small an estimate of the noise.
+        visits = 0 if memory.has_changed else memory.visits(point.inputs, point.disturbances)
+        return float(stdtrit(max(visits, _LEAST_FREEDOM), 1 - risk))

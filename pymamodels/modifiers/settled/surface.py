@@ -4,8 +4,8 @@ Places are scaled so that each input's range is 1. Residuals are in units of how
 output moves across those ranges. The mathematics is in Rasmussen and Williams (2006), chapter 2.
 """
 
-from dataclasses import dataclass, fields
-from typing import Any, Self
+from dataclasses import dataclass, fields, replace
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from scipy.linalg import null_space
@@ -16,8 +16,11 @@ from pymamodels.checks import Array
 USUAL_NOISE = 3e-3
 """What a reading's error is taken to be until the data say otherwise."""
 
-# The distance over which the residual's gradient changes: from a quarter of a range to hardly ever.
-_LENGTHS = (0.25, 0.5, 1.0, 2.5)
+# The distance over which the residual's gradient changes, in ranges, each with the size of that
+# part beside the one that follows the model's outputs. Smaller sizes end the exploring too soon.
+_SHAPES = ((0.25, 0.7), (0.5, 1.4), (1.0, 1.0), (2.5, 1.4))
+_CLOSER, _CLOSER_LENGTHS = 0.2, (0.25, 1.0)  # The factor on those sizes in `closer`.
+_OTHER_OUTPUTS = 0.5  # Their joint variance as causes of a residual, beside that of its own output.
 # The error of the model's gradients, relative to their size. A model may miss an effect entirely,
 # so the grid goes far, and the priors have heavy tails.
 _AMPLITUDES = np.geomspace(1e-3, 1e3, 25)
@@ -26,10 +29,11 @@ _USUAL_AMPLITUDE, _AMPLITUDE_SPREAD = 0.35, 0.7
 _NOISE_FACTORS, _NOISE_SPREAD = np.geomspace(1e-4, 1e4, 33), 1.0
 _RATIOS = np.geomspace(1e-7, 1e7, 57)
 _RATIO_OF = np.add.outer(np.arange(len(_AMPLITUDES))[::-1], np.arange(len(_NOISE_FACTORS)))
-# The variance by which the plant wanders from one point to the next, per squared amplitude.
-_WANDERINGS = (1e-6, 1e-5, 1e-4, 1e-3)
+# The variances, per squared amplitude, of the plant's random step from one point to the next, and
+# of a steady trend. The last two have hardly any but the trend, as fouling does.
+_WANDERINGS = ((1e-6, 1e-7), (1e-5, 1e-6), (1e-4, 1e-5), (1e-3, 1e-4), (1e-8, 1e-6), (1e-6, 1e-4))
+_STILL = (0.0, 0.0)
 _COST_OF_WANDERING = 2.0  # In log probability: most plants stand still.
-_TREND_POINTS = 10.0  # Over more points than this a steady trend, as from fouling, dominates.
 # Hypotheses under 1/20 of the best are left out, or the far tails would decide the variance.
 _OCCAM_WINDOW = 3.0
 _MOST_SHAPES = 4  # Each one costs a prediction.
@@ -43,12 +47,14 @@ class Points:
 
     Attributes:
         places: The scaled inputs, and then the scaled measured disturbances.
+        modeled: The model's scaled outputs there.
         variances: Of each residual's error; infinite where it is missing.
         ages: How many points have come since, plus one.
         drift: The variance of the plant's sudden changes since, per squared amplitude.
     """
 
     places: Array
+    modeled: Array
     residuals: Array
     variances: Array
     ages: Array
@@ -64,19 +70,36 @@ class Points:
         return [getattr(self, each.name) for each in fields(self)]
 
 
+class Sites(NamedTuple):
+    """Where a surface is evaluated, as in `Points`."""
+
+    places: Array
+    modeled: Array
+
+
 @dataclass(frozen=True)
 class Kernel:
-    """A squared exponential, under which the gradient along each coordinate has the size `slopes`.
+    """The sum of a part that is linear in the model's outputs, and of a squared exponential.
 
-    An additive one takes the coordinates' effects as separate, as those of parallel units are.
+    Much of an error is a wrong gain, which has the model's own shape, however that bends.
+
+    Attributes:
+        gains: The size of the residual's slope by each of the model's outputs.
+        slopes: That of its further slope along each coordinate.
+        is_additive: Whether the coordinates' effects are separate, as those of parallel units are.
     """
 
+    gains: Array
     slopes: Array
     length: float
     is_additive: bool = False
 
-    def __call__(self, left: Array, right: Array) -> Array:
-        """The covariance, less the constant that the free level absorbs."""
+    def __call__(self, left: Sites | Points, right: Sites | Points) -> Array:
+        """The covariance, less the terms that the free level absorbs."""
+        apart = cdist(left.modeled * self.gains, right.modeled * self.gains, "sqeuclidean")
+        return np.asarray(self._smooth(left.places, right.places) - apart / 2)
+
+    def _smooth(self, left: Array, right: Array) -> Array:
         if self.is_additive:
             squares = (left[:, None] - right) ** 2
             bends = np.expm1(squares / (-2 * self.length**2))
@@ -87,15 +110,31 @@ class Kernel:
         return np.asarray((steepest * self.length) ** 2 * np.expm1(-squares / 2))
 
 
-def kernels_for(sensitivities: Array) -> list[Kernel]:
-    """The shapes to choose from: all coordinates alike, or each as much as in the model."""
-    even = np.full(len(sensitivities), 1 / len(sensitivities))
-    kernels = [Kernel(even, length) for length in _LENGTHS]
-    if len(even) > 1 and sensitivities.any():
+def closer(kernels: list[Kernel]) -> list[Kernel]:
+    """Shapes with little besides the model's own. Only many points can show that they hold."""
+    chosen = [each for each in kernels if each.gains.any() and each.length in _CLOSER_LENGTHS]
+    return [replace(each, slopes=_CLOSER * each.slopes) for each in chosen]
+
+
+def kernels_for(sensitivities: Array, output: int, is_telling: Array) -> list[Kernel]:
+    """The shapes to choose from: all coordinates alike, or each as much as in the model.
+
+    Args:
+        sensitivities: How much the output moves along each coordinate.
+        output: Its place.
+        is_telling: For each output, 1 if the model's value at rest may enter, and else 0.
+    """
+    is_own = np.arange(len(is_telling)) == output
+    gains = is_telling * np.sqrt(is_own + _OTHER_OUTPUTS / len(is_telling))
+    forms = [(np.full(len(sensitivities), 1 / len(sensitivities)), False)]
+    if len(sensitivities) > 1 and sensitivities.any():
         shaped = np.maximum(sensitivities, _LEAST_RELEVANCE * sensitivities.max())
-        shaped = shaped / sensitivities.sum()
-        kernels += [Kernel(shaped, each, added) for each in _LENGTHS for added in (False, True)]
-    return kernels
+        forms += [(shaped / sensitivities.sum(), is_additive) for is_additive in (False, True)]
+    return [
+        Kernel(gains, slopes * size, length, is_additive)
+        for slopes, is_additive in forms
+        for length, size in _SHAPES
+    ]
 
 
 class Surface:
@@ -117,7 +156,7 @@ class Surface:
     ) -> None:
         points = points[np.isfinite(points.variances[:, output])]
         data = _Contrasts(points, output, noise_is_known)
-        fits = [_Fit(data, kernel, 0.0) for kernel in kernels]
+        fits = [_Fit(data, kernel, _STILL) for kernel in kernels]
         best = max(fits, key=_Fit.evidence)
         if len(points) > 2:
             # Only the best shapes are tried on a plant that wanders, to save most of the work.
@@ -137,17 +176,17 @@ class Surface:
         ]
         self.kernels = [part.kernel for _, part in self._parts]
 
-    def predict(self, places: Array) -> tuple[Array, Array]:
-        """The residual's mean and variance at each row of `places`."""
+    def predict(self, sites: Sites) -> tuple[Array, Array]:
+        """The residual's mean and variance at each site."""
         shares = np.array([share for share, _ in self._parts])
-        means, variances = np.array([part.at(places) for _, part in self._parts]).swapaxes(0, 1)
+        means, variances = np.array([part.at(sites) for _, part in self._parts]).swapaxes(0, 1)
         mean = shares @ means
         return mean, np.maximum(shares @ (variances + (means - mean) ** 2), _JITTER)
 
-    def joint(self, places: Array) -> tuple[Array, Array]:
-        """The residual's mean at each row of `places`, and its covariance between them."""
+    def joint(self, sites: Sites) -> tuple[Array, Array]:
+        """The residual's mean at each site, and its covariance between them."""
         shares = np.array([share for share, _ in self._parts])
-        means, covariances = zip(*(part.between(places) for _, part in self._parts), strict=True)
+        means, covariances = zip(*(part.between(sites) for _, part in self._parts), strict=True)
         apart = means - (mean := shares @ means)
         return mean, np.tensordot(shares, covariances, 1) + apart.T * shares @ apart
 
@@ -174,14 +213,14 @@ class _Contrasts:
 class _Fit:
     """One kernel in the basis that makes it diagonal. There each size and noise costs a sum."""
 
-    def __init__(self, data: _Contrasts, kernel: Kernel, wandering: float) -> None:
+    def __init__(self, data: _Contrasts, kernel: Kernel, wandering: tuple[float, float]) -> None:
         self.data, self.kernel, self.wandering = data, kernel, wandering
         points = data.points
-        covariance = kernel(points.places, points.places)
+        covariance = kernel(points, points)
         changes = np.minimum.outer(points.drift, points.drift)
-        if wandering:
-            trend = np.outer(points.ages, points.ages) / _TREND_POINTS
-            changes = changes + wandering * (np.minimum.outer(points.ages, points.ages) + trend)
+        if wanders := wandering != _STILL:
+            (step, trend), ages = wandering, points.ages
+            changes = changes + step * np.minimum.outer(ages, ages) + trend * np.outer(ages, ages)
         if changes.any():
             # A change moves the level, and tilts the surface as much.
             squares = cdist(points.places, points.places, "sqeuclidean")
@@ -197,7 +236,7 @@ class _Fit:
         ] ** 2
         misfit += np.log(self.variances).sum(axis=1)[_RATIO_OF]
         misfit += 2 * len(sizes) * np.log(_AMPLITUDES[:, None])
-        self.scores = data.prior - misfit / 2 - _COST_OF_WANDERING * bool(wandering)
+        self.scores = data.prior - misfit / 2 - _COST_OF_WANDERING * wanders
 
     def evidence(self) -> float:
         return float(self.scores.max())
@@ -217,22 +256,22 @@ class _Posterior:
         self._with_level = fit.covariance @ data.level_weights
         self._noise = self._shares @ _NOISE_FACTORS[factors] ** 2 * data.level_variance
 
-    def at(self, places: Array) -> tuple[Array, Array]:
-        mean, apart, projected, prior = self._terms(places)
+    def at(self, sites: Sites) -> tuple[Array, Array]:
+        mean, apart, projected, prior = self._terms(sites)
         return mean, 2 * prior - projected**2 @ self._explained + apart**2 @ self._shares
 
-    def between(self, places: Array) -> tuple[Array, Array]:
-        mean, apart, projected, prior = self._terms(places)
-        covariance = self._size * self.kernel(places, places) + prior + prior[:, None]
+    def between(self, sites: Sites) -> tuple[Array, Array]:
+        mean, apart, projected, prior = self._terms(sites)
+        covariance = self._size * self.kernel(sites, sites) + prior + prior[:, None]
         covariance -= projected * self._explained @ projected.T
         return mean, covariance + apart * self._shares @ apart.T
 
-    def _terms(self, places: Array) -> tuple[Array, Array, Array, Array]:
+    def _terms(self, sites: Sites) -> tuple[Array, Array, Array, Array]:
         """The mean, each amplitude's departure from it, the covariances with the contrasts, and
         half the variance that the level alone leaves.
         """
         level = self._data.level_weights
-        shared = self.kernel(places, self._data.points.places)
+        shared = self.kernel(sites, self._data.points)
         projected = (shared - self._with_level) @ self._rows.T
         means = projected @ self._weights.T
         mean = means @ self._shares
