@@ -212,6 +212,7 @@ class PeriodicMA(Controller):
         anchor.follow(self.phase, inputs.copy(), states[0])
         ring.anchor_weight.set_value(anchor.weight)
         ring.anchor_move_weight.set_value(self.modifiers.caution() if anchor.weight else 0.0)
+        ring.smoothing.set_value(self.modifiers.smoothing())
         assign(ring.anchor_input, anchor.inputs)
         assign(ring.anchor_state, anchor.states)
         return inputs, states

@@ -33,7 +33,8 @@ class Ring(ModifiedChain):
     `<kind>_shift[phase, name]` and `<kind>_slope[phase, name, by]`. The kinds are `state`,
     `output`, `limit` and `cost`; `by` is a state at the phase's start or an input. `anchor_weight`
     is 0; above that it pulls the orbit toward `anchor_input` and `anchor_state`.
-    `anchor_move_weight` does the same for the moves between phases.
+    `anchor_move_weight` does the same for the moves between phases. `smoothing` is 0 too, and is
+    the cost of the inputs' second differences, in units of the process's scales.
 
     Args:
         model: The process at its sample time.
@@ -156,4 +157,11 @@ class Ring(ModifiedChain):
             for name, value in self.initial_state.items()
         )
         pull = self.anchor_weight * (inputs + _STATE_ANCHOR * states)
-        return scales.cost * (pull + self.anchor_move_weight * moves / self.period)
+        self.smoothing = settable()
+        kinks = sum((self._kink(at, name) / ranges[name]) ** 2 for at, name in away)
+        uneven = self.anchor_move_weight * moves + self.smoothing * kinks
+        return scales.cost * (pull + uneven / self.period)
+
+    def _kink(self, phase: int, name: str) -> Any:
+        before, now, after = (self.input[(phase + by) % self.period, name] for by in (-1, 0, 1))
+        return before - 2 * now + after

@@ -52,7 +52,7 @@ class SingleLayerEMPC(Controller):
         modify: "outputs" corrects the outputs (problem 32), "cost" the cost and the limits.
         filter_gain: K, the share of each new modifier that is taken over. By default 0.7 for
             `TMA`, and 1 for `TransientRegression`, which does its own averaging.
-        barrier: Keeps IPOPT's barrier parameter at this cost; see `Controller`.
+        barrier: Keeps IPOPT's barrier parameter at this cost; see `Controller`. "auto" keeps none.
         path_limits: Whether the limits hold along the horizon, and not only at its end.
         stride_growth: How fast the prediction's grid widens after the last move; 1 not at all.
         estimator: The state estimator. The default is `AdaptiveObserver`; the paper's is
@@ -105,9 +105,13 @@ class SingleLayerEMPC(Controller):
             forecast=forecast,
             failure_policy=failure_policy,
             checks=checks,
-            barrier=barrier,
+            # No economics presses the first move to a bound, so it would stay off by μ's root.
+            barrier=None if barrier == "auto" else barrier,
         )
-        ends_at_rest = horizon is None and not path_limits
+        # The light move penalty that a learner may choose would let a plan put its moves off.
+        self._chooses_pace = terms.get("move_penalty") is None
+        is_paced = self._chooses_pace and isinstance(modifiers, TransientRegression)
+        ends_at_rest = (horizon is None or is_paced) and not path_limits
         if horizon is None:
             settling = math.ceil(1.5 * model.scales.settling_samples)
             horizon = count("control_horizon", control_horizon) + settling
@@ -120,7 +124,7 @@ class SingleLayerEMPC(Controller):
             ends_at_rest=ends_at_rest,
             **terms,
         )
-        self._terms, self._chooses_pace = terms, terms.get("move_penalty") is None
+        self._terms = terms
         self._solver = BlockSolver(self.problem, solver)
         self.modifiers = None if modifiers is None else self._attach(modifiers)
         if filter_gain is None:

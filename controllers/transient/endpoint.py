@@ -44,7 +44,7 @@ class EndpointProblem(Chain):
         stride_growth: How much longer each stride is than the last. 1 gives a stage per sample,
             as a discrete-time model always has.
         path_limits: Whether the limits hold at the end of every stage, and not only of the last.
-            Those that jump with an input or a disturbance always do.
+            Those on a level, and those that jump with an input or a disturbance, always do.
         ends_at_rest: Whether a continuous model's last stride lasts until it has settled. A plan
             can profit from what transient is left, by moves that it then puts off for ever.
         terms: Those of `Terms`. `move_penalty` is β, and setpoints count at the horizon's end.
@@ -77,7 +77,7 @@ class EndpointProblem(Chain):
         self._add_tail(ends_at_rest and process.kind == "continuous" and not model.levels.drifting)
         jumps = find_jumps(process.equations)
         jumping = jumps.with_inputs | jumps.with_disturbances
-        self._on_path = process.limits if path_limits or model.levels.movable else jumping
+        self._on_path = process.limits if path_limits else jumping | _on_levels(model)
         # At this weight the inputs approach an optimum about as fast as the process follows.
         self.usual_move_weight = model.scales.settling_samples / 4
         costs = self.add_terms(terms, self.usual_move_weight, tracked=self.ends)
@@ -197,6 +197,16 @@ class EndpointProblem(Chain):
             self.add_stage(
                 SampleStage(self.tail[step], process, ports, duration, model.collocation)
             )
+
+
+def _on_levels(model: SampledModel) -> set[str]:
+    """The limited quantities that read a level."""
+    process = model.process
+    if not model.levels.movable:
+        return set()
+    slopes = model.observe(*model.working_point()).derivative("limited", "start")
+    by_levels = slopes[:, [process.state_names.index(name) for name in model.levels.movable]]
+    return {name for name, row in zip(process.limits, by_levels, strict=True) if row.any()}
 
 
 def _strides(samples: int, growth: float) -> list[int]:

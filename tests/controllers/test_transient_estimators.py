@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 
+from benchmarks.plants.__main__ import PLANTS, score
 from benchmarks.unseen_plants import gas_lift
 from pymamodels import InputError, SampledModel, Simulator, simulate
 from pymamodels.controllers import TMA, SingleLayerEMPC, TransientRegression
@@ -174,3 +175,9 @@ def test_with_two_moves_tma_fits_a_plant_that_answers_over_two_samples():
     outputs = inputs @ [3.0, 1.0] + np.roll(inputs, 1, axis=0) @ [0.5, -2.0]
     running, _ = feed(TMA(step_size=1.0, moves=2, time_term=False), inputs, outputs)
     assert running.coefficients[-1, :4] == pytest.approx([3, 1, 0.5, -2], abs=5e-3)
+
+
+@pytest.mark.slow
+def test_a_level_does_not_make_the_loop_fight_the_transients_of_another_limit():
+    captured, beyond_a_limit = score(PLANTS["evaporator"], "single-layer", seed=0)
+    assert 0.95 < captured < 1.01 and beyond_a_limit <= 0.05

@@ -2,6 +2,8 @@ import numpy as np
 import pyomo.environ as pyo
 import pytest
 
+from benchmarks.priced_plants import PLANTS as PRICED
+from benchmarks.published.periodic import judge, priced_loop
 from pymamodels import FailurePolicy, InputError, Process, Simulator, simulate
 from pymamodels.controllers import OptimalOrbit, PeriodicMA
 from pymamodels.estimation.periodic.shapes import Shapes
@@ -69,6 +71,12 @@ def test_the_defaults_cope_with_noise_and_missing_readings():
     assert distance(frame, 10) < 0.08
     assert set(frame["status"]) == {"ok"}
     np.testing.assert_allclose(controller.modifiers.estimator.noise.variances**0.5, 0.005, rtol=0.5)
+
+
+@pytest.mark.slow
+def test_noisy_slopes_do_not_make_a_flat_orbit_zigzag():
+    _, input_error, _ = judge(*priced_loop(PRICED["reactor"], "estimated", noisy=True))
+    assert float(input_error) < 8
 
 
 def test_a_lone_wild_reading_changes_nothing():

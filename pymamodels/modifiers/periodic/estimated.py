@@ -23,6 +23,7 @@ _FORGETTING = 0.25
 # The excitation that a doubt of 1 calls for, before `excitation` caps it.
 _REVIVAL = 0.2
 _CAUTION = 10.0
+_SMOOTHING = 4.0  # For each squared share of noise.
 
 
 class EstimatedPhaseGradients(PhaseGradients):
@@ -113,6 +114,10 @@ class EstimatedPhaseGradients(PhaseGradients):
     def caution(self) -> float:
         """Slopes that are still being learned can drive the orbit into a zigzag that lasts."""
         return _CAUTION * self.amplitude
+
+    def smoothing(self) -> float:
+        """A zigzag costs a plant little, so the least error of the slopes makes one seem to pay."""
+        return _SMOOTHING * self.estimator.noise.share() ** 2
 
     def _follow(self, orbit: Array) -> None:
         if self._learned_at is None:

@@ -43,6 +43,10 @@ class PhaseGradients(Learner):
         """Take in the sample that ends now, which had `phase`."""
         return self.estimator.update(phase, reading)[0]
 
+    def smoothing(self) -> float:
+        """The cost of the orbit's second differences, in units of the process's scales."""
+        return 0.0
+
     def caution(self) -> float:
         """The weight against a change in the orbit's moves, in units of the process's scales."""
         return 0.0

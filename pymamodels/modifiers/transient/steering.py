@@ -14,9 +14,11 @@ _WAVE_HOLDS, _TILT_HOLDS = (0.5, 3.0), (3.0, 6.0)
 _SPEED, _FASTEST = 0.2, 0.15
 # A wave's amplitude for each unit by which the gradient is uncertain.
 _BOLDNESS = 0.35
+# So much of the least amplitude is given up at a bound whose price stands out from its doubt.
+_WAIVED = 0.002
 # The tilt, in standard deviations of the gradient, fades from the first to the second as the
 # plant spends these response times near one place.
-_FIRST_TILT, _LAST_TILT, _FAMILIAR = 1.0, 0.3, 25.0
+_FIRST_TILT, _LAST_TILT, _FAMILIAR = 0.7, 0.3, 25.0
 # The standard deviations by which limits are kept.
 _CONFIDENCE = 2.0
 # How many samples' travel a limit may ask for: to make room for doubt, and to end a violation.
@@ -140,8 +142,10 @@ class Steering:
         # Near a free optimum both losses are quadratic, and the amplitude follows the uncertainty.
         # Against a bound a step loses its price at once, so less is worth it.
         variances = np.diag(doubt).clip(1e-24)
-        worth = variances / np.hypot(np.sqrt(variances), prices[count:])
-        amplitudes = np.minimum(np.maximum(_BOLDNESS * worth, self._smallest), self._largest)
+        worth = np.sqrt(variances) / np.hypot(np.sqrt(variances), prices[count:])
+        least = self._smallest - (1 - worth) * np.minimum(self._smallest, _WAIVED)
+        wanted = np.maximum(_BOLDNESS * worth * np.sqrt(variances), least)
+        amplitudes = np.minimum(wanted, self._largest)
         active = np.flatnonzero(prices[:count])
         effects = normals[active] * amplitudes
         # A wave crosses an active limit only as far as the limit's gradient is unknown.
