@@ -6,6 +6,7 @@ from typing import Any, Unpack
 import numpy as np
 
 from pymamodels.checks import PerName, by_name, count, not_negative, positive
+from pymamodels.controllers.robust.lookout import Lookout
 from pymamodels.controllers.robust.narrowing import DEVIATIONS, Narrowing
 from pymamodels.controllers.robust.tree import (
     Criterion,
@@ -64,7 +65,7 @@ class ScenarioNMPC(Controller):
         terms: Those of `Terms`: moves, limits, setpoints, terminal cost and limits.
     """
 
-    remembered = ("tree", "narrowing", "_batch_start")
+    remembered = ("tree", "narrowing", "_batch_start", "_lookout")
 
     @lists_terms()
     def __init__(
@@ -130,6 +131,7 @@ class ScenarioNMPC(Controller):
         )
         if self.narrowing is not None and self.estimator is not None:
             self.narrowing.check(self.estimator)
+        self._lookout = Lookout(horizon)
         self._dormant = DormantLimits(self.tree)
         self._solver = BlockSolver(self.tree, solver, warm_options={"mu_init": _WARM_BARRIER})
 
@@ -163,12 +165,21 @@ class ScenarioNMPC(Controller):
             details, message = self.narrowing.report(self.estimate)
         if tree.is_warm and not self._solver.is_prepared:
             tree.shift()
-        self.solve(self._solver)
-        while self._dormant.wake():
-            self.solve(self._solver)
+        self._solve_tree()
         last = tree.stage_at[tree.nominal_path[tree.samples_left - 1]]
         self.heads_for(values_of(last.end), tree.conditions_at(last.ports))
         return Decision(tree.plan(), message=message, details=details)
+
+    def _solve_tree(self) -> None:
+        solver, lookout = self._solver, self._lookout
+        solver.looks_elsewhere = lookout.is_due
+        self.solve(solver)
+        while self._dormant.wake():
+            self.solve(solver)
+        # The costs of a horizon that shrinks cannot be compared.
+        if self.tree.batch is None and solver.outcome is not None:
+            lookout.note(solver.outcome.objective)
+        solver.looks_elsewhere = lookout.is_due  # For `prepare`.
 
     def _correct_setpoints(self, reading: Reading, estimate: Estimate) -> None:
         """The bias term of Lucia (2014), section 4."""
