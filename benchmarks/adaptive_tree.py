@@ -1,6 +1,6 @@
 """The polymerization batch on nine plants, with a tree that narrows and with prepared steps.
 
-python -m benchmarks.adaptive_tree {narrowing,prepared}
+python -m benchmarks.adaptive_tree {narrowing,prepared,prepared-clean}
 """
 
 import argparse
@@ -48,15 +48,15 @@ def narrowing():
     print_table(rows)
 
 
-def prepared():
-    """`ScenarioNMPC` at its defaults, with 0.05 K of noise on the temperatures."""
+def prepared(noise=NOISE):
+    """`ScenarioNMPC` at its defaults, with `noise` on the temperatures."""
     problem = PROBLEMS["polymerization"]
     rows = [["dH_R, k_0", "prepared", "batch, h", "beyond a limit, K", "full solves"]]
     for (heat, rate), prepares in product(PLANTS, (False, True)):
         plant, controller = ScoredPlant(problem, {"dH_R": heat, "k_0": rate}), problem.controller()
         generator, corrected = np.random.default_rng(0), []
         while not plant.is_done:
-            read = {n: x + generator.normal(0, NOISE.get(n, 0)) for n, x in plant.states.items()}
+            read = {n: x + generator.normal(0, noise.get(n, 0)) for n, x in plant.states.items()}
             plant.step(controller.step(read).inputs)
             corrected.append(controller.was_corrected)
             if prepares:
@@ -68,7 +68,7 @@ def prepared():
 
 
 if __name__ == "__main__":
-    parts = {"narrowing": narrowing, "prepared": prepared}
+    parts = {"narrowing": narrowing, "prepared": prepared, "prepared-clean": lambda: prepared({})}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("part", choices=parts)
     parts[parser.parse_args().part]()

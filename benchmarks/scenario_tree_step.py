@@ -1,6 +1,6 @@
 """Closed loops of `gallery`, with `ScenarioNMPC` and do-mpc both at their defaults. In CPU time.
 
-python -m benchmarks.scenario_tree_step [PROBLEM...]
+python -m benchmarks.scenario_tree_step [--first] [PROBLEM...]
 """
 
 import argparse
@@ -10,6 +10,7 @@ from statistics import mean, median
 from benchmarks.workers import Worker
 
 OURS, PREPARED, THEIRS, EQUAL = "ours", "ours, prepared", "do-mpc", "do-mpc, our options"
+STARTS = 7
 
 
 def build_ours(held, name):
@@ -89,14 +90,38 @@ def compare(name, workers):
     ]
 
 
+def compare_first_moves(name):
+    """Imports take most of that time, and vary, so it is the median of fresh processes in turn."""
+    from benchmarks.closed_loop import ScoredPlant
+    from benchmarks.gallery import PROBLEMS
+
+    problem, seconds = PROBLEMS[name], {OURS: [], THEIRS: []}
+    builds = (build_ours, name), (build_theirs, pickle.dumps(problem.portable()), {})
+    for _ in range(STARTS):
+        for times, build in zip(seconds.values(), builds, strict=True):
+            worker = Worker()
+            worker.call(*build)
+            worker.call(step, ScoredPlant(problem).states)
+            times.append(sum(worker.cpu))
+            worker.stop()
+    cells = (
+        f"{side} {median(s):.2f} s ({min(s):.2f} to {max(s):.2f})" for side, s in seconds.items()
+    )
+    print(f"{name}:", ", ".join(cells), flush=True)
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     usual = ["polymerization", "cstr", "bioreactor", "kite"]
     parser.add_argument("problems", nargs="*", default=usual, help=f"of {', '.join(usual)}")
-    names = parser.parse_args().problems
+    parser.add_argument("--first", action="store_true", help="time the first move alone")
+    given = parser.parse_args()
     from pymamodels.cli.common import print_table
 
-    for name in names:
+    for name in given.problems:
+        if given.first:
+            compare_first_moves(name)
+            continue
         workers = {side: Worker() for side in (OURS, PREPARED, THEIRS, EQUAL)}
         header = ["", "", "mean, ms", "median, ms", "first move, s", "cost", "failed", "/ ours"]
         print_table([header, *compare(name, workers)])

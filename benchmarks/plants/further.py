@@ -1,4 +1,4 @@
-"""Plants held back as a test: written without running a controller. Their constants are made up."""
+"""Further plants that were at hand while the defaults were chosen. Their constants are made up."""
 
 from pyomo.environ import exp
 
