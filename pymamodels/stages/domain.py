@@ -22,9 +22,6 @@ _HOPELESS = 8  # So many probes in a row without one, and a face is given up.
 # With more of them on faces, a state's neighbours would too often be zero, and push it nowhere.
 _STATES_PER_FACE = 10
 _ROUNDING = 1e-9  # As a share of a state's size.
-_BISECTIONS = 30
-# Thirty halvings bring a simple pole a billion times nearer, and leave a 0/0 as it is.
-_BLOWN_UP = 1e4
 
 
 class _Face(NamedTuple):
@@ -250,29 +247,3 @@ def _box(faces: list[_Face], count: int) -> Array:
 
 def _is_outside(values: Array, bounds: Array, margin: Array | float) -> Array:
     return np.asarray((values < bounds[0] - margin) | (values > bounds[1] + margin))
-
-
-def crosses_a_pole(process: Process, start: dict[int, float], end: dict[int, float]) -> bool:
-    """Whether a quotient in the equations is infinite somewhere between two points.
-
-    The points give each symbol's value. No trajectory passes a pole, but a solver can step over it.
-    """
-    graph = process.equations.graph
-    used = {node for root in process.equations.residuals.values() for node in graph.order(root)}
-    quotients = [node for node in sorted(used) if graph.nodes[node].operation == "quotient"]
-
-    def at(node: int, share: float) -> float:
-        along = {key: start[key] + share * (end[key] - start[key]) for key in graph.symbols(node)}
-        return graph.evaluate(node, along)
-
-    for quotient in quotients:
-        divisor = graph.nodes[quotient].arguments[1]
-        if not (first := at(divisor, 0.0)) * at(divisor, 1.0) < 0:
-            continue
-        near, far = 0.0, 1.0
-        for _ in range(_BISECTIONS):
-            middle = (near + far) / 2
-            near, far = (middle, far) if at(divisor, middle) * first > 0 else (near, middle)
-        if abs(at(quotient, near)) > _BLOWN_UP * max(abs(at(quotient, 0)), abs(at(quotient, 1))):
-            return True
-    return False

@@ -77,7 +77,7 @@ def measure_scales(model: Dynamics) -> Scales:
     """Survey the process at its `regular_rests`."""
     process, levels, rests = model.process, model.levels, list(regular_rests(model))
     responses = [each[1] for each in rests] or early_run(model)
-    transient = _transient(model) if rests else []
+    transient = first_samples(model) if rests and process.state_names else []
 
     def allowing_for_transients(scale: Any, of: Result) -> Any:
         swing = np.ptp([getattr(each, of) for each in transient], axis=0) if transient else 0.0
@@ -121,12 +121,12 @@ def early_run(model: Dynamics) -> list[Response]:
     return responses
 
 
-def _transient(model: Dynamics) -> list[Response]:
-    """The first samples with the inputs in mid-range."""
-    samples, states = [], model.process.initial_states
+def first_samples(model: Dynamics) -> list[Response]:
+    """From the start, with the inputs in mid-range. A process without states has only one."""
+    samples = []
     with suppress(SolveError):
         states = model.initial_states(model.nominal)
-        for _ in range(_TRANSIENT_SAMPLES if len(states) else 0):
+        for _ in range(_TRANSIENT_SAMPLES if len(states) else 1):
             samples.append(model.advance(states, model.stepped))
             states = samples[-1].states
     return samples

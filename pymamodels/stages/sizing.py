@@ -8,9 +8,9 @@ import numpy as np
 from pymamodels.errors import SolveError
 from pymamodels.stages.dynamics import Dynamics
 from pymamodels.stages.numeric import Response
-from pymamodels.stages.scales import Scales, regular_rests
+from pymamodels.stages.scales import Scales, first_samples, regular_rests
 
-_SAMPLES = 20
+_STRIDE = 5  # The equations are sized at one in so many samples.
 _NEVER_LEFT_ZERO = 1e-9  # As a share of the size that the model's start suggests.
 
 
@@ -23,14 +23,10 @@ class Sizes(NamedTuple):
 
 def trial_run(model: Dynamics) -> list[Response]:
     """Samples at the steady states, and from the start with the inputs in mid-range."""
-    samples, states = [], model.process.initial_states
     with suppress(SolveError):
-        samples += [model.advance(rest.states, at) for at, rest, _ in regular_rests(model)]
-        states = model.initial_states(model.nominal)
-        for _ in range(_SAMPLES if len(states) else 1):
-            samples.append(model.advance(states, model.stepped))
-            states = samples[-1].states
-    return samples
+        at_rest = [model.advance(rest.states, at) for at, rest, _ in regular_rests(model)]
+        return at_rest + first_samples(model)
+    return []
 
 
 def measure_sizes(model: Dynamics, scales: Scales, samples: list[Response]) -> Sizes:
@@ -46,9 +42,7 @@ def measure_sizes(model: Dynamics, scales: Scales, samples: list[Response]) -> S
         if seen[name] > _NEVER_LEFT_ZERO * variables[name]:
             variables[name] = _rounded(seen[name])
     columns = np.array([variables[name] for name in names])
-    rows = [
-        numeric.system.row_sizes(s.solution, s.knowns, columns) for s in samples[:: _SAMPLES // 4]
-    ]
+    rows = [numeric.system.row_sizes(s.solution, s.knowns, columns) for s in samples[::_STRIDE]]
     equations: dict[str, float] = {}
     for (name, _), size in zip(numeric.block.equation, np.max(rows, axis=0).tolist(), strict=True):
         equations[name] = max(equations.get(name, 0.0), _rounded(size))
