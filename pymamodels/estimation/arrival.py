@@ -5,7 +5,7 @@ from scipy.linalg import solve_triangular
 
 from pymamodels.checks import Array
 from pymamodels.estimation.unknowns import Unknowns
-from pymamodels.stages.numeric import Conditions, Response, Result
+from pymamodels.stages.numeric import Conditions
 
 
 def absorb_reading(
@@ -21,7 +21,7 @@ def absorb_reading(
     if not size:
         return prior
     response = unknowns.model.observe(unknowns.split(around)[0], at)
-    observation = _jacobian(unknowns, response, "outputs")[read]
+    observation = unknowns.jacobian(response, "outputs")[read]
     errors = (outputs - response.outputs)[read] - observation @ (mean - around)
     joint = np.zeros((size + len(mean), size + len(mean)))
     joint[:size, :size] = np.diag(unknowns.measurement_noise[read])
@@ -36,23 +36,12 @@ def carry_forward(
 ) -> tuple[Array, Array]:
     """The Kalman filter's prediction over one sample, linearized `around` a point."""
     mean, factor = prior
-    states = unknowns.split(around)[0]
-    response = unknowns.model.advance(states, during)
-    transition = np.diag(unknowns.following(np.ones(len(mean)), states))
-    transition[: len(states)] = _jacobian(unknowns, response, "states")
+    response = unknowns.model.advance(unknowns.split(around)[0], during)
+    transition = unknowns.transition(response)
     return (
         unknowns.following(around, response.states) + transition @ (mean - around),
         triangular(np.hstack([transition @ factor, np.diag(unknowns.noise)])),
     )
-
-
-def _jacobian(unknowns: Unknowns, response: Response, of: Result) -> Array:
-    by_disturbances = (
-        response.derivative(of, "state_offsets") @ unknowns.on_states
-        + response.derivative(of, "output_offsets") @ unknowns.on_outputs
-    )
-    by_parameters = response.derivative(of, "parameters")[:, unknowns.parameter_places]
-    return np.hstack([response.derivative(of, "start"), by_disturbances, by_parameters])
 
 
 def triangular(factor: Array) -> Array:

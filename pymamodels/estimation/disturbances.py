@@ -68,13 +68,6 @@ class Augmentation:
                 'an integrating process, use "states".'
             )
 
-    def with_disturbances(self, transition: Array, on_states: Array | None = None) -> Array:
-        """The transition matrix of the states and the disturbances together."""
-        augmented = np.eye(len(transition) + self.count)
-        on_states = self.on_states if on_states is None else on_states
-        augmented[: len(transition)] = np.hstack([transition, on_states])
-        return augmented
-
     def _columns(self, choice: DisturbanceChoice) -> Array:
         """B_d above C_d."""
         outputs, states = self.observation.shape

@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 from scipy.special import chdtri
 
-from pymamodels.checks import Array, PerName, not_negative, per_name
+from pymamodels.checks import Array, PerName, not_negative
 from pymamodels.errors import InputError
 from pymamodels.estimation.augmented import AugmentedEstimator
 from pymamodels.estimation.disturbances import DisturbanceChoice
 from pymamodels.estimation.estimator import Estimate, Reading
-from pymamodels.estimation.parameters import Parameters
+from pymamodels.estimation.unknowns import Unknowns
 from pymamodels.stages.numeric import Response
 
 _UNLIKELY = 1e-4  # Errors that are less likely than this suggest that the parameters have changed.
@@ -57,24 +57,13 @@ class ExtendedKalmanFilter(AugmentedEstimator):
 
     def start(self) -> None:
         super().start()
-        process, scales = self.model.process, self.model.scales
-        states, outputs = process.state_names, process.output_names
-        noise = per_name("measurement_noise", self.measurement_noise, outputs, scales.outputs / 200)
-        if not noise.all():
+        self._unknowns = unknowns = Unknowns(self, self.augmentation)
+        if not unknowns.measurement_noise.all():
             raise InputError("measurement_noise: 0 makes the filter singular. Pass a small number.")
-        on_states = per_name("state_noise", self.state_noise, states, scales.states / 500)
-        on_disturbances = self.disturbance_noise * self.augmentation.scales
-        self._estimated = estimated = Parameters(process, self.parameters, self.parameter_noise)
-        self.parameters, self.estimates = estimated.names, estimated.guesses
-        usual = 0.3 * np.append(scales.states, estimated.sizes)
-        at_start = per_name(
-            "initial_uncertainty", self.initial_uncertainty, states + estimated.names, usual
-        )
-        of_states, self._first_doubt = np.split(at_start, [len(states)])
-        self._measurement_variances = noise**2
-        changes = np.concatenate([on_states, on_disturbances, estimated.noise])
-        self._process_covariance = np.diag(changes**2)
-        deviations = np.concatenate([of_states, 50 * on_disturbances, self._first_doubt])
+        self._estimated, deviations = unknowns.parameters, unknowns.first_deviations
+        self.parameters, self.estimates = self._estimated.names, self._estimated.guesses
+        self._measurement_variances = unknowns.measurement_noise**2
+        self._process_covariance = np.diag(unknowns.noise**2)
         self.covariance: Array = np.diag(deviations**2)
         self._own = slice(len(deviations) - len(self.estimates), len(deviations))
         self._by_parameters = np.eye(len(deviations))[:, self._own]
@@ -85,14 +74,7 @@ class ExtendedKalmanFilter(AugmentedEstimator):
         self.estimates, self.covariance[self._own, self._own] = estimates, known
 
     def propagate(self, prediction: Response) -> None:
-        parts, size = self.augmentation, self._own.start
-        transition = np.eye(len(self.covariance))
-        transition[:size, :size] = parts.with_disturbances(
-            prediction.derivative("states", "start"),
-            prediction.derivative("states", "state_offsets") @ parts.on_states,
-        )
-        by_parameters = prediction.derivative("states", "parameters")[:, self._estimated.places]
-        transition[: len(by_parameters), self._own] = by_parameters
+        transition = self._unknowns.transition(prediction)
         self._by_parameters = transition[:, self._own]
         self.covariance = transition @ self.covariance @ transition.T + self._process_covariance
 
@@ -101,9 +83,8 @@ class ExtendedKalmanFilter(AugmentedEstimator):
         now = self.model.observe(
             prediction.states, given.conditions(reading.inputs, reading.past_disturbances)
         )
-        by_parameters = now.derivative("outputs", "parameters")[:, self._estimated.places]
-        parts = now.derivative("outputs", "start"), self.augmentation.on_outputs, by_parameters
-        observation, noise = np.hstack(parts)[read], np.diag(self._measurement_variances[read])
+        observation = self._unknowns.jacobian(now, "outputs")[read]
+        noise = np.diag(self._measurement_variances[read])
         if len(self.estimates) and read.any():
             self._allow_for_a_change(observation, noise, errors[read])
         spread = observation @ self.covariance
@@ -117,7 +98,7 @@ class ExtendedKalmanFilter(AugmentedEstimator):
 
     def _allow_for_a_change(self, observation: Array, noise: Array, errors: Array) -> None:
         """The likelihood-ratio test of Willsky and Jones (1976), for a jump in the last sample."""
-        doubt = np.maximum(self._first_doubt, 0.3 * np.abs(self.estimates))
+        doubt = np.maximum(self._unknowns.first_deviations[self._own], 0.3 * np.abs(self.estimates))
         effects = observation @ self._by_parameters * doubt
         usual = observation @ self.covariance @ observation.T + noise
         changed = usual + effects @ effects.T

@@ -16,13 +16,11 @@ from pymamodels.checks import (
     count,
     finite,
     not_negative,
-    per_name,
 )
 from pymamodels.errors import InputError, SolveError
 from pymamodels.estimation.arrival import absorb_reading, carry_forward, triangular
 from pymamodels.estimation.disturbances import Augmentation, DisturbanceChoice
 from pymamodels.estimation.estimator import Estimate, Estimator, Reading
-from pymamodels.estimation.parameters import Parameters
 from pymamodels.estimation.unknowns import BoundsByName, Unknowns, read_bounds
 from pymamodels.estimation.window import EstimationWindow
 from pymamodels.layers.diagnosis import describe_failure
@@ -100,7 +98,7 @@ class MovingHorizonEstimator(Estimator):
             raise InputError(f"parameters: got {parameters!r}. Pass a list of names.")
         self.disturbance_model, self.arrival_cost = disturbance_model, arrival_cost
         self.horizon = None if horizon is None else count("horizon", horizon)
-        self.parameters = tuple(parameters)
+        self.parameters: Sequence[str] = tuple(parameters)
         self.bounds, self.disturbance_bounds, self.delays = bounds, disturbance_bounds, delays
         self.measurement_noise, self.state_noise = measurement_noise, state_noise
         self.disturbance_noise = not_negative("disturbance_noise", disturbance_noise)
@@ -109,7 +107,11 @@ class MovingHorizonEstimator(Estimator):
 
     def start(self) -> None:
         process = self.model.process
-        self.unknowns = unknowns = self._describe_unknowns()
+        parts = Augmentation(self.model, self.disturbance_model)
+        self.unknowns = unknowns = Unknowns(self, parts, self.disturbances_persist)
+        self.parameters = unknowns.parameters.names
+        if not unknowns.measurement_noise.all():
+            raise InputError("measurement_noise: 0 is an infinite weight. Pass a small number.")
         delays = check_mapping("delays", self.delays, process.output_names)
         self.output_delays = [
             count(f"delays[{name!r}]", delays.get(name, 0), 0) for name in process.output_names
@@ -129,9 +131,9 @@ class MovingHorizonEstimator(Estimator):
         self._solver = BlockSolver(self.window, solver)
         self.newest = -1
         self._carried: tuple[Array, Array] | None = None
-        self._latest_deviations = self.unknowns.split(self._initial_deviations())[2]
+        self._latest_deviations = unknowns.split(unknowns.first_deviations)[2]
         self.prior: Array = np.zeros(len(unknowns.scales))
-        self.prior_factor: Array = np.diag(self._initial_deviations())
+        self.prior_factor: Array = np.diag(unknowns.first_deviations)
         self._readings = np.full((horizon + 1, len(process.output_names)), np.nan)
         self._drivers = np.zeros(
             (horizon + 1, len(process.input_names + process.disturbance_names))
@@ -190,7 +192,7 @@ class MovingHorizonEstimator(Estimator):
     def restart(self) -> None:
         """Begin another batch, with the parameters as far as they are known."""
         own = slice(len(self.prior) - len(self.parameters), None)
-        self.prior_factor = np.diag(self._initial_deviations())
+        self.prior_factor = np.diag(self.unknowns.first_deviations)
         if self.parameters and self.newest >= 0:
             self._carried = self.window.point(self.newest)[own], self._latest_deviations
         self.newest, self._readings = -1, np.full_like(self._readings, np.nan)
@@ -201,7 +203,7 @@ class MovingHorizonEstimator(Estimator):
         window, count = self.window, len(self.parameters)
         if not count or self.arrival_cost == "fixed" or self._fits_within_noise():
             return False
-        first, values = self._initial_deviations()[-count:], window.point(self.newest)[-count:]
+        first, values = self.unknowns.first_deviations[-count:], window.point(self.newest)[-count:]
         added = np.zeros((len(self.prior), count))
         added[-count:] = np.diag(np.maximum(first, np.abs(values)))
         self.prior_factor = triangular(np.hstack([self.prior_factor, added]))
@@ -224,7 +226,7 @@ class MovingHorizonEstimator(Estimator):
                 if node < self.newest:
                     prior = carry_forward(unknowns, prior, point, self._conditions(point, node + 1))
         self._latest_deviations = found = unknowns.split(np.linalg.norm(prior[1], axis=1))[2]
-        return np.asarray(self._estimated.fields(found, found)["parameter_deviations"])
+        return np.asarray(unknowns.parameters.fields(found, found)["parameter_deviations"])
 
     def _predict_outputs(self) -> Array:
         """NaN where the prediction has left the model's domain; the solve may yet bring it back."""
@@ -233,43 +235,6 @@ class MovingHorizonEstimator(Estimator):
         with suppress(SolveError):
             return self.model.observe(states, conditions).outputs
         return np.full(len(self.output_delays), np.nan)
-
-    def _describe_unknowns(self) -> Unknowns:
-        model = self.model
-        process, scales = model.process, model.scales
-        self._estimated = estimated = Parameters(process, self.parameters, self.parameter_noise)
-        self.parameters = estimated.names
-        parts = Augmentation(model, self.disturbance_model)
-        sensors = per_name(
-            "measurement_noise", self.measurement_noise, process.output_names, scales.outputs / 200
-        )
-        if not sensors.all():
-            raise InputError("measurement_noise: 0 is an infinite weight. Pass a small number.")
-        noise = (
-            per_name("state_noise", self.state_noise, process.state_names, scales.states / 500),
-            self.disturbance_noise * parts.scales,
-            estimated.noise,
-        )
-        return Unknowns(
-            model,
-            parts.on_states,
-            parts.on_outputs,
-            self.parameters,
-            persistence=float(self.disturbances_persist),
-            scales=np.concatenate([scales.states, parts.scales, estimated.sizes]),
-            noise=np.concatenate(noise),
-            measurement_noise=sensors,
-        )
-
-    def _initial_deviations(self) -> Array:
-        states, _, parameters = self.unknowns.split(0.3 * self.unknowns.scales)
-        names = self.model.process.state_names + self.parameters
-        named = per_name(
-            "initial_uncertainty", self.initial_uncertainty, names, np.append(states, parameters)
-        )
-        noise = self.unknowns.split(self.unknowns.noise)[1]
-        disturbances = 50 * noise if self.disturbances_persist else noise
-        return np.concatenate([named[: len(states)], disturbances, named[len(states) :]])
 
     def _shortest_horizon(self, *ages: int) -> int:
         # The fixed arrival cost stands in for the oldest node's readings.
@@ -302,7 +267,7 @@ class MovingHorizonEstimator(Estimator):
 
     def _set_first_prior(self) -> None:
         unknowns = self.unknowns
-        unknowns.split(self.prior)[2][:] = self.model.nominal.parameters[unknowns.parameter_places]
+        unknowns.split(self.prior)[2][:] = self.model.nominal.parameters[unknowns.parameters.places]
         if self._carried is not None:
             unknowns.split(self.prior)[2][:], deviations = self._carried
             own = np.arange(len(self.prior))[-len(deviations) :]
@@ -339,7 +304,7 @@ class MovingHorizonEstimator(Estimator):
             prior = carry_forward(unknowns, prior, oldest, during)
             if all(np.isfinite(part).all() for part in prior):
                 return prior
-        return self.window.point(1), np.diag(self._initial_deviations())
+        return self.window.point(1), np.diag(unknowns.first_deviations)
 
     def _fill_window(self) -> None:
         window, inputs = self.window, len(self.model.process.input_names)

@@ -55,7 +55,8 @@ class FixedGainObserver(AugmentedEstimator):
 
     def _check_stable(self) -> None:
         parts = self.augmentation
-        transition = parts.with_disturbances(parts.transition)
+        transition = np.eye(len(self._gain))
+        transition[: len(self.states)] = np.hstack([parts.transition, parts.on_states])
         observation = np.hstack([parts.observation, parts.on_outputs])
         poles = np.linalg.eigvals(transition - self._gain @ observation @ transition)
         if (radius := np.abs(poles).max(initial=0.0)) >= 1 - 1e-9:

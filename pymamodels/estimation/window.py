@@ -133,7 +133,7 @@ class EstimationWindow(Layer):
         members: dict[str, list[Any]] = {
             "state": list(self.process.state_names),
             "offset": list(range(unknowns.on_states.shape[1])),
-            "estimated_parameter": list(unknowns.parameter_names),
+            "estimated_parameter": list(unknowns.parameters.names),
         }
         for kind, names in members.items():
             self.add_component(kind, pyo.Var(nodes, names, initialize=0.0))
@@ -170,7 +170,7 @@ class EstimationWindow(Layer):
 
     def _ports(self, node: int, driven_as: int) -> Ports:
         process = self.process
-        estimated = {n: self.estimated_parameter[node, n] for n in self.unknowns.parameter_names}
+        estimated = {n: self.estimated_parameter[node, n] for n in self.unknowns.parameters.names}
         return Ports(
             {name: self.input[driven_as, name] for name in process.input_names},
             {name: self.disturbance[driven_as, name] for name in process.disturbance_names},
