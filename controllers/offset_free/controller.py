@@ -1,6 +1,5 @@
 """`OffsetFreeEMPC`: economic MPC that reaches the plant's optimum although its model is wrong."""
 
-import warnings
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import replace
@@ -9,7 +8,7 @@ from typing import Any, Unpack
 
 import numpy as np
 
-from pymamodels.checks import Array, PerName, by_name, count, listing
+from pymamodels.checks import Array, PerName, by_name, count
 from pymamodels.controllers.offset_free.fhocp import FHOCP
 from pymamodels.controllers.offset_free.target import NOT_AT_REST, Target
 from pymamodels.errors import SolveError
@@ -21,7 +20,7 @@ from pymamodels.layers.values import assign, values_of
 from pymamodels.loop.barrier import Barrier
 from pymamodels.loop.controller import USUAL_CHECKS, Controller
 from pymamodels.modeling.process import Process
-from pymamodels.modifiers.base import check_learner
+from pymamodels.modifiers.base import check_learner, warn_of_unmeasured_economics
 from pymamodels.modifiers.settled.advice import Advice, Preview, Sample
 from pymamodels.modifiers.settled.estimator import ModifierEstimator
 from pymamodels.modifiers.settled.residuals import Residuals
@@ -302,11 +301,5 @@ def _attach(modifiers: ModifierEstimator | None, model: SampledModel) -> Modifie
     if modifiers is None:
         return None
     check_learner(modifiers, ModifierEstimator, "one such as Safeguarded(), or None")
-    process = model.process
-    if hidden := process.equations.unmeasured_in(process.equations.cost):
-        warnings.warn(
-            f"{process.economics}: it depends on {listing(hidden)}, which no output measures, so "
-            "the model's error there cannot be corrected. Add it to outputs= if it is measured.",
-            stacklevel=3,
-        )
+    warn_of_unmeasured_economics(model.process)
     return modifiers.attach(model)

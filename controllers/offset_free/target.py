@@ -5,18 +5,16 @@ from typing import Any, Unpack
 import numpy as np
 import pyomo.environ as pyo
 
-from pymamodels.layers.steady import SteadyLayer
-from pymamodels.layers.terms.modifiers import add_output_modifiers, with_output_modifiers
+from pymamodels.layers.steady import ModifiedSteadyLayer
 from pymamodels.layers.terms.settings import WITHOUT_MOVES, Terms, lists_terms, read_terms
 from pymamodels.layers.values import values_of
 from pymamodels.modifiers.settled.advice import Advice, Guidance
 from pymamodels.stages.sampled import SampledModel
-from pymamodels.stages.stage import Ports
 
 NOT_AT_REST = WITHOUT_MOVES | {"terminal_cost": "a steady state has only a rate of cost"}
 
 
-class Target(SteadyLayer):
+class Target(ModifiedSteadyLayer):
     """The steady-state target: Vaccari (2021), equations 15 to 19.
 
     Its outputs are y = h(x) + C_d d + Λ(u - ū), with Λ in `slope[output, input]` and ū in
@@ -36,12 +34,6 @@ class Target(SteadyLayer):
         self.guidance = Guidance(self)
         costs = self.add_terms(read_terms(self.process, terms, NOT_AT_REST))
         self.set_objective(self.stages[0].cost, costs.total + self.guidance.penalty())
-
-    def add_settings(self) -> None:
-        add_output_modifiers(self, curved=True)
-
-    def ports(self) -> Ports:
-        return with_output_modifiers(self, super().ports())
 
     def limit_margin(self, name: str) -> Any:
         return self.guidance.margin(name)

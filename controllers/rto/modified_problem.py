@@ -10,15 +10,15 @@ from numpy.typing import ArrayLike
 from pymamodels.checks import Array, by_name, instance, matrix
 from pymamodels.controllers.rto.duality import Duality
 from pymamodels.errors import InputError
-from pymamodels.layers.steady import SteadyLayer
-from pymamodels.layers.terms.modifiers import add_output_modifiers, with_output_modifiers
+from pymamodels.layers.steady import ModifiedSteadyLayer
+from pymamodels.layers.terms.modifiers import along
 from pymamodels.layers.terms.settings import WITHOUT_END, Terms, lists_terms, read_terms
 from pymamodels.layers.values import assign, settable, values_of
 from pymamodels.modifiers.settled.accuracy import GradientAccuracy
 from pymamodels.modifiers.settled.advice import Guidance
 from pymamodels.modifiers.settled.simplex import Face, thickness
 from pymamodels.stages.sampled import SampledModel
-from pymamodels.stages.stage import Named, Ports
+from pymamodels.stages.stage import Named
 
 # √(|Δ|² + η²) is smooth at u_k and never below |Δ|, so the bound stays a bound.
 _SMOOTHING = 1e-3
@@ -27,7 +27,7 @@ _DUALITY_WEIGHT = 10.0
 _TOLERANCE = 1e-6
 
 
-class ModifiedProblem(SteadyLayer):
+class ModifiedProblem(ModifiedSteadyLayer):
     """The modified problem: Marchetti (2017), equations 5, 19 and 49.
 
     Its modifiers are mutable parameters in the process's units. All are zero at first, and the
@@ -67,31 +67,25 @@ class ModifiedProblem(SteadyLayer):
         **terms: Unpack[Terms],
     ) -> None:
         # `add_settings` needs it before this is a block.
-        object.__setattr__(self, "_is_guided", guided)
+        object.__setattr__(self, "_is_curved", guided)
         super().__init__(model, name)
         self.guidance = Guidance(self) if guided else None
         process, names = self.process, self.process.input_names
         process.require_economics("modifier adaptation")
         process.require_input_ranges("modifier adaptation")
-        away = {name: self.input[name] - self.reference[name] for name in names}
+        self._away = away = {name: self.input[name] - self.reference[name] for name in names}
         self.cost_offset = settable()
         self.cost_slope = settable(names)
         correction = self.cost_offset + sum(self.cost_slope[name] * away[name] for name in names)
         self.previous_input = settable(names, value=process.initial_inputs)
         self.signal_offset = settable(process.output_names)
         self.signal_slope = settable(process.output_names, names)
-        self._add_modified_limits(away)
+        self._add_modified_limits()
         costs = self.add_terms(read_terms(process, terms, WITHOUT_END), move_weight=0.0)
         penalty = costs.total + self._add_duality(accuracy, most_pairs)
         if self.guidance is not None:
             penalty += self.guidance.penalty()
         self.set_objective(self.stages[0].cost + correction, penalty)
-
-    def add_settings(self) -> None:
-        add_output_modifiers(self, curved=self._is_guided)
-
-    def ports(self) -> Ports:
-        return with_output_modifiers(self, super().ports())
 
     def moves(self) -> dict[int, tuple[Named, Named]]:
         return {0: (dict(self.previous_input.items()), dict(self.input.items()))}
@@ -99,13 +93,12 @@ class ModifiedProblem(SteadyLayer):
     def signals_at(self, node: int) -> dict[str, Any]:
         signals = super().signals_at(node)
         for name in self.process.output_names:
-            signals[name] = signals[name] + self._affine(
-                self.signal_offset, self.signal_slope, name
-            )
+            modifier = self.signal_offset[name] + along(self.signal_slope, name, self._away)
+            signals[name] = signals[name] + modifier
         return signals
 
     def limit_modifier_at(self, node: int, name: str) -> Any:
-        return self._affine(self.limit_offset, self.limit_slope, name)
+        return self.limit_offset[name] + along(self.limit_slope, name, self._away)
 
     def limit_margin(self, name: str) -> Any:
         return self.margin[name] if self.guidance is None else self.guidance.margin(name)
@@ -156,12 +149,8 @@ class ModifiedProblem(SteadyLayer):
         assign(self.input, process.input_lower + start * process.input_ranges)
         self.initialize()
 
-    def _affine(self, offset: Any, slope: Any, name: str) -> Any:
-        terms = (slope[name, by] * (each - self.reference[by]) for by, each in self.input.items())
-        return offset[name] + sum(terms)
-
-    def _add_modified_limits(self, away: dict[str, Any]) -> None:
-        limits, limited = list(self.process.limits), self.stages[0].limited
+    def _add_modified_limits(self) -> None:
+        limits, limited, away = list(self.process.limits), self.stages[0].limited, self._away
         self.limit_offset = settable(limits)
         self.limit_slope = settable(limits, away)
         self.modified = pyo.Expression(

@@ -2,9 +2,9 @@
 
 import warnings
 
-from pymamodels.checks import Array, instance, listing
+from pymamodels.checks import Array, instance
 from pymamodels.errors import InputError
-from pymamodels.modifiers.base import check_learner
+from pymamodels.modifiers.base import check_learner, warn_of_unmeasured_economics
 from pymamodels.modifiers.settled.bounds import QuadraticBounds, RobustBounds
 from pymamodels.modifiers.settled.estimator import ModifierEstimator
 from pymamodels.modifiers.settled.gradients import GradientSource, PastPoints
@@ -26,12 +26,7 @@ def check_model(model: SampledModel) -> None:
             "ranges. Give its variables better initial values; if a level integrates, put its "
             "controller into the model."
         )
-    if hidden := equations.unmeasured_in(equations.cost):
-        warnings.warn(
-            f"{process.economics}: it depends on {listing(hidden)}, which no output measures, so "
-            "the model's error there cannot be corrected. Add it to outputs= if it is measured.",
-            stacklevel=3,
-        )
+    warn_of_unmeasured_economics(process)
     symbols, prices = equations.graph.symbols, set(equations.disturbances.values())
     for name, node in equations.outputs.items():
         if (

@@ -12,6 +12,7 @@ from pymamodels.errors import InputError
 from pymamodels.layers.chain import Chain, check_length
 from pymamodels.layers.horizon import free_moves
 from pymamodels.layers.staged import LIMIT_WEIGHT
+from pymamodels.layers.terms.modifiers import along
 from pymamodels.layers.terms.settings import Terms, lists_terms
 from pymamodels.layers.values import assign, settable
 from pymamodels.modeling.jumps import find_jumps
@@ -124,7 +125,7 @@ class EndpointProblem(Chain):
         return [name for name in self.process.limits if node in self.ends or name in self._on_path]
 
     def limit_modifier_at(self, node: int, name: str) -> Any:
-        return self._correction(self.limit_bias, self.limit_modifier, name, node)
+        return self.limit_bias[name] + along(self.limit_modifier, name, self._change(node))
 
     def limit_margin(self, name: str) -> Any:
         return self.backoff[name]
@@ -133,19 +134,15 @@ class EndpointProblem(Chain):
         inputs = self.inputs_at(step if step >= 0 else self.control_horizon)
         return {name: value - self.previous_input[name] for name, value in inputs.items()}
 
-    def _correction(self, bias: Any, modifier: Any, name: str, step: int) -> Any:
-        terms = (modifier[name, each] * change for each, change in self._change(step).items())
-        return bias[name] + sum(terms)
-
     def _with_modifiers(self, ports: Ports, step: int) -> Ports:
+        on_states, change = dict(ports.state_offsets), self._change(step)
         offsets = {
-            name: offset + self._correction(self.output_bias, self.output_modifier, name, step)
+            name: offset + (self.output_bias[name] + along(self.output_modifier, name, change))
             for name, offset in ports.output_offsets.items()
         }
-        on_states, change = dict(ports.state_offsets), self._change(step)
         for name, gains in zip(on_states, self.sampled.feedback, strict=True):
             if gains.any():
-                on_states[name] += sum(self.drift_modifier[name, n] * change[n] for n in change)
+                on_states[name] += along(self.drift_modifier, name, change)
         return replace(ports, state_offsets=on_states, output_offsets=offsets)
 
     def _add_levels(self) -> Any:

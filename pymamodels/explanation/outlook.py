@@ -12,15 +12,13 @@ from pymamodels.checks import Array
 from pymamodels.errors import SolveError
 from pymamodels.explanation.prices import no_prices, prices_of
 from pymamodels.layers.layer import Layer
-from pymamodels.layers.steady import SteadyLayer
-from pymamodels.layers.terms.modifiers import add_output_modifiers, with_output_modifiers
+from pymamodels.layers.steady import ModifiedSteadyLayer
 from pymamodels.layers.terms.settings import Terms, without
 from pymamodels.layers.values import assign, values_of
 from pymamodels.modifiers.base import Modifiers, by_residuals
 from pymamodels.modifiers.settled.advice import Advice, Guidance
 from pymamodels.solver import BlockSolver
 from pymamodels.stages.sampled import SampledModel
-from pymamodels.stages.stage import Ports
 
 _TRUSTED = 0.2  # As a share of the ranges: how far from its latest point a learned model is used.
 _NOT_AT_REST = ("move_limits", "move_penalty", "terminal_cost", "hard_limits")
@@ -49,7 +47,7 @@ def outlook_of_plan(solver: BlockSolver, is_a_mean: bool = False) -> Outlook:
     return Outlook(values_of(stages[-1].ports.inputs), cost, prices, _gradient_table({}))
 
 
-class BestRest(SteadyLayer):
+class BestRest(ModifiedSteadyLayer):
     """The optimum of the plant as it has been learned, without margins, probes or a step's limit.
 
     It is a layer of its own, so that explaining changes nothing in the controller.
@@ -61,12 +59,6 @@ class BestRest(SteadyLayer):
         costs = self.add_terms(without(terms, _NOT_AT_REST))
         self.set_objective(self.stages[0].cost, costs.total + self.guidance.penalty())
         self.solver = BlockSolver(self, model.solver)
-
-    def add_settings(self) -> None:
-        add_output_modifiers(self, curved=True)
-
-    def ports(self) -> Ports:
-        return with_output_modifiers(self, super().ports())
 
     def outlook(self, like: Layer, learned: Modifiers, disturbances: Array, step: int) -> Outlook:
         """With the limits and bounds that are in force in the layer `like`."""

@@ -11,6 +11,7 @@ from pymamodels.checks import Array
 from pymamodels.errors import InputError, SolveError
 from pymamodels.layers.layer import Layer
 from pymamodels.layers.terms.levels import Balances
+from pymamodels.layers.terms.modifiers import add_output_modifiers, with_output_modifiers
 from pymamodels.layers.trajectories import signals_of
 from pymamodels.layers.values import assign, settable, values_of
 from pymamodels.stages.numeric import Conditions
@@ -86,3 +87,15 @@ class SteadyLayer(Layer):
         stage = self.stages[0]
         with suppress(SolveError):
             stage.load(self.sampled.rest(self.conditions_at(stage.ports)).variables.tolist())
+
+
+class ModifiedSteadyLayer(SteadyLayer):
+    """A steady layer whose outputs have modifiers, by default with a curvature."""
+
+    _is_curved = True
+
+    def add_settings(self) -> None:
+        add_output_modifiers(self, curved=self._is_curved)
+
+    def ports(self) -> Ports:
+        return with_output_modifiers(self, super().ports())

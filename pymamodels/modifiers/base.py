@@ -1,12 +1,13 @@
 """The one type of modifiers, and the base of everything that learns them."""
 
 import copy
+import warnings
 from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any, Self
 
 import numpy as np
 
-from pymamodels.checks import Array, instance
+from pymamodels.checks import Array, instance, listing
 from pymamodels.errors import InputError
 from pymamodels.modeling.process import Process
 from pymamodels.stages.numeric import Known, Response, Result
@@ -124,3 +125,13 @@ def check_learner(given: Any, kind: type[Learner], example: str) -> None:
     if isinstance(given, Learner) and not isinstance(given, kind):
         raise InputError(f"modifiers: {type(given).__name__} {given.scope}. Here, pass {example}.")
     instance("modifiers", given, kind, example)
+
+
+def warn_of_unmeasured_economics(process: Process) -> None:
+    """Modifiers reach the economics only through the outputs."""
+    if hidden := process.equations.unmeasured_in(process.equations.cost):
+        warnings.warn(
+            f"{process.economics}: it depends on {listing(hidden)}, which no output measures, so "
+            "the model's error there cannot be corrected. Add it to outputs= if it is measured.",
+            stacklevel=4,
+        )

@@ -6,7 +6,12 @@ from typing import Any
 
 from pymamodels.layers.staged import StagedBlock
 from pymamodels.layers.values import settable
-from pymamodels.stages.stage import Ports
+from pymamodels.stages.stage import Named, Ports
+
+
+def along(slope: Any, name: str, change: Named) -> Any:
+    """What the parameter `slope[name, input]` gives for a change of the inputs."""
+    return sum(slope[name, by] * each for by, each in change.items())
 
 
 def add_output_modifiers(layer: StagedBlock, *, curved: bool = False) -> None:
@@ -26,7 +31,7 @@ def with_output_modifiers(layer: StagedBlock, ports: Ports) -> Ports:
     curved = layer.component("curvature") is not None
 
     def modifier(output: str) -> Any:
-        linear = sum(layer.slope[output, name] * away[name] for name in away)
+        linear = along(layer.slope, output, away)
         pairs = product(away, away) if curved else ()
         return linear + sum(layer.curvature[output, i, j] * away[i] * away[j] / 2 for i, j in pairs)
 
