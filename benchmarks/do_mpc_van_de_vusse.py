@@ -5,7 +5,7 @@ import warnings
 import casadi
 import numpy as np
 
-from pymamodels.layers.layer import values_of
+from pymamodels.layers.values import values_of
 
 with warnings.catch_warnings():
     warnings.simplefilter("ignore")  # It warns of each optional package that is missing.

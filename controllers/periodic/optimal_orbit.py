@@ -9,7 +9,7 @@ import pyomo.environ as pyo
 
 from pymamodels.checks import Array, by_name, check_names, count, instance
 from pymamodels.controllers.periodic.ring import Ring
-from pymamodels.layers.layer import assign, settable
+from pymamodels.layers.values import assign, settable
 from pymamodels.plant.simulator import Simulator
 from pymamodels.solver import BlockSolver
 from pymamodels.stages.numeric import Conditions

@@ -12,7 +12,7 @@ from pymamodels.checks import Array
 from pymamodels.controllers.rto.duality import LEAST_HEIGHT
 from pymamodels.controllers.rto.modified_problem import ModifiedProblem
 from pymamodels.errors import SolveError
-from pymamodels.layers.layer import assign
+from pymamodels.layers.values import assign
 from pymamodels.modifiers.settled.simplex import Face
 from pymamodels.solver import BlockSolver
 

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from pyomo.core.base.block import ScalarBlock
 
 from pymamodels.checks import Array, count
-from pymamodels.layers.layer import assign, settable, values_of
+from pymamodels.layers.values import assign, settable, values_of
 from pymamodels.modifiers.settled.accuracy import GradientAccuracy
 from pymamodels.modifiers.settled.simplex import Face, check_input_count, subsets
 

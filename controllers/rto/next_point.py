@@ -10,7 +10,7 @@ from pymamodels.checks import Array, listing
 from pymamodels.controllers.rto.dual_search import Candidate, best_of_both_sides, quick_solver
 from pymamodels.controllers.rto.modified_problem import ModifiedProblem
 from pymamodels.errors import SolveError
-from pymamodels.layers.layer import assign, values_of
+from pymamodels.layers.values import assign, values_of
 from pymamodels.modifiers.settled.filter import plant_at
 from pymamodels.modifiers.settled.gradients import GradientSource, OperatingPoint, PastPoints
 from pymamodels.moves import Decision

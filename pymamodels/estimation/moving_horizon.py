@@ -24,7 +24,8 @@ from pymamodels.estimation.estimator import Estimate, Estimator, Reading
 from pymamodels.estimation.unknowns import BoundsByName, Unknowns, read_bounds
 from pymamodels.estimation.window import EstimationWindow
 from pymamodels.layers.diagnosis import describe_failure
-from pymamodels.layers.layer import assign, move_off_zero
+from pymamodels.layers.layer import move_off_zero
+from pymamodels.layers.values import assign
 from pymamodels.solver import BlockSolver
 from pymamodels.stages.numeric import Conditions
 from pymamodels.stages.square import is_undefined

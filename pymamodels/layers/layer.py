@@ -16,9 +16,7 @@ from pymamodels.layers.terms.moves import MOVE_WEIGHT, add_moves
 from pymamodels.layers.terms.setpoints import Tracking
 from pymamodels.layers.terms.settings import Terms, read_terms
 from pymamodels.layers.terms.terminal import add_terminal_limits, terminal_costs
-from pymamodels.layers.values import assign as assign
-from pymamodels.layers.values import settable as settable
-from pymamodels.layers.values import values_of as values_of
+from pymamodels.layers.values import values_of
 from pymamodels.stages.sampled import SampledModel
 from pymamodels.stages.square import off_zero
 from pymamodels.stages.stage import Named, Point, Stage

@@ -5,10 +5,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from pymamodels.checks import Array, by_name
+from pymamodels.checks import Array
 from pymamodels.errors import SolveError
-from pymamodels.layers.layer import assign, values_of
 from pymamodels.layers.steady import SteadyLayer
+from pymamodels.layers.trajectories import signals_of
+from pymamodels.layers.values import assign, values_of
 from pymamodels.solver import BlockSolver
 from pymamodels.stages.modes import slowest_pole
 from pymamodels.stages.numeric import Conditions, Response
@@ -86,12 +87,8 @@ class SteadyOptimum:
 
     def _solution(self) -> dict[str, float]:
         process, stage = self.process, self._layer.stages[0]
-        return {
-            **by_name(process.input_names, values_of(self._layer.input)),
-            **by_name(process.state_names, values_of(stage.end)),
-            **by_name(process.output_names, values_of(stage.outputs)),
-            str(process.economics): process.economic_value(stage.cost()),
-        }
+        economics = {str(process.economics): process.economic_value(stage.cost())}
+        return signals_of(stage.points[0]) | economics
 
 
 def best_rest(model: SampledModel) -> Response:

@@ -22,7 +22,7 @@ from pymamodels.controllers import (
 )
 from pymamodels.estimation import MovingHorizonEstimator
 from pymamodels.flowsheets import cstr
-from pymamodels.layers.layer import assign, values_of
+from pymamodels.layers.values import assign, values_of
 from pymamodels.rto import FiniteDifferences
 from pymamodels.solver.foreign import find_solver
 from tests.builders import lag

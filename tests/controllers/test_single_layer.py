@@ -6,7 +6,7 @@ from pymamodels import InputError, Process, SampledModel, Simulator, simulate
 from pymamodels.controllers import TMA, EndpointProblem, SingleLayerEMPC, TransientRegression
 from pymamodels.estimation import ExtendedKalmanFilter, MovingHorizonEstimator
 from pymamodels.flowsheets import van_de_vusse
-from pymamodels.layers.layer import assign
+from pymamodels.layers.values import assign
 from pymamodels.solver import BlockSolver
 from tests.builders import lag, ode, settled_share
 

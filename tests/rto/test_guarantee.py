@@ -6,7 +6,7 @@ import pytest
 from benchmarks.quadratic_plants import NOISE_RANGE, QuadraticCase
 from pymamodels import Simulator, simulate
 from pymamodels.controllers import ModifierAdaptation
-from pymamodels.layers.layer import assign, values_of
+from pymamodels.layers.values import assign, values_of
 from pymamodels.rto import (
     FiniteDifferences,
     PastPoints,

@@ -16,7 +16,7 @@ from pymamodels import (
 from pymamodels.controllers import ModifierAdaptation
 from pymamodels.flowsheets import cstr, idaes_cstr
 from pymamodels.flowsheets import williams_otto_rto as reactor
-from pymamodels.layers.layer import values_of
+from pymamodels.layers.values import values_of
 from pymamodels.rto import (
     FiniteDifferences,
     GradientAccuracy,

@@ -7,7 +7,7 @@ import pytest
 from pymamodels import InputError, SampledModel, load_study, simulate
 from pymamodels.controllers import ModifiedProblem
 from pymamodels.flowsheets import williams_otto_rto as reactor
-from pymamodels.layers.layer import values_of
+from pymamodels.layers.values import values_of
 from pymamodels.rto import GradientAccuracy
 from pymamodels.solver import BlockSolver
 
