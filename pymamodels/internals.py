@@ -7,7 +7,10 @@ from collections.abc import Callable, Iterable
 from operator import attrgetter
 from typing import Any
 
+from pyomo.core.base.block import Block
 from pyomo.core.base.initializer import IndexedCallInitializer
+from pyomo.core.base.set import OrderedScalarSet
+from pyomo.core.base.var import Var
 from pyomo.core.staleflag import StaleFlagManager
 
 stored_value = attrgetter("_value")
@@ -59,6 +62,24 @@ def components_of(block: Any) -> list[Any]:
 def members_of(component: Any) -> Any:
     """The members of a component, in the order of their creation."""
     return component._data.values()
+
+
+def members_in_order(members: Any) -> Any:
+    """`members.values()`, without Pyomo's general walk if they fill one plain set."""
+    index: Any = getattr(members, "_index_set", None)
+    if type(index) is OrderedScalarSet and len(index._values) == len(members._data):
+        return map(members._data.__getitem__, index._values)
+    return members.values()
+
+
+def variables_in(block: Any) -> list[Any]:
+    """Those of a block and of all blocks within it."""
+    blocks, variables = [block], list[Any]()
+    for each in blocks:
+        for component in components_of(each):
+            if (kind := component._ctype) is Var or kind is Block:
+                (variables if kind is Var else blocks).extend(component._data.values())
+    return variables
 
 
 def active_members(component: Any) -> list[Any]:

@@ -6,13 +6,12 @@ from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
-import pyomo.environ as pyo
 
 from pymamodels.checks import Array
 from pymamodels.controllers.rto.duality import LEAST_HEIGHT
 from pymamodels.controllers.rto.modified_problem import ModifiedProblem
 from pymamodels.errors import SolveError
-from pymamodels.layers.values import assign
+from pymamodels.layers.values import assign, keep_values
 from pymamodels.modifiers.settled.simplex import Face
 from pymamodels.solver import BlockSolver
 
@@ -85,7 +84,6 @@ def best_of_both_sides(
         solve: Solves `problem` and returns the objective, or raises `SolveError`.
     """
     process, duality, face = problem.process, problem.duality, Face.through(points[:-1])
-    variables = list(problem.component_data_objects(pyo.Var))
     height = (points[-1] - face.center) @ face.normal
     candidates, failure = [], SolveError("The bounds on the inputs leave no room for a step.")
     duality.set_face(face)
@@ -103,14 +101,13 @@ def best_of_both_sides(
             failure = error
             continue
         candidate = Candidate.of(problem, 1 + duality.slack.value, objective)
-        candidates.append((candidate, side, [variable.value for variable in variables]))
+        candidates.append((candidate, side, keep_values(problem)))
     if not candidates:
         raise failure
-    best, best_side, values = min(candidates, key=lambda each: each[0].rank)
+    best, best_side, restore = min(candidates, key=lambda each: each[0].rank)
     if best_side is not side:
         duality.set_side(best_side)
-        for variable, value in zip(variables, values, strict=True):
-            variable.set_value(value, skip_validation=True)
+        restore()
     return best
 
 

@@ -25,7 +25,7 @@ from pymamodels.estimation.unknowns import BoundsByName, Unknowns, read_bounds
 from pymamodels.estimation.window import EstimationWindow
 from pymamodels.layers.diagnosis import describe_failure
 from pymamodels.layers.layer import move_off_zero
-from pymamodels.layers.values import assign
+from pymamodels.layers.values import assign, keep_values
 from pymamodels.solver import BlockSolver
 from pymamodels.stages.numeric import Conditions
 from pymamodels.stages.square import is_undefined
@@ -328,13 +328,12 @@ class MovingHorizonEstimator(Estimator):
             return
         left = None if time_limit is None else time_limit - outcome.seconds
         if left is None or left > 0:
-            guess = [(each, each.value) for each in window.component_data_objects(pyo.Var)]
+            restore = keep_values(window)
             window.initialize()
             if is_undefined(outcome):
                 move_off_zero(window)
             if self._solver.solve(warm=False, time_limit=left).ok:
                 return
             # The next arrival cost is linearized here, and the shifted solution is the nearer one.
-            for variable, value in guess:
-                variable.set_value(value, skip_validation=True)
+            restore()
         raise SolveError(f"{window.name} could not be solved: {describe_failure(window, outcome)}")

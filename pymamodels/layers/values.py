@@ -1,7 +1,8 @@
 """Arrays into and out of Pyomo components."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from contextlib import suppress
+from functools import partial
 from itertools import product
 from typing import Any
 
@@ -10,7 +11,14 @@ import pyomo.environ as pyo
 from numpy.typing import ArrayLike
 
 from pymamodels.checks import Array
-from pymamodels.internals import members_of, set_variables, store_values, stored_value
+from pymamodels.internals import (
+    members_in_order,
+    members_of,
+    set_variables,
+    store_values,
+    stored_value,
+    variables_in,
+)
 
 _NUMBERS = {float, int, np.float64}
 
@@ -30,7 +38,7 @@ def assign(component: Any, values: ArrayLike) -> None:
     """Set every member of a `Param` or `Var` from an array, in the order of its index."""
     numbers = np.asarray(values, dtype=float).ravel().tolist()
     if component.ctype is pyo.Var:
-        set_variables(component.values(), numbers)
+        set_variables(members_in_order(component), numbers)
     else:
         # `set_value` would check each number against the domain, which `settable` leaves open.
         store_values(members_of(component), numbers)
@@ -38,10 +46,16 @@ def assign(component: Any, values: ArrayLike) -> None:
 
 def values_of(members: Any) -> Array:
     """The values of an indexed component or of a mapping of Pyomo objects, as an array."""
-    listed = list(members.values())
+    listed = list(members_in_order(members))
     # Most are variables or parameters with a number, which need no evaluation.
     with suppress(AttributeError):
         stored = list(map(stored_value, listed))
         if _NUMBERS.issuperset(map(type, stored)):
             return np.array(stored, dtype=float)
     return np.array([pyo.value(member) for member in listed], dtype=float)
+
+
+def keep_values(block: Any) -> Callable[[], None]:
+    """A function that gives a block's variables their present values again."""
+    variables = variables_in(block)
+    return partial(set_variables, variables, list(map(stored_value, variables)))

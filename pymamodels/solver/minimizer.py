@@ -68,18 +68,19 @@ class Minimizer:
         return None if found is None else Attempt("Solve_Succeeded", *found)
 
     def _by_ipopt(self, options: dict[str, Any], data: Data, start: Point) -> Attempt:
-        solver = self._solver(options := ipopt_options(options))
+        solver = self._solver(options)
         with interruptible():
             found = solver(start.unknowns, data.parameters, *data.bounds, *data.limits, *start[1:])
         statistics = solver.statistics()
         if (status := statistics["return_status"]) == "Invalid_Option":
-            raise InputError(f"IPOPT cannot run with the options {options}. Check its manual.")
+            given = ipopt_options(options)
+            raise InputError(f"IPOPT cannot run with the options {given}. Check its manual.")
         count = len(statistics.get("iterations", {}).get("obj", [])) and statistics["iter_count"]
         return Attempt(status, count, Point(found[0].copy(), found[3].copy(), found[4].copy()))
 
     def _solver(self, options: dict[str, Any]) -> BufferedFunction:
         key = repr(options)
-        solver = self._solvers.pop(key, None) or make_ipopt(self._program, options)
+        solver = self._solvers.pop(key, None) or make_ipopt(self._program, ipopt_options(options))
         self._solvers[key] = solver
         if len(self._solvers) > _MOST_OPTION_SETS:
             del self._solvers[next(iter(self._solvers))]

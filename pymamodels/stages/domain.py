@@ -79,7 +79,7 @@ class Domain:
     def contains(self, states: Array, conditions: Conditions) -> bool:
         """Whether the process can be at each row of `states`, as far as its bounds tell."""
         margin = _ROUNDING * self.sizes
-        if not _is_outside(states, self.known_bounds, margin).any():
+        if not len(margin) or not _is_outside(states, self.known_bounds, margin).any():
             return True
         rows = np.atleast_2d(states)
         first = rows[_is_outside(rows, self.bounds, margin).any(axis=1).argmax()]

@@ -1,7 +1,6 @@
 """`Dynamics`: a process at a sample time, as numeric functions with exact derivatives."""
 
 from contextlib import suppress
-from dataclasses import replace
 from functools import cached_property
 from typing import Any, Self
 
@@ -52,7 +51,7 @@ class Dynamics:
 
     def conditions(self, **changes: Array) -> Conditions:
         """The nominal conditions, with the given fields of `Conditions` replaced."""
-        return replace(self.nominal, **changes)
+        return Conditions(**vars(self.nominal) | changes)
 
     def middle(self) -> Conditions:
         """The nominal conditions, with each bounded input in the middle of its range."""

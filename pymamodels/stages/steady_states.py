@@ -138,6 +138,8 @@ class SteadyStates:
         return self._stage.pack(self.process.initial_states, conditions, self.sample_time)
 
     def _keeps_signs(self, found: Response) -> bool:
+        if not len(found.states):
+            return True
         first, rounding = (self._first or found).states, _NEGLIGIBLE * self.domain.sizes
         return bool(((found.states * np.sign(first) > rounding) | (abs(first) <= rounding)).all())
 
