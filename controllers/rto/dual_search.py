@@ -20,7 +20,6 @@ _MOST_EXCHANGES = 20
 # Each solve starts within a step of its solution, where these halve IPOPT's work.
 _OPTIONS = {"tol": 1e-6, "mu_init": 1e-3}
 _OF_IPOPT = {
-    "mu_strategy": "adaptive",
     "barrier_tol_factor": 1e4,
     "slack_bound_push": 0.5,
     "bound_push": 1e-8,
@@ -69,6 +68,9 @@ def quick_solver(problem: ModifiedProblem, solver: Any) -> BlockSolver:
     quick = BlockSolver(problem, solver, options=_OPTIONS, warm_options=_AFTER_EXCHANGE)
     if quick.is_ipopt:
         quick.options |= _OF_IPOPT
+        # An adaptive barrier makes each iteration dearer, and saves some only with many pairs.
+        if (duality := problem.component("duality")) is not None and not duality.holds_all_pairs:
+            quick.options["mu_strategy"] = "adaptive"
     return quick
 
 
