@@ -6,13 +6,12 @@ from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
-import pyomo.environ as pyo
 
 from pymamodels.checks import Array
 from pymamodels.controllers.rto.duality import LEAST_HEIGHT
 from pymamodels.controllers.rto.modified_problem import ModifiedProblem
 from pymamodels.errors import SolveError
-from pymamodels.layers.layer import assign
+from pymamodels.layers.values import assign, keep_values
 from pymamodels.modifiers.settled.simplex import Face
 from pymamodels.solver import BlockSolver
 
@@ -21,7 +20,6 @@ _MOST_EXCHANGES = 20
 # Each solve starts within a step of its solution, where these halve IPOPT's work.
 _OPTIONS = {"tol": 1e-6, "mu_init": 1e-3}
 _OF_IPOPT = {
-    "mu_strategy": "adaptive",
     "barrier_tol_factor": 1e4,
     "slack_bound_push": 0.5,
     "bound_push": 1e-8,
@@ -70,6 +68,9 @@ def quick_solver(problem: ModifiedProblem, solver: Any) -> BlockSolver:
     quick = BlockSolver(problem, solver, options=_OPTIONS, warm_options=_AFTER_EXCHANGE)
     if quick.is_ipopt:
         quick.options |= _OF_IPOPT
+        # An adaptive barrier makes each iteration dearer, and saves some only with many pairs.
+        if (duality := problem.component("duality")) is not None and not duality.holds_all_pairs:
+            quick.options["mu_strategy"] = "adaptive"
     return quick
 
 
@@ -85,7 +86,6 @@ def best_of_both_sides(
         solve: Solves `problem` and returns the objective, or raises `SolveError`.
     """
     process, duality, face = problem.process, problem.duality, Face.through(points[:-1])
-    variables = list(problem.component_data_objects(pyo.Var))
     height = (points[-1] - face.center) @ face.normal
     candidates, failure = [], SolveError("The bounds on the inputs leave no room for a step.")
     duality.set_face(face)
@@ -103,14 +103,13 @@ def best_of_both_sides(
             failure = error
             continue
         candidate = Candidate.of(problem, 1 + duality.slack.value, objective)
-        candidates.append((candidate, side, [variable.value for variable in variables]))
+        candidates.append((candidate, side, keep_values(problem)))
     if not candidates:
         raise failure
-    best, best_side, values = min(candidates, key=lambda each: each[0].rank)
+    best, best_side, restore = min(candidates, key=lambda each: each[0].rank)
     if best_side is not side:
         duality.set_side(best_side)
-        for variable, value in zip(variables, values, strict=True):
-            variable.set_value(value, skip_validation=True)
+        restore()
     return best
 
 
