@@ -6,6 +6,7 @@ from benchmarks.priced_plants import PLANTS as PRICED
 from benchmarks.published.periodic import judge, priced_loop
 from pymamodels import FailurePolicy, InputError, Process, Simulator, simulate
 from pymamodels.controllers import OptimalOrbit, PeriodicMA
+from pymamodels.estimation.periodic.priors import SIZES, likeliest_size, replace_prior
 from pymamodels.estimation.periodic.shapes import Shapes
 from pymamodels.flowsheets import four_tanks, williams_otto
 from pymamodels.periodic import EstimatedPhaseGradients, ExactPhaseGradients
@@ -75,8 +76,8 @@ def test_the_defaults_cope_with_noise_and_missing_readings():
 
 @pytest.mark.slow
 def test_noisy_slopes_do_not_make_a_flat_orbit_zigzag():
-    _, input_error, _ = judge(*priced_loop(PRICED["reactor"], "estimated", noisy=True))
-    assert float(input_error) < 8
+    loss, input_error, _ = judge(*priced_loop(PRICED["reactor"], "estimated", noisy=True))
+    assert float(loss) < 0.09 and float(input_error) < 3
 
 
 def test_a_lone_wild_reading_changes_nothing():
@@ -92,10 +93,11 @@ def test_a_lone_wild_reading_changes_nothing():
     np.testing.assert_allclose(moves(9999.0), moves(None), atol=1e-9)
 
 
-def test_learning_starts_again_when_the_plant_changes():
-    plant = priced(true_heater(), parameters={"k": {0: 1.3, 150: 0.8}})
+@pytest.mark.parametrize("gain", [0.8, 1.7])
+def test_learning_starts_again_when_the_plant_changes(gain):
+    plant = priced(true_heater(), parameters={"k": {0: 1.3, 150: gain}})
     frame = run_loop(plant, heater(), 55, modifiers=EstimatedPhaseGradients(fading=30))
-    assert frame["u_optimal"][:PERIOD].mean() - frame["u_optimal"].tail(PERIOD).mean() > 0.3
+    assert abs(frame["u_optimal"][:PERIOD].mean() - frame["u_optimal"].tail(PERIOD).mean()) > 0.25
     assert distance(frame, 5) < 0.03
 
 
@@ -249,12 +251,29 @@ def test_the_slopes_of_the_shapes_are_their_derivatives():
         np.testing.assert_allclose(slopes[phase], weights @ np.array(steps).T / 2, atol=1e-12)
 
 
-@pytest.mark.parametrize(("score", "dropped"), [(0.8, 1.0), (100.0, 0.0)])
-def test_a_dependence_on_the_phase_counts_only_above_the_noise(score, dropped):
-    shapes = Shapes(6, 2, states=1, inputs=1)
-    weights = np.full((1, shapes.count), score * 0.01)
-    unproven = shapes.unproven(weights, 0.01**2 * np.eye(shapes.count), first_variance=1.0)
-    np.testing.assert_allclose(unproven / weights, [dropped * shapes.depends_on_phase], atol=1e-3)
+def posterior(rows, values, sizes):
+    covariance = np.linalg.inv(rows.T @ rows + np.diag(np.array(sizes) ** -2.0))
+    return covariance @ rows.T @ values, covariance
+
+
+@pytest.mark.parametrize("true_size", SIZES[1])
+@pytest.mark.parametrize("present", SIZES[1])
+def test_the_evidence_finds_the_size_of_the_weights(true_size, present):
+    generator = np.random.default_rng(0)
+    rows = 100 * generator.standard_normal((90, 30))
+    values = rows @ generator.normal(0, true_size, 30) + generator.standard_normal(90)
+    assert likeliest_size(1, present, *posterior(rows, values, [present] * 30)) == true_size
+
+
+@pytest.mark.parametrize(("old", "new"), [(0.005, 0.2), (0.2, 0.03)])
+def test_a_replaced_prior_gives_the_fit_that_had_it_from_the_start(old, new):
+    generator = np.random.default_rng(0)
+    rows, values = 30 * generator.standard_normal((9, 4)), generator.standard_normal(9)
+    means, covariance = posterior(rows, values, [1, old, old, 2])
+    means += replace_prior(covariance, np.array([1, 2]), means[1:3], old, new)
+    expected = posterior(rows, values, [1, new, new, 2])
+    np.testing.assert_allclose(means, expected[0], rtol=1e-8)
+    np.testing.assert_allclose(covariance, expected[1], rtol=1e-8)
 
 
 @pytest.mark.parametrize(

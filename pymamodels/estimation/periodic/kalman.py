@@ -12,15 +12,20 @@ from pymamodels.estimation.estimator import Reading
 from pymamodels.estimation.periodic.corrections import PhaseCorrections, by_point
 from pymamodels.estimation.periodic.noise import NoiseLevel
 from pymamodels.estimation.periodic.observer import PhaseEstimator
+from pymamodels.estimation.periodic.priors import SIZES, likeliest_size, replace_prior
 from pymamodels.estimation.periodic.shapes import Shapes
 from pymamodels.stages.numeric import Response
+from pymamodels.storage.saved import Saved
 
 # Standard deviations before any measurement, as shares of what the model does in one sample.
 _STATES = 0.3
 _COMMON_OFFSET, _PHASE_OFFSET = 0.3, 0.15
-_SLOPE = 0.2
+_FORMER_PRIOR = 0.2  # Of every weight, in checkpoints that name none.
 # In periods or time constants, whichever is longer.
 _OFFSET_MEMORY = 30
+# Process noise that the plant lacks lets sensor noise into the states, and that biases the slopes.
+# So a filter that learns slopes assumes only these shares of it and of the offsets' drift.
+_CALM_KICKS, _CALM_DRIFT = 0.02, 0.1
 
 
 class PhaseKalmanFilter(PhaseEstimator):
@@ -37,7 +42,7 @@ class PhaseKalmanFilter(PhaseEstimator):
         doubt: How much of its first uncertainty the latest sample has brought back, from 0 to 1.
     """
 
-    remembered = ("covariance", "noise", "doubt", "_weights", "_unproven", "_origin")
+    remembered = ("covariance", "noise", "doubt", "_weights", "_priors", "_origin")
 
     def __init__(self, corrections: PhaseCorrections, shapes: Shapes | None = None) -> None:
         super().__init__(corrections)
@@ -49,7 +54,8 @@ class PhaseKalmanFilter(PhaseEstimator):
         self._offsets = slice(self._kicks.stop, self._kicks.stop + period * count)
         self._weights: Array = np.zeros((count, shapes.count if shapes else 0))
         self._weighted = slice(self._offsets.stop, self._offsets.stop + self._weights.size)
-        self._unproven = np.zeros_like(self._weights)
+        self._kinds = np.tile(shapes.kinds if shapes else np.zeros(0, int), count)
+        self._priors: Array = np.array([sizes[0] for sizes in SIZES])
         self._origin: Array | None = None
         self._across_phases = _COMMON_OFFSET**2 + _PHASE_OFFSET**2 * np.eye(period)
         self.covariance = self._first_covariance()
@@ -59,6 +65,10 @@ class PhaseKalmanFilter(PhaseEstimator):
         self.noise = NoiseLevel(np.clip(reach, most / 1000, most), period)
         self.doubt = 0.0
 
+    def upgrade_state(self, saved: Saved) -> None:
+        if "priors" not in saved:
+            saved["priors"] = np.full(len(SIZES), _FORMER_PRIOR)
+
     def restart(self, reading: Reading) -> Array:
         states = self._states
         self.covariance[states], self.covariance[:, states] = 0.0, 0.0
@@ -66,10 +76,17 @@ class PhaseKalmanFilter(PhaseEstimator):
         return super().restart(reading)
 
     def forget(self, share: float) -> None:
-        """Allow for a change of the slopes by `share` of their first uncertainty."""
-        places = np.r_[self._weighted]
-        room = np.maximum(_SLOPE**2 - self.covariance[places, places], 0.0)
-        self.covariance[places, places] += np.minimum((share * _SLOPE) ** 2, room)
+        """Allow for a change of the slopes by `share` of their first uncertainty.
+
+        Harmonics and products shrink meanwhile, or they would seem evidence for a wider prior.
+        """
+        places, priors = np.r_[self._weighted], self._priors[self._kinds] ** 2
+        kept = np.where(self._kinds, np.sqrt(1 - min(share, 1.0) ** 2), 1.0)
+        self._weights *= kept.reshape(self._weights.shape)
+        self.covariance[places] *= kept[:, None]
+        self.covariance[:, places] *= kept
+        room = np.maximum(priors - self.covariance[places, places], 0.0)
+        self.covariance[places, places] += np.minimum(share**2 * priors, room)
 
     def move_point(self, phase: int, point: Array) -> None:
         corrections, shapes = self.corrections, self._shapes
@@ -106,7 +123,9 @@ class PhaseKalmanFilter(PhaseEstimator):
         gain = np.linalg.solve(root, observation[read] @ self.covariance[places]).T
         change = gain @ np.linalg.solve(root, errors[read])
         self.covariance -= gain @ gain.T
-        self._apply(phase, change)
+        self._apply(change)
+        if phase == 0:
+            change += self._review_priors()
         self._transform(self._states, places, transition)
         self.covariance[self._kicks], self.covariance[:, self._kicks] = 0.0, 0.0
         return np.asarray(prediction.states + transition @ change[places])
@@ -123,7 +142,7 @@ class PhaseKalmanFilter(PhaseEstimator):
             block_diag(
                 np.zeros((self._kicks.stop,) * 2),
                 np.kron(self._across_phases, np.eye(len(self._weights))),
-                _SLOPE**2 * np.eye(self._weights.size),
+                np.diag(self._priors[self._kinds] ** 2),
             )
         )
 
@@ -145,8 +164,9 @@ class PhaseKalmanFilter(PhaseEstimator):
         """Process noise in proportion to the measurement noise keeps the gains constant."""
         pace, period = self.corrections.pace, self.corrections.period
         variances = _as_disturbances(effect, np.sqrt(self.noise.variances)) ** 2 * pace**2
-        self.covariance[self._kicks, self._kicks] = np.diag(variances)
-        self._loosen_offsets(variances / (_OFFSET_MEMORY * max(period, 1 / pace)))
+        kicks, drift = (_CALM_KICKS, _CALM_DRIFT) if self._shapes else (1.0, 1.0)
+        self.covariance[self._kicks, self._kicks] = np.diag(kicks * variances)
+        self._loosen_offsets(drift * variances / (_OFFSET_MEMORY * max(period, 1 / pace)))
 
     def _doubt(self, effect: Array, unexplained: Array) -> None:
         """The plant has changed, or is not as linear as it seemed: what was learned counts less."""
@@ -161,13 +181,22 @@ class PhaseKalmanFilter(PhaseEstimator):
             own = slice(offsets.start + place, offsets.stop, count)
             self.covariance[own, own] += variance * self._across_phases
 
-    def _apply(self, phase: int, change: Array) -> None:
+    def _review_priors(self) -> Array:
+        """Give each kind of weight its likeliest size. Returns the change of the vector."""
+        total = np.zeros(len(self.covariance))
+        for kind in np.unique(self._kinds).tolist():
+            old, means = self._priors[kind], self._weights.ravel()[self._kinds == kind]
+            places = np.r_[self._weighted][self._kinds == kind]
+            new = likeliest_size(kind, old, means, self.covariance[np.ix_(places, places)])
+            if new != old:
+                self._apply(change := replace_prior(self.covariance, places, means, old, new))
+                self._priors[kind], total = new, total + change
+        return total
+
+    def _apply(self, change: Array) -> None:
         corrections, directions = self.corrections, self._directions
         corrections.offsets += change[self._offsets].reshape(corrections.period, -1) @ directions.T
         self._weights += change[self._weighted].reshape(self._weights.shape)
-        if self._shapes is not None and phase == 0:
-            covariance = self.covariance[self._weighted, self._weighted]
-            self._unproven = self._shapes.unproven(self._weights, covariance, _SLOPE**2)
         self._set_slopes(slice(None))
 
     def _scaled(self, points: Array) -> Array:
@@ -177,7 +206,7 @@ class PhaseKalmanFilter(PhaseEstimator):
     def _set_slopes(self, phases: slice) -> None:
         if self._shapes is not None:
             points = self._scaled(self.corrections.points[phases])
-            slopes = self._shapes.slopes(self._weights - self._unproven, phases, points)
+            slopes = self._shapes.slopes(self._weights, phases, points)
             self.corrections.slopes[phases] = self._directions @ slopes / self._sizes
 
     def _transform(self, target: slice, sources: Any, matrix: Array) -> None:

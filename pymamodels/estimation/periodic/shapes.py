@@ -4,7 +4,7 @@ import numpy as np
 
 from pymamodels.checks import Array
 
-# Sizes before any measurement, relative to that of a slope that is the same at all phases.
+# Sizes relative to that of a slope that is the same at all phases. Stored weights rely on them.
 _FIRST_HARMONIC, _CURVATURE = 0.3, 1.0
 
 
@@ -14,6 +14,9 @@ class Shapes:
     Slopes times harmonics of the phase describe a plant that changes with time. Products that are
     the same at all phases describe how the slopes change along the orbit, and when it moves. Only
     squares and products with an input are taken, as in a flow times a concentration.
+
+    Attributes:
+        kinds: For each shape, 0 if it is a plain slope, 1 if a harmonic, and 2 if a product.
     """
 
     def __init__(self, period: int, harmonics: int, states: int, inputs: int) -> None:
@@ -22,22 +25,8 @@ class Shapes:
         kept = (first == second) | (second >= states)
         self._first, self._second = first[kept], second[kept]
         self.count = self._size * self._waves.shape[1] + len(self._first)
-        harmonic = np.tile(np.arange(self._waves.shape[1]) > 0, self._size)
-        self.depends_on_phase = np.concatenate([harmonic, np.zeros(len(self._first), dtype=bool)])
-
-    def unproven(self, weights: Array, covariance: Array, first_variance: float) -> Array:
-        """The part of `weights` whose dependence on the phase may be mere noise.
-
-        It is what they would lose if the harmonics were known to be zero, times the share of
-        Wald's statistic that chance explains. Left in, it makes a flat orbit zigzag.
-        """
-        tested = np.tile(self.depends_on_phase, len(weights))
-        own, values = covariance[np.ix_(tested, tested)], weights.ravel()[tested]
-        scores = np.linalg.solve(own + 1e-14 * first_variance * np.eye(len(own)), values)
-        freedom = max(len(own) - np.trace(own) / first_variance, 0.0)
-        chance, statistic = freedom + np.sqrt(2 * freedom), float(values @ scores)
-        share = chance / statistic if statistic > chance else 1.0
-        return np.asarray(share * covariance[:, tested] @ scores).reshape(weights.shape)
+        is_harmonic = np.tile(np.arange(self._waves.shape[1]) > 0, self._size)
+        self.kinds = np.append(is_harmonic, np.full(len(self._first), 2))
 
     def values(self, phase: int, point: Array) -> Array:
         products = _CURVATURE * point[self._first] * point[self._second]

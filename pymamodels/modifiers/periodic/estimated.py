@@ -14,7 +14,7 @@ from pymamodels.modifiers.periodic.gradients import PhaseGradients
 # In periods, or in time constants if those are longer.
 _FADING, _SHORTEST_PERIOD = 15, 10
 # An excitation this many times above the noise teaches quickly, so it fades faster.
-_LOUD, _HASTE = 20, 3
+_LOUD, _HASTE = 10, 3
 _MOST_HARMONICS, _MOST_SLOPES = 5, 1000
 # An orbit that moves by this share of the input ranges has left the region of its slopes.
 _NEW_REGION = 0.02
