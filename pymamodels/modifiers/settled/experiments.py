@@ -4,6 +4,8 @@ An experiment costs the profit that it gives up once. It pays back at every late
 ways: it may show a better point, and it narrows the margins that the limits need there.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 from scipy.optimize import nnls
 from scipy.special import ndtr
@@ -24,6 +26,19 @@ _KINDS: tuple[Result, ...] = ("cost", "limited", "drifts")
 # Information comes in lumps: one reading may show nothing where so many would.
 _REPEATS = 3.0
 _MARGIN_WORTH = 0.5  # A narrower margin is valued at this share, as later points narrow it anyway.
+
+
+class Offers(NamedTuple):
+    """Inputs to try, with what each costs once, and what it gains at every later point."""
+
+    inputs: Array
+    costs: Array
+    gains: Array
+
+    def best(self, horizon: float, budget: float = np.inf) -> int:
+        """The one within the budget that earns most over this point and `horizon` more."""
+        worth = horizon * self.gains - self.costs
+        return int(np.argmax(np.where(self.costs <= budget, worth, -np.inf)))
 
 
 class Experiments:
@@ -60,8 +75,13 @@ class Experiments:
         self._curvature = (bends.transpose(1, 0, 2) + bends.transpose(1, 2, 0)) / 2
         self._prices = self._multipliers()
 
-    def best(self, horizon: float, generator: np.random.Generator) -> Array:
-        """The inputs that earn most over this point and `horizon` more."""
+    @property
+    def is_free(self) -> bool:
+        """Whether no limit and no level holds the best point where it is."""
+        return not self._prices[1:].any()
+
+    def offers(self, generator: np.random.Generator) -> Offers:
+        """The best point itself, and then safe inputs around it."""
         memory, deviations = self.search.memory, self.search.deviations
         trials = self._trials(generator)
         goals, tests = np.clip(trials, *self._bounds), self._made_safe(trials)
@@ -81,7 +101,7 @@ class Experiments:
         changes = (shared - shared[:, leader, None]) ** 2 * told
         spread = np.sqrt(np.tensordot((prices @ self._weights) ** 2, changes, 1))
         gains = worth[leader] + _improvement(worth - worth[leader], spread).max(axis=0)
-        return self._inputs(tests[np.argmax(horizon * gains - values[count:, 0])])
+        return Offers(self._inputs(tests), values[count:, 0] - values[count, 0], gains)
 
     def _trials(self, generator: np.random.Generator) -> Array:
         """No step, and steps along the active limits to where the optimum may be."""

@@ -28,9 +28,12 @@ from pymamodels.storage.saved import Saved
 _CONFIDENCE, _CONFIDENCE_WITH_FEEDBACK = 0.999, 0.9
 # An experiment must pay back within a number of points that falls from the first to the second,
 # as the visits near the best point reach the third for each input.
-_FIRST_PAYBACK, _LAST_PAYBACK, _FAMILIAR = 30.0, 8.0, 10.0
+_FIRST_PAYBACK, _LAST_PAYBACK, _FAMILIAR = 100.0, 5.0, 7.0
 # A dynamic loop waits for rest at each point, so it has few of them and stops trying sooner.
 _LOOP_FIRST_PAYBACK, _LOOP_LAST_PAYBACK, _LOOP_FAMILIAR = 40.0, 3.0, 3.0
+# Checks of the slopes have this long to pay back. They may use up this share of what has been
+# gained at each point, and save it over so many points.
+_CHECK_PAYBACK, _CHECKING, _MOST_SAVED = 100.0, 0.01, 4.0
 # A constant risk at each point would break a limit sooner or later, so after so many it falls.
 _LONG_RUN = 60.0
 _SLOPE_STEP = 0.02  # As a share of the ranges.
@@ -56,8 +59,9 @@ class Safeguarded(SettledEstimator):
             estimate it.
     """
 
-    remembered = ("_memory", "_generator", "probing", "_best_inputs")
+    remembered = ("_memory", "_generator", "probing", "_best_inputs", "_savings")
     needs_stability = False
+    _savings = 0.0
     _best_inputs: tuple[Array, Array] | None = None
 
     def __init__(
@@ -97,12 +101,7 @@ class Safeguarded(SettledEstimator):
         best = search.best(point.inputs)
         expected = preview(best)
         self._best_inputs = expected, preview.disturbances
-        visits = memory.visits(expected, preview.disturbances) / (len(expected) + 1)
-        horizon = max(_LAST_PAYBACK, _FIRST_PAYBACK * (1 - visits / _FAMILIAR))
-        if self.has_feedback:
-            points = memory.since_change() / (len(expected) + 1)
-            horizon = max(_LOOP_LAST_PAYBACK, _LOOP_FIRST_PAYBACK * (1 - points / _LOOP_FAMILIAR))
-        bolder = search.nearest(Experiments(search, expected).best(horizon, self._generator))
+        bolder = search.nearest(self._experiment(Experiments(search, expected), preview))
         if self.distance(bolder.reference, expected) <= self.tolerance:
             return best
         found = preview(bolder)
@@ -134,6 +133,36 @@ class Safeguarded(SettledEstimator):
             if len(self._memory.points)
             else None
         )
+
+    def _experiment(self, experiments: Experiments, preview: Preview) -> Array:
+        """One that pays back soon, or else a check that the savings can afford.
+
+        A surface that is sure of a wrong slope expects little of any experiment, and only one can
+        correct it. Along a limit, checks would cost its margin and overshoot it on the way.
+        """
+        offers, place = experiments.offers(self._generator), experiments.place
+        choice = offers.best(self._payback(place, preview.disturbances))
+        if experiments.is_free:
+            income = _CHECKING * self._gain(place, preview)
+            self._savings = min(self._savings + income, _MOST_SAVED * income)
+            choice = choice or offers.best(_CHECK_PAYBACK, self._savings)
+            self._savings = max(self._savings - max(float(offers.costs[choice]), 0.0), 0.0)
+        return np.asarray(offers.inputs[choice])
+
+    def _payback(self, place: Array, disturbances: Array) -> float:
+        if self.has_feedback:
+            points = self._memory.since_change() / (len(place) + 1)
+            return max(_LOOP_LAST_PAYBACK, _LOOP_FIRST_PAYBACK * (1 - points / _LOOP_FAMILIAR))
+        visits = self._memory.visits(place, disturbances) / (len(place) + 1)
+        return max(_LAST_PAYBACK, _FIRST_PAYBACK * (1 - visits / _FAMILIAR))
+
+    def _gain(self, place: Array, preview: Preview) -> float:
+        """How much the economics at `place` differ from those at the start."""
+        first, last = (
+            preview.plant_at(each, self._memory.predict(each[None], preview.disturbances)[0][0])
+            for each in (self.process.initial_inputs, place)
+        )
+        return abs(first.cost - last.cost)
 
     def _deviations(self, point: Sample) -> float:
         if self.has_feedback:
