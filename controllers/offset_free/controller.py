@@ -43,8 +43,10 @@ _NEARLY_SOLVED = {"mu_init": 1e-7, "bound_push": 1e-8, "slack_bound_push": 1e-8}
 # A limit that the target touches repels the plan by the root of the barrier that is left.
 _UP_TO_THE_LIMITS = {"mu_init": 1e-9, "compl_inf_tol": 1e-9}
 _STIFFENING, _STIFFEST = 5.0, 1e4
-_CORRIDOR = 0.02  # The room about the target, as a share of the input ranges.
-_AT_STAKE = 0.08  # The excess, as a share of a limit's size, that lifts the corridor.
+# The room about the target, as a share of the input ranges. With much more than the second, a plan
+# extrapolates the slopes across the whole range, and can run away from a limit on the wrong side.
+_CORRIDORS = (0.02, 0.15)
+_AT_STAKE = 0.08  # The excess, as a share of a limit's size, that widens the corridor.
 
 
 class OffsetFreeEMPC(Controller):
@@ -249,7 +251,7 @@ class OffsetFreeEMPC(Controller):
         assign(fhocp.target_input, aim)
 
     def _solve_fhocp(self, inputs: Array, aim: Array, forecast_varies: bool) -> None:
-        """Within a corridor from the inputs to the target, unless a limit is at stake.
+        """Within a corridor from the inputs to the target, which widens if a limit is at stake.
 
         The modifiers correct the steady state alone. Moves that count on the model's dynamics, to
         earn a little more or to end an excess that is only noise, make a wrong model cycle.
@@ -258,7 +260,7 @@ class OffsetFreeEMPC(Controller):
         if fhocp.component("in_corridor") is None:
             self.solve(self._fhocp_solver)
             return
-        for room in (np.inf,) if forecast_varies else (_CORRIDOR, np.inf):
+        for room in (np.inf,) if forecast_varies else _CORRIDORS:
             reach = room * self.process.input_ranges
             assign(fhocp.corridor_lower, np.minimum(inputs, aim - reach))
             assign(fhocp.corridor_upper, np.maximum(inputs, aim + reach))

@@ -2,6 +2,7 @@
 
 from contextlib import suppress
 from copy import deepcopy
+from dataclasses import replace
 from typing import Self
 
 import numpy as np
@@ -141,8 +142,7 @@ class SettledEstimator(ModifierEstimator):
             ):
                 self._aim(self._last_advice, preview)
             elif self.distance(sample.target, self._expected_target()) > _RETREAT:
-                # To come back at once could cycle, where to settle there shows the slope.
-                self._place, self._planned_for = sample.target, preview.disturbances
+                self._retreat(sample.target, preview)
         assert self._last_advice is not None
         best = self._last_advice.about(self._lagged)
         region = best.region if self._place is None else (self._place, self._place)
@@ -164,6 +164,17 @@ class SettledEstimator(ModifierEstimator):
         self._place = preview(advice) if advice.forced is None else advice.forced
         self._planned_for = preview.disturbances
         return self._place
+
+    def _retreat(self, target: Array, preview: Preview) -> None:
+        """To come back at once could cycle, where to settle at `target` shows the slope.
+
+        Far from where they were learned, the slopes may have the wrong sign and drive the plant
+        further beyond the limit. There the model's own serve until the next point.
+        """
+        self._place, self._planned_for, advice = target, preview.disturbances, self._last_advice
+        assert advice is not None
+        if self.distance(target, advice.reference) > self.step_limit:
+            self._last_advice = replace(advice, slopes=0 * advice.slopes, curvature=None)
 
     def _point(self, rest: Rest, sample: Sample) -> Sample:
         assert self._felt is not None

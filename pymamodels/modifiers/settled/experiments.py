@@ -68,6 +68,7 @@ class Experiments:
         self._sizes = np.append(model.scales.limited[limits], spans)
         self._weights = self._rows @ self._by_residuals(plant)
         self._guarded = self._weights[1:] * self._is_limit[:, None]
+        self._margin_forms = self._expansion.form_of(search.deviations * self._guarded)
         self._slopes = self._slopes_at(0 * place)
         steps = np.where(self._bounds[1] > _STEP, _STEP, -_STEP)
         pairs = zip(np.diag(steps), steps, strict=True)
@@ -128,8 +129,7 @@ class Experiments:
 
     def _made_safe(self, trials: Array) -> Array:
         """Each trial within reach and backed off from the limits, or else dropped."""
-        normals, steps = self._slopes[1:], np.clip(trials, *self._reach)
-        safe, steps = [trials[:1]], steps[1:]
+        safe, steps = [trials[:1]], np.clip(trials[1:], *self._reach)
         for _ in range(_REPAIRS + 1):
             shortfalls = np.maximum(self._shortfalls(steps), 0.0)
             is_unsafe = shortfalls.any(axis=1)
@@ -137,14 +137,25 @@ class Experiments:
             if not is_unsafe.any():
                 break
             steps, shortfalls = steps[is_unsafe], shortfalls[is_unsafe]
+            normals = self._normals(steps)
             room = np.where(
                 normals > 0, steps[:, None] - self._reach[0], self._reach[1] - steps[:, None]
             )
             ways = normals * (room > _ACTIVE)
-            # The margin grows on the way too, so it goes a little further than the plane says.
+            # The margin bends on the way, so it goes a little further than the plane says.
             lengths = 1.2 * shortfalls / np.maximum((ways**2).sum(axis=2), 1e-300)
             steps = np.clip(steps - np.einsum("pl,pli->pi", lengths, ways), *self._reach)
         return np.vstack(safe)
+
+    def _normals(self, steps: Array) -> Array:
+        """For each step, the gradient of each excess with its margin.
+
+        Where few directions are known, a retreat along the mean's gradient only widens the margin.
+        """
+        terms = np.column_stack([np.ones(len(steps)), steps * self._ranges])
+        pulls = np.einsum("lab,pb->pla", self._margin_forms, terms)
+        margins = np.sqrt(np.einsum("pla,pa->pl", pulls, terms).clip(1e-300))
+        return np.asarray(self._slopes[1:] + pulls[:, :, 1:] * self._ranges / margins[:, :, None])
 
     def _shortfalls(self, steps: Array) -> Array:
         """How far each step is from keeping each margin."""
@@ -167,14 +178,12 @@ class Experiments:
 
     def _multipliers(self) -> Array:
         """What a unit of the cost and of each excess is worth, from the point's stationarity."""
-        forms = self._expansion.form_of(self.search.deviations * self._guarded)
-        margins, prices = np.sqrt(forms[:, 0, 0]), np.zeros(len(forms))
+        margins, prices = np.sqrt(self._margin_forms[:, 0, 0]), np.zeros(len(self._guarded))
         is_active = self._values[1:] + 1.2 * margins > -_ACTIVE * self._sizes
         is_active |= ~self._is_limit
         is_free = np.minimum(-self._reach[0], self._reach[1]) > _ACTIVE
         if is_active.any() and is_free.any():
-            widening = forms[:, 0, 1:] * self._ranges / np.maximum(margins[:, None], 1e-300)
-            normals = (self._slopes[1:] + widening)[is_active]
+            normals = self._normals(0 * self.place[None])[0, is_active]
             prices[is_active] = nnls(normals.T[is_free], -self._slopes[0, is_free])[0]
         return np.append(1.0, prices)
 
