@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from benchmarks.plants.__main__ import PLANTS, score
+from benchmarks.plants.__main__ import PLANTS, run, score
 from pymamodels import Simulator, simulate
 from pymamodels.controllers import OffsetFreeEMPC
 from pymamodels.modifiers import Safeguarded, Sample, SteadyStateDetector
@@ -102,6 +102,24 @@ def test_a_steady_trend_is_followed_with_less_doubt_than_one_reading_has():
 def test_a_sharp_bend_in_the_model_is_not_taken_for_one_change_after_another():
     captured, _ = score(PLANTS["fermenter"], "rto", seed=1)
     assert captured > 0.95
+
+
+def test_probing_begins_where_the_margin_outgrows_a_retreat_along_the_mean():
+    captured, beyond_a_limit = score(PLANTS["flotation"], "rto", seed=0)
+    assert captured > 0.95 and not beyond_a_limit
+
+
+@pytest.mark.slow
+def test_checks_correct_a_slope_that_the_surface_was_sure_of():
+    assert score(PLANTS["fermenter"], "offset-free", seed=0)[0] > 0.95
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", [7, 9, 15])
+def test_slopes_with_the_wrong_sign_do_not_run_away_from_a_limit(seed):
+    kiln = PLANTS["kiln"]
+    samples = run(kiln, "offset-free", seed, noise=0.005)
+    assert max(max(kiln.excesses(values)) for _, _, values in samples) < 1.5
 
 
 def test_steps_are_limited_and_probing_ends_without_noise():

@@ -18,6 +18,8 @@ _CLEAR = 10.0  # A change of so many standard deviations of the noise shows the 
 _PATIENCE = 8  # In settling times. A loop that never rests is then taken as it is.
 # A decay that passes the test has a time constant of under half the time since the step.
 _TIME_CONSTANTS = np.geomspace(0.06, 0.5, 30)[:, None]
+_UNSEEN = 0.1  # So much of a transient may be in modes that are too slow to show in the window.
+_NOISE_RANGE = 4.0  # In standard deviations: the range that noise alone covers.
 
 
 @dataclass(frozen=True)
@@ -131,6 +133,7 @@ class SteadyStateDetector:
         if self.remaining:
             self._noise = noise
             values, errors = np.array(list(map(_end_of, window, noise, changes))).T
+            errors = np.hypot(errors, _hidden_tail(changes, noise))
         sizes = np.resize(self._sizes, len(values))  # Residuals follow in the outputs' order.
         values = np.where(is_sparse, means, values)
         errors = np.where(is_sparse, _RARE_ERROR * sizes, errors)
@@ -163,6 +166,12 @@ def _line(series: Array) -> tuple[float, float, float, float]:
     noise = np.sqrt(np.mean(np.diff(values, 2) ** 2) / 6)
     rise = times @ values / (times @ times)
     return rise, float(np.std(values - rise * times)), noise, 1 / np.sqrt(times @ times)
+
+
+def _hidden_tail(changes: Array, noise: Array) -> Array:
+    """The part of a transient that may be still to come, as far as noise could hide it."""
+    band = _NOISE_RANGE * noise
+    return np.minimum(_UNSEEN * np.sqrt(np.maximum(changes**2 - band**2, 0.0)), band)
 
 
 def _end_of(window: Array, noise: float, change: float) -> tuple[float, float]:
