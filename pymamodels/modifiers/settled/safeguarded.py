@@ -1,5 +1,6 @@
 """`Safeguarded`: a Gaussian process over all settled points, searched within its confidence."""
 
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
@@ -15,7 +16,7 @@ from pymamodels.checks import (
     not_negative,
     per_name,
 )
-from pymamodels.errors import InputError
+from pymamodels.errors import InputError, SolveError
 from pymamodels.modifiers.base import Modifiers
 from pymamodels.modifiers.settled.advice import Advice, Preview, Sample
 from pymamodels.modifiers.settled.estimator import SettledEstimator
@@ -158,11 +159,14 @@ class Safeguarded(SettledEstimator):
 
     def _gain(self, place: Array, preview: Preview) -> float:
         """How much the economics at `place` differ from those at the start."""
-        first, last = (
-            preview.plant_at(each, self._memory.predict(each[None], preview.disturbances)[0][0])
-            for each in (self.process.initial_inputs, place)
-        )
-        return abs(first.cost - last.cost)
+        start = self.model.working_point()[1].inputs
+        with suppress(SolveError):
+            first, last = (
+                preview.plant_at(at, self._memory.predict(at[None], preview.disturbances)[0][0])
+                for at in (start, place)
+            )
+            return abs(first.cost - last.cost)
+        return 0.0  # The model no longer rests there, which must not stop the learning.
 
     def _deviations(self, point: Sample) -> float:
         if self.has_feedback:
