@@ -5,6 +5,7 @@ starts them small still gathers all that the data say of them, so a prior can be
 """
 
 import numpy as np
+from numpy.typing import NDArray
 
 from pymamodels.checks import Array
 
@@ -28,7 +29,9 @@ def likeliest_size(kind: int, present: float, means: Array, covariance: Array) -
     return SIZES[kind][min(range(len(SIZES[kind])), key=cost)]
 
 
-def replace_prior(covariance: Array, places: Array, means: Array, old: float, new: float) -> Array:
+def replace_prior(
+    covariance: Array, places: NDArray[np.intp], means: Array, old: float, new: float
+) -> Array:
     """Edit `covariance` as if the entries `places` had had the prior size `new` all along.
 
     That is a measurement of zero, whose precision is negative if the prior widens. Returns the
