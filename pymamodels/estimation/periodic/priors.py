@@ -1,4 +1,4 @@
-"""How large each kind of weight may be, chosen by the evidence: MacKay (1992).
+"""How large each kind of weight may be, chosen by the marginal likelihood.
 
 A filter that allows every shape at full size fits noise, and the orbit then zigzags. One that
 starts them small still gathers all that the data say of them, so a prior can be replaced later.
