@@ -5,14 +5,7 @@ from typing import Any, Literal, Unpack
 
 import numpy as np
 
-from pymamodels.checks import (
-    Array,
-    by_name,
-    check_mapping,
-    check_names,
-    count,
-    finite,
-)
+from pymamodels.checks import Array, by_name, check_mapping, check_names, count, finite
 from pymamodels.controllers.periodic.anchor import Anchor
 from pymamodels.controllers.periodic.ring import Ring
 from pymamodels.controllers.periodic.tracker import OF_THE_ORBIT, OrbitTracker
@@ -21,21 +14,21 @@ from pymamodels.estimation.estimator import Reading
 from pymamodels.estimation.periodic.corrections import PhaseCorrections
 from pymamodels.explanation.outlook import Outlook, no_outlook, outlook_of_plan
 from pymamodels.layers.chain import check_length
-from pymamodels.layers.terms.settings import WITHOUT_END, Terms, lists_terms, read_terms, without
+from pymamodels.layers.terms.settings import WITHOUT_END, without
 from pymamodels.layers.values import assign
 from pymamodels.loop.barrier import Barrier
-from pymamodels.loop.controller import USUAL_CHECKS, Controller
+from pymamodels.loop.controller import Controller
+from pymamodels.loop.settings import Settings, lists_settings, split_settings
 from pymamodels.modeling.process import Process
 from pymamodels.modifiers.base import check_learner
 from pymamodels.modifiers.periodic.estimated import EstimatedPhaseGradients
 from pymamodels.modifiers.periodic.gradients import PhaseGradients
-from pymamodels.moves import Decision, FailurePolicy
+from pymamodels.moves import Decision
 from pymamodels.schedules import Schedule
 from pymamodels.solver import BlockSolver
 from pymamodels.stages.collocation import Collocation
 from pymamodels.stages.grid import with_smallest_grid
 from pymamodels.stages.sampled import DEFAULT_SOLVER, SampledModel
-from pymamodels.supervision.readings import ReadingChecks
 
 _ESTIMATED = EstimatedPhaseGradients()
 _LONGEST_LAG = 20  # The orbit is near, so the tracker needs less of a horizon than others.
@@ -68,10 +61,9 @@ class PeriodicMA(Controller):
             a value for each phase repeats. Without one, the last period is expected again.
         collocation: The grid within a sample.
         solver: A `SolverFactory` name or a solver.
-        failure_policy: What to do when a solve fails.
-        checks: How readings and actuators are checked. None believes them all.
-        terms: Those of `Terms`, without the terminal ones. Setpoints and `move_penalty`, which is
-            by default none, shape the orbit, and so move it off the optimum.
+        settings: `failure_policy` and `checks` of `Controller`, and those of `Terms`, without the
+            terminal ones. Setpoints and `move_penalty`, which is by default none, shape the orbit,
+            and so move it off the optimum.
     """
 
     remembered = (
@@ -86,7 +78,7 @@ class PeriodicMA(Controller):
         "_orbit_age",
     )
 
-    @lists_terms(WITHOUT_END)
+    @lists_settings(WITHOUT_END)
     def __init__(
         self,
         process: Process,
@@ -100,29 +92,19 @@ class PeriodicMA(Controller):
         synchronize: Literal["clock", "nearest"] = "clock",
         first_phase: int = 0,
         barrier: Barrier = "auto",
-        forecast: Mapping[str, Schedule] | None = None,
         collocation: Collocation | None = None,
         solver: Any = DEFAULT_SOLVER,
-        failure_policy: FailurePolicy | None = None,
-        checks: ReadingChecks | None = USUAL_CHECKS,
-        **terms: Unpack[Terms],
+        **settings: Unpack[Settings],
     ) -> None:
         model = SampledModel(process, sample_time, collocation=collocation, solver=solver)
         process.require_economics("periodic modifier adaptation")
-        terms = read_terms(process, terms, WITHOUT_END)
+        terms, base = split_settings(process, settings, WITHOUT_END)
         self.period, self.synchronize = check_length(model, "period", period), synchronize
         model = with_smallest_grid(model, period, collocation)
         self._lead = count("first_phase", first_phase, least=0)
-        self._check_phases(forecast)
-        repeating = _repeating(forecast, model, self.period, first_phase)
-        super().__init__(
-            model,
-            move_limits=terms.get("move_limits"),
-            forecast=repeating,
-            failure_policy=failure_policy,
-            checks=checks,
-            barrier=barrier,
-        )
+        self._check_phases(base["forecast"])
+        base["forecast"] = _repeating(base["forecast"], model, self.period, first_phase)
+        super().__init__(model, barrier=barrier, **base)
         if slopes := modifiers is not None:
             example = "EstimatedPhaseGradients(), ExactPhaseGradients(plant) or None"
             check_learner(modifiers, PhaseGradients, example)

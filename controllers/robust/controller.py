@@ -1,6 +1,5 @@
 """`ScenarioNMPC`: robust NMPC over a scenario tree."""
 
-from collections.abc import Mapping
 from typing import Any, Unpack
 
 import numpy as np
@@ -20,18 +19,16 @@ from pymamodels.estimation.default import estimator_or_default
 from pymamodels.estimation.estimator import Estimate, Estimator, Reading
 from pymamodels.estimation.measured import MeasuredStates, unmeasured_states
 from pymamodels.layers.terms.dormant import DormantLimits
-from pymamodels.layers.terms.settings import Terms, lists_terms, read_terms
 from pymamodels.layers.values import assign, values_of
 from pymamodels.loop.barrier import Barrier
-from pymamodels.loop.controller import USUAL_CHECKS, Controller
+from pymamodels.loop.controller import Controller
+from pymamodels.loop.settings import Settings, lists_settings, split_settings
 from pymamodels.modeling.process import Process
-from pymamodels.moves import Decision, FailurePolicy
-from pymamodels.schedules import Schedule
+from pymamodels.moves import Decision
 from pymamodels.solver import BlockSolver
 from pymamodels.stages.collocation import Collocation
 from pymamodels.stages.grid import with_smallest_grid
 from pymamodels.stages.sampled import DEFAULT_SOLVER, SampledModel
-from pymamodels.supervision.readings import ReadingChecks
 
 # Many limits of a tree change between active and inactive from one step to the next.
 _WARM_BARRIER = 1e-5
@@ -57,17 +54,15 @@ class ScenarioNMPC(Controller):
         estimator: The state estimator. The default takes the measurements as they are if every
             state is an output, and is otherwise that of `OffsetFreeEMPC`. With `narrowing` it is a
             Kalman filter on the uncertain parameters.
-        forecast: Schedules of measured disturbances and prices that are known ahead.
         collocation: The grid within a sample.
         solver: A `SolverFactory` name or a solver.
-        failure_policy: What to do when a solve fails.
-        checks: How readings and actuators are checked. None believes them all.
-        terms: Those of `Terms`: moves, limits, setpoints, terminal cost and limits.
+        settings: `forecast`, `failure_policy` and `checks` of `Controller`, and those of `Terms`:
+            moves, limits, setpoints, terminal cost and limits.
     """
 
     remembered = ("tree", "narrowing", "_batch_start", "_lookout")
 
-    @lists_terms()
+    @lists_settings()
     def __init__(
         self,
         process: Process,
@@ -84,15 +79,13 @@ class ScenarioNMPC(Controller):
         bias_gain: float = 0.0,
         barrier: Barrier = "auto",
         estimator: Estimator | None = None,
-        forecast: Mapping[str, Schedule] | None = None,
         collocation: Collocation | None = None,
         solver: Any = DEFAULT_SOLVER,
-        failure_policy: FailurePolicy | None = None,
-        checks: ReadingChecks | None = USUAL_CHECKS,
-        **terms: Unpack[Terms],
+        **settings: Unpack[Settings],
     ) -> None:
         model = SampledModel(process, sample_time, collocation=collocation, solver=solver)
-        self.bias_gain, terms = not_negative("bias_gain", bias_gain), read_terms(process, terms)
+        terms, base = split_settings(process, settings)
+        self.bias_gain = not_negative("bias_gain", bias_gain)
         if self.bias_gain and not terms.get("setpoints"):
             raise InputError("bias_gain: there is no setpoint to correct. Pass setpoints=.")
         self.batch_length = None if batch_length is None else count("batch_length", batch_length)
@@ -120,15 +113,8 @@ class ScenarioNMPC(Controller):
             estimator = estimator or self.narrowing.usual_estimator()
         if estimator is None and not unmeasured_states(process):
             estimator = MeasuredStates()
-        super().__init__(
-            model,
-            estimator=estimator_or_default(estimator, model),
-            move_limits=terms.get("move_limits"),
-            forecast=forecast,
-            failure_policy=failure_policy,
-            checks=checks,
-            barrier=barrier,
-        )
+        estimator = estimator_or_default(estimator, model)
+        super().__init__(model, estimator=estimator, barrier=barrier, **base)
         if self.narrowing is not None and self.estimator is not None:
             self.narrowing.check(self.estimator)
         self._lookout = Lookout(horizon)

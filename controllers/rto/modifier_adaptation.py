@@ -7,23 +7,16 @@ from typing import Any, Literal, Unpack
 
 import numpy as np
 
-from pymamodels.checks import (
-    Array,
-    by_name,
-    check_mapping,
-    check_names,
-    finite,
-    fraction,
-    listing,
-)
+from pymamodels.checks import Array, by_name, check_mapping, check_names, finite, fraction, listing
 from pymamodels.controllers.rto.modified_problem import ModifiedProblem
 from pymamodels.controllers.rto.next_point import NextPoint
 from pymamodels.controllers.rto.settings import check_model, check_move_limits, estimator_for
 from pymamodels.estimation.estimator import Reading
 from pymamodels.explanation.outlook import Outlook
-from pymamodels.layers.terms.settings import WITHOUT_END, Terms, lists_terms, read_terms
+from pymamodels.layers.terms.settings import WITHOUT_END
 from pymamodels.layers.values import assign, values_of
-from pymamodels.loop.controller import USUAL_CHECKS, Controller
+from pymamodels.loop.controller import Controller
+from pymamodels.loop.settings import Settings, lists_settings, split_settings
 from pymamodels.modeling.process import Process
 from pymamodels.modifiers.base import Modifiers, limit_rows, output_rows
 from pymamodels.modifiers.settled.advice import Preview, Sample
@@ -32,13 +25,11 @@ from pymamodels.modifiers.settled.estimator import ModifierEstimator
 from pymamodels.modifiers.settled.filter import ModifierFilter, plant_at
 from pymamodels.modifiers.settled.gradients import GradientSource, OperatingPoint, PastPoints
 from pymamodels.modifiers.settled.safeguarded import Safeguarded
-from pymamodels.moves import Decision, FailurePolicy
-from pymamodels.schedules import Schedule
+from pymamodels.moves import Decision
 from pymamodels.solver import BlockSolver
 from pymamodels.stages.numeric import Response
 from pymamodels.stages.sampled import DEFAULT_SOLVER, SampledModel
 from pymamodels.storage.saved import Saved
-from pymamodels.supervision.readings import ReadingChecks
 
 _PAIRS_PER_INPUT = 4  # Few pairs of subspaces are ever active, and each one slows the solver.
 
@@ -62,12 +53,10 @@ class ModifierAdaptation(Controller):
             the constraints, or "outputs". All others correct the outputs.
         filter_gain: K, the share of a new gradient modifier of the cost or outputs that is taken.
         constraint_filter_gain: The same for the modifiers of the constraints and for all offsets.
-        forecast: Schedules of measured disturbances and prices that are known ahead.
         solver: A `SolverFactory` name or a solver.
-        failure_policy: What to do when a solve fails.
-        checks: How readings and actuators are checked. None believes them all.
-        terms: Those of `Terms`, without the terminal ones. A move goes from one operating point to
-            the next, and by default costs nothing. `back_off` is by default half the noise range.
+        settings: `forecast`, `failure_policy` and `checks` of `Controller`, and those of `Terms`,
+            without the terminal ones. A move goes from one operating point to the next, and by
+            default costs nothing. `back_off` is by default half the noise range.
     """
 
     remembered = ("problem", "modifiers", "_filter", "_refused_probes", "_proposed")
@@ -77,7 +66,7 @@ class ModifierAdaptation(Controller):
     _solver: BlockSolver
     _next: NextPoint
 
-    @lists_terms(WITHOUT_END)
+    @lists_settings(WITHOUT_END)
     def __init__(
         self,
         process: Process,
@@ -88,29 +77,20 @@ class ModifierAdaptation(Controller):
         modify: Literal["cost", "outputs"] = "cost",
         filter_gain: float = 0.5,
         constraint_filter_gain: float = 1.0,
-        forecast: Mapping[str, Schedule] | None = None,
         solver: Any = DEFAULT_SOLVER,
-        failure_policy: FailurePolicy | None = None,
-        checks: ReadingChecks | None = USUAL_CHECKS,
-        **terms: Unpack[Terms],
+        **settings: Unpack[Settings],
     ) -> None:
         model = SampledModel(process, sample_time, solver=solver)
-        self._terms = terms = read_terms(process, terms, WITHOUT_END)
-        move_limits = terms.get("move_limits")
-        super().__init__(
-            model,
-            move_limits=move_limits,
-            forecast=forecast,
-            failure_policy=failure_policy,
-            checks=checks,
-        )
+        terms, base = split_settings(process, settings, WITHOUT_END)
+        super().__init__(model, **base)
         check_model(model)
         check_names("modify", [modify], ["cost", "outputs"])
         gain = fraction("filter_gain", filter_gain)
         constraint_gain = fraction("constraint_filter_gain", constraint_filter_gain)
         self._corrects_outputs, self._has_default = modify == "outputs", modifiers is None
         source = estimator_for(model, modifiers, bounds, modify, (gain, constraint_gain))
-        self.bounds, self._margins = bounds, margins_for(process, bounds, terms.get("back_off"))
+        self.bounds, self._terms = bounds, terms
+        self._margins = margins_for(process, bounds, terms.get("back_off"))
         self._filter = ModifierFilter(model, gain, constraint_gain)
         self._refused_probes, self._proposed = 0, process.initial_inputs
         vars(self).update(self._parts_for(source))

@@ -1,6 +1,6 @@
 """`TwoStepRTO`: fit the parameters, then optimize the model."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
 from typing import Any, Unpack
 
@@ -12,16 +12,15 @@ from pymamodels.errors import InputError, SolveError
 from pymamodels.estimation.estimator import Reading
 from pymamodels.estimation.parameters import Parameters
 from pymamodels.layers.steady import SteadyLayer
-from pymamodels.layers.terms.settings import WITHOUT_END, Terms, lists_terms, read_terms
+from pymamodels.layers.terms.settings import WITHOUT_END
 from pymamodels.layers.values import values_of
-from pymamodels.loop.controller import USUAL_CHECKS, Controller
+from pymamodels.loop.controller import Controller
+from pymamodels.loop.settings import Settings, lists_settings, split_settings
 from pymamodels.modeling.process import Process
-from pymamodels.moves import Decision, FailurePolicy
-from pymamodels.schedules import Schedule
+from pymamodels.moves import Decision
 from pymamodels.solver import BlockSolver
 from pymamodels.stages.numeric import Response
 from pymamodels.stages.sampled import DEFAULT_SOLVER, SampledModel
-from pymamodels.supervision.readings import ReadingChecks
 
 _STAYING = 1e-3  # It keeps a parameter that the readings do not show at its last value.
 _NOT_HERE = WITHOUT_END | {"move_penalty": "its filter slows the moves"}
@@ -38,17 +37,15 @@ class TwoStepRTO(Controller):
         sample_time: The time between operating points.
         parameters: Those to fit, as names or components.
         filter_gain: The share of the way to the new optimum that a step goes.
-        forecast: Schedules of measured disturbances and prices that are known ahead.
         solver: A `SolverFactory` name or a solver.
-        failure_policy: What to do when a solve fails.
-        checks: How readings and actuators are checked. None believes them all.
-        terms: Those of `Terms`, without the terminal ones and `move_penalty`.
+        settings: `forecast`, `failure_policy` and `checks` of `Controller`, and those of `Terms`,
+            without the terminal ones and `move_penalty`.
     """
 
     remembered = ("problem", "estimates")
     reads_settled_points = True
 
-    @lists_terms(_NOT_HERE)
+    @lists_settings(_NOT_HERE)
     def __init__(
         self,
         process: Process,
@@ -56,17 +53,13 @@ class TwoStepRTO(Controller):
         *,
         parameters: Sequence[Any],
         filter_gain: float = 0.5,
-        forecast: Mapping[str, Schedule] | None = None,
         solver: Any = DEFAULT_SOLVER,
-        failure_policy: FailurePolicy | None = None,
-        checks: ReadingChecks | None = USUAL_CHECKS,
-        **terms: Unpack[Terms],
+        **settings: Unpack[Settings],
     ) -> None:
         model = SampledModel(process, sample_time, solver=solver)
         process.require_economics("real-time optimization")
-        terms = read_terms(process, terms, _NOT_HERE)
-        settings = {"forecast": forecast, "failure_policy": failure_policy, "checks": checks}
-        super().__init__(model, move_limits=terms.get("move_limits"), **settings)  # type: ignore[arg-type]
+        terms, base = split_settings(process, settings, _NOT_HERE)
+        super().__init__(model, **base)
         self._fitted = Parameters(process, parameters, None)
         if not self._fitted.names:
             raise InputError(

@@ -16,19 +16,17 @@ from pymamodels.controllers.tracking.problems import (
 from pymamodels.estimation.default import estimator_or_default
 from pymamodels.estimation.estimator import Estimator, Reading
 from pymamodels.layers.terms.setpoints import Band, Setpoints
-from pymamodels.layers.terms.settings import Terms, lists_terms, read_terms
 from pymamodels.layers.values import assign, values_of
 from pymamodels.loop.barrier import Barrier
-from pymamodels.loop.controller import USUAL_CHECKS, Controller
+from pymamodels.loop.controller import Controller
+from pymamodels.loop.settings import Settings, lists_settings, split_settings
 from pymamodels.modeling.process import Process
-from pymamodels.moves import Decision, FailurePolicy
-from pymamodels.schedules import Schedule
+from pymamodels.moves import Decision
 from pymamodels.solver import BlockSolver
 from pymamodels.stages.collocation import Collocation
 from pymamodels.stages.grid import with_smallest_grid
 from pymamodels.stages.numeric import Conditions
 from pymamodels.stages.sampled import DEFAULT_SOLVER, SampledModel
-from pymamodels.supervision.readings import ReadingChecks
 
 # What is left of the barrier nudges a free input in every sample, and the nudges add up.
 _TARGET_OPTIONS = {"tol": 1e-10}
@@ -47,19 +45,17 @@ class TrackingMPC(Controller):
         control_horizon: The number of free moves. The default is all.
         barrier: Keeps IPOPT's barrier parameter at this cost in `problem`; see `Controller`.
         estimator: The state estimator, with the default of `OffsetFreeEMPC`.
-        forecast: Schedules of measured disturbances that are known ahead.
         collocation: The grid within a sample.
         solver: A `SolverFactory` name or a solver.
-        failure_policy: What to do when a solve fails.
-        checks: How readings and actuators are checked. None believes them all.
-        terms: Those of `Terms`. Outputs and inputs take `setpoints`; without any, the inputs stay.
-            By default each one's error and each move costs the same across its range, but an
-            input on the way to its target a tenth.
+        settings: `forecast`, `failure_policy` and `checks` of `Controller`, and those of `Terms`.
+            Outputs and inputs take `setpoints`; without any, the inputs stay. By default each one's
+            error and each move costs the same across its range, but an input on the way to its
+            target a tenth.
     """
 
     remembered = ("target", "problem", "_changed", "_changed_upper", "_aim")
 
-    @lists_terms()
+    @lists_settings()
     def __init__(
         self,
         process: Process,
@@ -69,26 +65,16 @@ class TrackingMPC(Controller):
         control_horizon: int | None = None,
         barrier: Barrier = "auto",
         estimator: Estimator | None = None,
-        forecast: Mapping[str, Schedule] | None = None,
         collocation: Collocation | None = None,
         solver: Any = DEFAULT_SOLVER,
-        failure_policy: FailurePolicy | None = None,
-        checks: ReadingChecks | None = USUAL_CHECKS,
-        **terms: Unpack[Terms],
+        **settings: Unpack[Settings],
     ) -> None:
         model = SampledModel(process, sample_time, collocation=collocation, solver=solver)
-        terms = read_terms(process, terms)
+        terms, base = split_settings(process, settings)
         horizon = model.scales.horizon if horizon is None else count("horizon", horizon)
         model = with_smallest_grid(model, horizon, collocation)
-        super().__init__(
-            model,
-            estimator=estimator_or_default(estimator, model),
-            move_limits=terms.get("move_limits"),
-            forecast=forecast,
-            failure_policy=failure_policy,
-            checks=checks,
-            barrier=barrier,
-        )
+        estimator = estimator_or_default(estimator, model)
+        super().__init__(model, estimator=estimator, barrier=barrier, **base)
         self._names = names = tracked_names(model)
         self._scheduled = Setpoints(terms.get("setpoints"), names, self.sample_time)
         self._changed: Array | None = None

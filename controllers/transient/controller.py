@@ -2,7 +2,6 @@
 
 import math
 import warnings
-from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, Literal, Unpack
 
@@ -15,23 +14,21 @@ from pymamodels.estimation.default import estimator_or_default
 from pymamodels.estimation.estimator import Estimator, Reading
 from pymamodels.estimation.moving_horizon import MovingHorizonEstimator
 from pymamodels.explanation.outlook import Outlook
-from pymamodels.layers.terms.settings import Terms, lists_terms, read_terms
 from pymamodels.layers.values import assign
 from pymamodels.loop.barrier import Barrier
-from pymamodels.loop.controller import USUAL_CHECKS, Controller
+from pymamodels.loop.controller import Controller
+from pymamodels.loop.settings import Settings, lists_settings, split_settings
 from pymamodels.modeling.process import Process
 from pymamodels.modifiers.base import Modifiers, check_learner, limit_rows, output_rows
 from pymamodels.modifiers.transient.estimator import Guidance, TransientEstimator
 from pymamodels.modifiers.transient.recursive.regression import RecursiveRegression
 from pymamodels.modifiers.transient.regression import TransientRegression
-from pymamodels.moves import Decision, FailurePolicy
-from pymamodels.schedules import Schedule
+from pymamodels.moves import Decision
 from pymamodels.solver import BlockSolver
 from pymamodels.stages.collocation import Collocation
 from pymamodels.stages.sampled import DEFAULT_SOLVER, SampledModel
 from pymamodels.stages.scales import regular_rests
 from pymamodels.storage.saved import Saved
-from pymamodels.supervision.readings import ReadingChecks
 
 _REGRESSION = TransientRegression()
 _RECURSIVE_SETTINGS = ("excitation", "least_excitation", "time_constant", "seed")
@@ -57,12 +54,10 @@ class SingleLayerEMPC(Controller):
         stride_growth: How fast the prediction's grid widens after the last move; 1 not at all.
         estimator: The state estimator. The default is `AdaptiveObserver`; the paper's is
             `MovingHorizonEstimator`.
-        forecast: Schedules of measured disturbances and prices that are known ahead.
-        failure_policy: What to do when a solve fails.
         collocation: The grid within a stage.
         solver: A `SolverFactory` name or a solver.
-        checks: How readings and actuators are checked. None believes them all.
-        terms: Those of `Terms`. `move_penalty` is β, and setpoints count at the horizon's end.
+        settings: `forecast`, `failure_policy` and `checks` of `Controller`, and those of `Terms`.
+            `move_penalty` is β, and setpoints count at the horizon's end.
 
     Attributes:
         problem: The Pyomo block, an `EndpointProblem`.
@@ -72,7 +67,7 @@ class SingleLayerEMPC(Controller):
 
     remembered = ("problem", "modifiers", "filtered", "excitation")
 
-    @lists_terms()
+    @lists_settings()
     def __init__(
         self,
         process: Process,
@@ -87,27 +82,19 @@ class SingleLayerEMPC(Controller):
         path_limits: bool = False,
         stride_growth: float = 1.6,
         estimator: Estimator | None = None,
-        forecast: Mapping[str, Schedule] | None = None,
-        failure_policy: FailurePolicy | None = None,
         collocation: Collocation | None = None,
         solver: Any = DEFAULT_SOLVER,
-        checks: ReadingChecks | None = USUAL_CHECKS,
-        **terms: Unpack[Terms],
+        **settings: Unpack[Settings],
     ) -> None:
         model = SampledModel(process, sample_time, collocation=collocation, solver=solver)
         check_names("modify", [modify], ["cost", "outputs"])
-        self.modify, terms = modify, read_terms(process, terms)
+        terms, base = split_settings(process, settings)
+        self.modify, self._terms = modify, terms
         _check_model(model)
-        super().__init__(
-            model,
-            estimator=estimator_or_default(estimator, model),
-            move_limits=terms.get("move_limits"),
-            forecast=forecast,
-            failure_policy=failure_policy,
-            checks=checks,
-            # No economics presses the first move to a bound, so it would stay off by μ's root.
-            barrier=None if barrier == "auto" else barrier,
-        )
+        estimator = estimator_or_default(estimator, model)
+        # No economics presses the first move to a bound, so it would stay off by μ's root.
+        barrier = None if barrier == "auto" else barrier
+        super().__init__(model, estimator=estimator, barrier=barrier, **base)
         # The light move penalty that a learner may choose would let a plan put its moves off.
         self._chooses_pace = terms.get("move_penalty") is None
         is_paced = self._chooses_pace and isinstance(modifiers, TransientRegression)
@@ -124,7 +111,6 @@ class SingleLayerEMPC(Controller):
             ends_at_rest=ends_at_rest,
             **terms,
         )
-        self._terms = terms
         self._solver = BlockSolver(self.problem, solver)
         self.modifiers = None if modifiers is None else self._attach(modifiers)
         if filter_gain is None:

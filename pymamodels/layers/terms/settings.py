@@ -69,16 +69,17 @@ def without(terms: Terms, *groups: Collection[str]) -> Terms:
     return cast(Terms, {name: each for name, each in terms.items() if name not in unwanted})
 
 
-def lists_terms(*refused: Collection[str]) -> Callable[[Function], Function]:
-    """Spell out a function's `**terms` in its signature, for `help` and the manual."""
+def lists_terms(
+    *refused: Collection[str], others: Mapping[str, Any] | None = None
+) -> Callable[[Function], Function]:
+    """Spell out `**terms` in a signature, for `help` and the manual, after `others`' defaults."""
+    terms = without(cast(Terms, Terms.__annotations__), *refused)
+    defaults = {**(others or {}), **{name: () if name == "hard_limits" else None for name in terms}}
 
     def decorate(function: Function) -> Function:
         signature, keyword = inspect.signature(function), inspect.Parameter.KEYWORD_ONLY
         own = list(signature.parameters.values())[:-1]
-        own += [
-            inspect.Parameter(name, keyword, default=() if name == "hard_limits" else None)
-            for name in without(cast(Terms, Terms.__annotations__), *refused)
-        ]
+        own += [inspect.Parameter(name, keyword, default=each) for name, each in defaults.items()]
         vars(function)["__signature__"] = signature.replace(parameters=own)
         return function
 
