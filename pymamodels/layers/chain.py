@@ -31,9 +31,6 @@ class Chain(Horizon):
     def inputs_at(self, step: int) -> dict[str, Any]:
         return {name: self.input[self.decision(step), name] for name in self.process.input_names}
 
-    def shift(self) -> None:
-        self.shift_stages()
-
 
 def check_length(model: SampledModel, setting: str, stages: int) -> int:
     """Refuse a chain that would fill the memory, before any of it is built."""

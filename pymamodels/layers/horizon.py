@@ -139,7 +139,12 @@ class Horizon(Layer):
         assign(self.disturbance, forecast)
 
     def shift(self) -> None:
-        """Move the solution one sample earlier, where that gives a better start for a solve."""
+        """Move a single scenario's solution one sample earlier, as the start for the next solve.
+
+        A tree branches at the same steps every time, so its active limits stay where they were.
+        """
+        if len(self.leaves) == 1:
+            self.shift_stages()
 
     def shift_stages(self) -> None:
         """What `shift` does to stages that stand in one row."""

@@ -66,13 +66,6 @@ class Tree(Horizon):
         own = {name: self.realization[branch, name] for name in self.scenarios.names}
         return replace(ports, parameters={**ports.parameters, **own})
 
-    def shift(self) -> None:
-        """Only a single scenario moves on. A tree branches at the same steps every time, so its
-        active limits stay where they were.
-        """
-        if len(self.leaves) == 1:
-            self.shift_stages()
-
     def weight(self, node: Node) -> Any:
         """The probability of reaching `node`, as an expression."""
         depth = min(node[0], self.scenarios.robust_horizon - 1)
