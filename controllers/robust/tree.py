@@ -9,8 +9,8 @@ import pyomo.environ as pyo
 
 from pymamodels.checks import PerName, check_names, per_name
 from pymamodels.controllers.robust.policies import add_affine_policy
+from pymamodels.layers.layer import MOVE_WEIGHT
 from pymamodels.layers.scenarios import Node, Scenarios
-from pymamodels.layers.terms.moves import MOVE_WEIGHT
 from pymamodels.layers.terms.settings import Terms, lists_terms
 from pymamodels.layers.tree import Tree
 from pymamodels.layers.values import assign, settable, values_of

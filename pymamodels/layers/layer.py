@@ -12,14 +12,16 @@ from pymamodels.checks import Array, per_name
 from pymamodels.layers.own_variables import OwnVariables
 from pymamodels.layers.staged import StagedBlock
 from pymamodels.layers.terms.limits import Check, Limits
-from pymamodels.layers.terms.moves import MOVE_WEIGHT, add_moves
 from pymamodels.layers.terms.setpoints import Tracking
 from pymamodels.layers.terms.settings import Terms, read_terms
 from pymamodels.layers.terms.terminal import add_terminal_limits, terminal_costs
-from pymamodels.layers.values import values_of
+from pymamodels.layers.values import settable, values_of
 from pymamodels.stages.sampled import SampledModel
 from pymamodels.stages.square import off_zero
 from pymamodels.stages.stage import Named, Point, Stage
+
+# In units of the process's scales: enough to stop chatter, and little beside the economics.
+MOVE_WEIGHT = 0.1
 
 
 class Costs(NamedTuple):
@@ -137,8 +139,18 @@ class Layer(StagedBlock):
 
     def add_moves(self, moves: Any, limits: Array, weights: Array) -> list[Any]:
         """Limit each move, given as (inputs before, inputs after). Returns each move's penalty."""
+        names = self.process.input_names
+        limited = {name: limit for name, limit in zip(names, limits, strict=True) if limit < np.inf}
+        self.move_limit = most = settable(limited, value=list(limited.values()))
+        self.move_weight = settable(names, value=weights)
         pairs = moves.values() if isinstance(moves, Mapping) else moves
-        return add_moves(self, pairs, limits, weights)
+        sizes = [{name: after[name] - before[name] for name in names} for before, after in pairs]
+        self.move_within_limit = pyo.Constraint(
+            range(len(sizes)),
+            list(limited),
+            rule=lambda _, move, name: (-most[name], sizes[move][name], most[name]),
+        )
+        return [sum(self.move_weight[name] * size[name] ** 2 for name in names) for size in sizes]
 
     def set_objective(self, economics: Any, penalty: Any) -> None:
         """Minimize the two costs together, in units of the process's cost scale."""

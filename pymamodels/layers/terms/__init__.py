@@ -1,1 +1,1 @@
-"""What any layer can carry: limits, moves, modifiers, setpoints, terminal cost and limits."""
+"""What any layer can carry: limits, modifiers, setpoints, terminal cost and limits."""
