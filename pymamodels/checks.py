@@ -96,6 +96,15 @@ def fraction(setting: str, given: Any) -> float:
     return value
 
 
+def sides(setting: str, given: Any, missing: Any = (-math.inf, math.inf)) -> list[Any]:
+    """Return `given` as [lower, upper], with that of `missing` for a side that is None."""
+    if not isinstance(given, tuple | list) or len(given) != 2:
+        meaning = "keeps a side" if None in missing else "leaves one open"
+        raise InputError(f"{setting}: got {given!r}. Pass (lower, upper); None {meaning}.")
+    pairs = zip(given, missing, strict=True)
+    return [other if side is None else number(setting, side) for side, other in pairs]
+
+
 def count(setting: str, given: Any, least: int = 1) -> int:
     """Return `given` as an int of at least `least`."""
     if isinstance(given, bool) or not isinstance(given, Integral) or int(given) < least:

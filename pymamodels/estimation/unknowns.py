@@ -5,7 +5,7 @@ from typing import Any, Protocol, TypeAlias
 
 import numpy as np
 
-from pymamodels.checks import Array, PerName, check_mapping, number, per_name
+from pymamodels.checks import Array, PerName, check_mapping, per_name, sides
 from pymamodels.errors import InputError
 from pymamodels.estimation.disturbances import Augmentation
 from pymamodels.estimation.parameters import Parameters
@@ -101,10 +101,7 @@ def read_bounds(
     bounds = {}
     for name, pair in check_mapping(setting, given, names).items():
         place = f"{setting}[{name!r}]"
-        if not isinstance(pair, tuple | list) or len(pair) != 2:
-            raise InputError(f"{place}: got {pair!r}. Pass (lower, upper); None leaves one open.")
-        lower = -np.inf if pair[0] is None else number(place, pair[0])
-        upper = np.inf if pair[1] is None else number(place, pair[1])
+        lower, upper = sides(place, pair)
         if not lower < upper:
             raise InputError(f"{place}: {pair!r} leaves no room. Pass lower below upper.")
         bounds[name] = lower, upper

@@ -4,11 +4,10 @@ import copy
 import math
 from collections.abc import Mapping
 from contextlib import suppress
-from typing import Any
 
 import numpy as np
 
-from pymamodels.checks import Array, check_mapping, check_names, finite, number, positive
+from pymamodels.checks import Array, check_mapping, check_names, finite, positive, sides
 from pymamodels.errors import InputError, SolveError
 from pymamodels.internals import members_of
 from pymamodels.layers.horizon import Horizon
@@ -81,7 +80,8 @@ class Layered:
             with suppress(InputError):  # The components are those of another part's model.
                 limits = part.process.source.named("limits", limits)
         names = {name: None for part in self._parts() for name in part._limited()}
-        pairs = {n: _pair(n, each) for n, each in check_mapping("limits", limits, names).items()}
+        given = check_mapping("limits", limits, names)
+        pairs = {n: sides(f"limits[{n!r}]", each, (None, None)) for n, each in given.items()}
         changes = [
             (part, name, part._checked(name, pair))
             for part in self._parts()
@@ -151,11 +151,11 @@ class Layered:
             place = process.input_names.index(name)
             own = [float(process.input_lower[place]), float(process.input_upper[place])]
             return self.changed_limits.get(name, own)
-        sides = list(process.limits[name])
+        pair = list(process.limits[name])
         for layer in self._own_layers()[:1]:
             for side, limit in enumerate((layer.lower_limit, layer.upper_limit)):
-                sides[side] = limit[name].value if name in limit else sides[side]
-        return sides
+                pair[side] = limit[name].value if name in limit else pair[side]
+        return pair
 
     def _checked(self, name: str, pair: list[float | None]) -> list[float]:
         own = self.process.limits.get(name, (0.0, 0.0))
@@ -181,13 +181,6 @@ class Layered:
             for limit, value in zip((layer.lower_limit, layer.upper_limit), pair, strict=True):
                 if name in limit:
                     limit[name] = value
-
-
-def _pair(name: str, given: Any) -> list[float | None]:
-    setting = f"limits[{name!r}]"
-    if not isinstance(given, tuple | list) or len(given) != 2:
-        raise InputError(f"{setting}: got {given!r}. Pass (lower, upper); None keeps a side.")
-    return [None if side is None else number(setting, side) for side in given]
 
 
 def _checked_barrier(given: Barrier) -> Barrier:

@@ -6,7 +6,7 @@ from typing import Any
 
 import pyomo.environ as pyo
 
-from pymamodels.checks import check_mapping, check_names, number
+from pymamodels.checks import check_mapping, check_names, sides
 from pymamodels.errors import InputError
 from pymamodels.layers.staged import LIMIT_WEIGHT, StagedBlock
 from pymamodels.layers.terms.limits import NEGLIGIBLE
@@ -47,23 +47,23 @@ def terminal_costs(layer: StagedBlock, function: Any) -> dict[Any, Any]:
 
 def add_terminal_limits(layer: StagedBlock, limits: Mapping[str, Any] | None) -> Any:
     """Add `terminal_limit[name, side]`, which holds at each end. Returns the exact penalty."""
-    sizes = layer.signal_sizes()
-    sides = {
-        (name, side): limit
-        for name, pair in check_mapping("terminal_limits", limits, sizes).items()
-        for side, limit in zip(("lower", "upper"), _sides(name, pair), strict=True)
-        if math.isfinite(limit)
-    }
-    layer.terminal_limit = pyo.Param(list(sides), initialize=sides, mutable=True)
+    sizes, edges = layer.signal_sizes(), dict[tuple[str, str], float]()
+    for name, given in check_mapping("terminal_limits", limits, sizes).items():
+        lower, upper = sides(setting := f"terminal_limits[{name!r}]", given)
+        if not lower <= upper:
+            raise InputError(f"{setting}: the sides of {given!r} cross. Pass (lower, upper).")
+        edges |= {(name, "lower"): lower, (name, "upper"): upper}
+    edges = {key: limit for key, limit in edges.items() if math.isfinite(limit)}
+    layer.terminal_limit = pyo.Param(list(edges), initialize=edges, mutable=True)
     weight = settable(value=LIMIT_WEIGHT * layer.sampled.scales.cost)
     layer.add_component(layer.terminal_weight_name, weight)
     slacks = []
-    for node in layer.ends if sides else ():
+    for node in layer.ends if edges else ():
         block = layer.stage_at[node].block
         endings = [(layer.signals_at(each), share) for each, share in layer.endings(node)]
-        block.terminal_slack = pyo.Var(list(sides), bounds=(0, None), initialize=0.0)
-        block.ends_within = pyo.Constraint(list(sides))
-        for name, side in sides:
+        block.terminal_slack = pyo.Var(list(edges), bounds=(0, None), initialize=0.0)
+        block.ends_within = pyo.Constraint(list(edges))
+        for name, side in edges:
             limit = layer.terminal_limit[name, side]
             above = sum(share * (signals[name] - limit) for signals, share in endings) / sizes[name]
             outside = above if side == "upper" else -above
@@ -78,13 +78,3 @@ def broken_terminal_limits(layer: StagedBlock) -> Iterator[tuple[float, Any, str
         for (name, _), slack in layer.stage_at[node].block.terminal_slack.items():
             if slack.value > NEGLIGIBLE:
                 yield slack.value, node, name
-
-
-def _sides(name: str, pair: Any) -> tuple[float, float]:
-    setting = f"terminal_limits[{name!r}]"
-    if isinstance(pair, tuple | list) and len(pair) == 2:
-        lower = -math.inf if pair[0] is None else number(setting, pair[0])
-        upper = math.inf if pair[1] is None else number(setting, pair[1])
-        if lower <= upper:
-            return lower, upper
-    raise InputError(f"{setting}: got {pair!r}. Pass (lower, upper), with None for an open side.")
