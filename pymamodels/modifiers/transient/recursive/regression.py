@@ -4,12 +4,12 @@ import numpy as np
 
 from pymamodels.checks import Array
 from pymamodels.estimation.estimator import Estimate, Reading
-from pymamodels.modifiers.base import Modifiers, derivatives, quantities
+from pymamodels.modifiers.base import Modifiers, derivatives, limit_rows, quantities
 from pymamodels.modifiers.transient.estimator import Guidance
 from pymamodels.modifiers.transient.recursive.excitation import Excitation
 from pymamodels.modifiers.transient.recursive.mismatch import MismatchRegression
 from pymamodels.modifiers.transient.twin import TwinEstimator
-from pymamodels.stages.numeric import Conditions, Response, Result
+from pymamodels.stages.numeric import Conditions, Response
 
 # How much an uncertain gradient of a limit counts, beside one of the cost.
 _LIMIT_SHARE = 0.3
@@ -49,21 +49,13 @@ class RecursiveRegression(TwinEstimator):
             self._samples_to_watch -= 1
             return None
         self._samples_to_watch = 0
-
-        def slopes(of: Result) -> Array:
-            return (
-                plant.derivative(of, "inputs") + plant.derivative(of, "output_offsets") @ modifier
-            )
-
         gradients = derivatives(plant) + derivatives(plant, "output_offsets") @ modifier
         offsets = quantities(plant) - quantities(rest)
         modifiers = Modifiers(gradients - derivatives(rest), anchor.inputs, offsets=offsets)
         ranges = self.process.input_ranges
-        amplitudes = ranges * self.waves.amplitudes(
-            slopes("cost")[0] * ranges / self.model.scales.cost,
-            uncertainty[1:],
-        )
-        backoff = np.abs(slopes("limited")) @ amplitudes
+        of_cost = gradients[0] * ranges / self.model.scales.cost
+        amplitudes = ranges * self.waves.amplitudes(of_cost, uncertainty[1:])
+        backoff = np.abs(gradients[limit_rows(self.process)]) @ amplitudes
         return Guidance(modifiers, amplitudes * self.waves.next_signs(), backoff)
 
     def learn(self, reading: Reading) -> None:
