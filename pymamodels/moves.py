@@ -1,8 +1,9 @@
 """What a controller returns, and what it does when a solve fails."""
 
+from collections.abc import Collection
 from dataclasses import dataclass, field
 
-from pymamodels.checks import Array, count, positive
+from pymamodels.checks import Array, by_name, count, positive
 from pymamodels.markup import html_card
 
 FALLBACKS = ("shifted", "held")
@@ -47,6 +48,12 @@ class Decision:
     status: str = "ok"
     message: str = ""
     details: dict[str, float] = field(default_factory=dict)
+
+
+def columns(names: Collection[str], **kinds: Array) -> dict[str, float]:
+    """Details that are called `<name>_<kind>`, from an array of each kind."""
+    labelled = ((kind, by_name(names, values)) for kind, values in kinds.items())
+    return {f"{name}_{kind}": value for kind, row in labelled for name, value in row.items()}
 
 
 @dataclass(frozen=True)

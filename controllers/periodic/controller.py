@@ -5,7 +5,7 @@ from typing import Any, Literal, Unpack
 
 import numpy as np
 
-from pymamodels.checks import Array, by_name, check_mapping, check_names, count, finite
+from pymamodels.checks import Array, check_mapping, check_names, count, finite
 from pymamodels.controllers.periodic.anchor import Anchor
 from pymamodels.controllers.periodic.ring import Ring
 from pymamodels.controllers.periodic.tracker import OF_THE_ORBIT, OrbitTracker
@@ -23,7 +23,7 @@ from pymamodels.modeling.process import Process
 from pymamodels.modifiers.base import check_learner
 from pymamodels.modifiers.periodic.estimated import EstimatedPhaseGradients
 from pymamodels.modifiers.periodic.gradients import PhaseGradients
-from pymamodels.moves import Decision
+from pymamodels.moves import Decision, columns
 from pymamodels.schedules import Schedule
 from pymamodels.solver import BlockSolver
 from pymamodels.stages.collocation import Collocation
@@ -152,8 +152,8 @@ class PeriodicMA(Controller):
         if tracker.is_warm:
             tracker.shift()
         self.solve(self._tracker_solver)
-        names = (f"{name}_target" for name in self.process.input_names)
-        details = {"phase": self.phase, **by_name(names, inputs[phases[0]])}
+        heading = columns(self.process.input_names, target=inputs[phases[0]])
+        details = {"phase": self.phase, **heading}
         return Decision(tracker.plan(), "shifted" if failure else "ok", failure, details)
 
     def forecast(self, steps: int) -> Array:

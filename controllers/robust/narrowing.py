@@ -10,6 +10,7 @@ from pymamodels.estimation.estimator import Estimate, Estimator
 from pymamodels.estimation.kalman import ExtendedKalmanFilter
 from pymamodels.layers.scenarios import Scenarios
 from pymamodels.modeling.process import Process
+from pymamodels.moves import columns
 from pymamodels.results.run import Run
 
 if TYPE_CHECKING:
@@ -77,12 +78,7 @@ class Narrowing:
     def report(self, estimate: Estimate) -> tuple[dict[str, float], str]:
         """The columns of a run, and a sentence on any estimate that has left its first range."""
         values = estimate.parameters[self._places]
-        columns = {"estimate": values, "lowest": self.lowest, "highest": self.highest}
-        details = {
-            f"{name}_{word}": value
-            for word, column in columns.items()
-            for name, value in by_name(self.names, column).items()
-        }
+        details = columns(self.names, estimate=values, lowest=self.lowest, highest=self.highest)
         beyond = np.abs(values - np.clip(values, *self._first))
         is_outside = (beyond > 0) & (self.lowest == self.highest)
         outside = listing(

@@ -25,7 +25,7 @@ from pymamodels.modifiers.settled.estimator import ModifierEstimator
 from pymamodels.modifiers.settled.filter import ModifierFilter, plant_at
 from pymamodels.modifiers.settled.gradients import GradientSource, OperatingPoint, PastPoints
 from pymamodels.modifiers.settled.safeguarded import Safeguarded
-from pymamodels.moves import Decision
+from pymamodels.moves import Decision, columns
 from pymamodels.solver import BlockSolver
 from pymamodels.stages.numeric import Response
 from pymamodels.stages.sampled import DEFAULT_SOLVER, SampledModel
@@ -213,10 +213,6 @@ class ModifierAdaptation(Controller):
             assign(problem.gradient_error, errors)
 
     def _details(self) -> dict[str, float]:
-        problem, process = self.problem, self.process
-        details: dict[str, float] = {}
-        if self.bounds is not None:
-            names = (f"{name}_gradient_error" for name in process.limits)
-            details |= by_name(names, values_of(problem.gradient_error))
-        names = (f"{name}_back_off" for name in process.limits)
-        return details | by_name(names, values_of(problem.back_off))
+        kinds = ("back_off",) if self.bounds is None else ("gradient_error", "back_off")
+        values = {kind: values_of(self.problem.component(kind)) for kind in kinds}
+        return columns(self.process.limits, **values)

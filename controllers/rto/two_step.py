@@ -7,7 +7,7 @@ from typing import Any, Unpack
 import numpy as np
 from scipy.optimize import least_squares
 
-from pymamodels.checks import Array, by_name, fraction, listing
+from pymamodels.checks import Array, fraction, listing
 from pymamodels.errors import InputError, SolveError
 from pymamodels.estimation.estimator import Reading
 from pymamodels.estimation.parameters import Parameters
@@ -17,7 +17,7 @@ from pymamodels.layers.values import values_of
 from pymamodels.loop.controller import Controller
 from pymamodels.loop.settings import Settings, lists_settings, split_settings
 from pymamodels.modeling.process import Process
-from pymamodels.moves import Decision
+from pymamodels.moves import Decision, columns
 from pymamodels.solver import BlockSolver
 from pymamodels.stages.numeric import Response
 from pymamodels.stages.sampled import DEFAULT_SOLVER, SampledModel
@@ -83,8 +83,7 @@ class TwoStepRTO(Controller):
         inputs = reading.inputs + self.filter_gain * (
             values_of(self.problem.input) - reading.inputs
         )
-        names = (f"{name}_estimate" for name in self._fitted.names)
-        return Decision(inputs[None], details=by_name(names, self.estimates))
+        return Decision(inputs[None], details=columns(self._fitted.names, estimate=self.estimates))
 
     def _all(self, values: Array) -> Array:
         return np.asarray(self._fitted.fields(values, values)["parameters"])

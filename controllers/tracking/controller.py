@@ -6,7 +6,7 @@ from typing import Any, Unpack
 
 import numpy as np
 
-from pymamodels.checks import Array, by_name, check_mapping, count, finite, per_name
+from pymamodels.checks import Array, check_mapping, count, finite, per_name
 from pymamodels.controllers.tracking.problems import (
     TrackingProblem,
     TrackingTarget,
@@ -21,7 +21,7 @@ from pymamodels.loop.barrier import Barrier
 from pymamodels.loop.controller import Controller
 from pymamodels.loop.settings import Settings, lists_settings, split_settings
 from pymamodels.modeling.process import Process
-from pymamodels.moves import Decision
+from pymamodels.moves import Decision, columns
 from pymamodels.solver import BlockSolver
 from pymamodels.stages.collocation import Collocation
 from pymamodels.stages.grid import with_smallest_grid
@@ -144,4 +144,4 @@ class TrackingMPC(Controller):
         wanted = zip(self._names, np.clip(target, *sides), is_free, strict=True)
         details = {f"{name}_setpoint": float(value) for name, value, free in wanted if not free}
         names = self.process.input_names
-        return details | by_name((f"{name}_target" for name in names), target[-len(names) :])
+        return details | columns(names, target=target[-len(names) :])

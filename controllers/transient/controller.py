@@ -23,7 +23,7 @@ from pymamodels.modifiers.base import Modifiers, check_learner, limit_rows, outp
 from pymamodels.modifiers.transient.estimator import Guidance, TransientEstimator
 from pymamodels.modifiers.transient.recursive.regression import RecursiveRegression
 from pymamodels.modifiers.transient.regression import TransientRegression
-from pymamodels.moves import Decision
+from pymamodels.moves import Decision, columns
 from pymamodels.solver import BlockSolver
 from pymamodels.stages.collocation import Collocation
 from pymamodels.stages.sampled import DEFAULT_SOLVER, SampledModel
@@ -218,15 +218,9 @@ class SingleLayerEMPC(Controller):
         learner.coming_disturbances = disturbances
 
     def _details(self, plan: Array) -> dict[str, float]:
-        columns = {"target": plan[-1]}
-        if self.modifiers is not None:
-            columns["excitation"] = self.excitation
-            columns["cost_modifier"] = self.filtered.slopes[0]
-        return {
-            f"{name}_{suffix}": value
-            for suffix, values in columns.items()
-            for name, value in zip(self.process.input_names, values.tolist(), strict=True)
-        }
+        learning = {"excitation": self.excitation, "cost_modifier": self.filtered.slopes[0]}
+        others = {} if self.modifiers is None else learning
+        return columns(self.process.input_names, target=plan[-1], **others)
 
 
 def _check_model(model: SampledModel) -> None:
