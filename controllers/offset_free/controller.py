@@ -1,6 +1,5 @@
 """`OffsetFreeEMPC`: economic MPC that reaches the plant's optimum although its model is wrong."""
 
-from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
@@ -8,32 +7,31 @@ from typing import Any, Unpack
 
 import numpy as np
 
-from pymamodels.checks import Array, PerName, by_name, count
+from pymamodels.checks import Array, PerName, count
 from pymamodels.controllers.offset_free.fhocp import FHOCP
 from pymamodels.controllers.offset_free.target import NOT_AT_REST, Target
 from pymamodels.errors import SolveError
 from pymamodels.estimation.default import estimator_or_default
 from pymamodels.estimation.estimator import Estimator, Reading
 from pymamodels.explanation.outlook import Outlook, outlook_of_plan
-from pymamodels.layers.terms.settings import Terms, lists_terms, read_terms, without
+from pymamodels.layers.terms.settings import Terms, without
 from pymamodels.layers.values import assign, values_of
 from pymamodels.loop.barrier import Barrier
-from pymamodels.loop.controller import USUAL_CHECKS, Controller
+from pymamodels.loop.controller import Controller
+from pymamodels.loop.settings import Settings, lists_settings, split_settings
 from pymamodels.modeling.process import Process
 from pymamodels.modifiers.base import check_learner, warn_of_unmeasured_economics
 from pymamodels.modifiers.settled.advice import Advice, Preview, Sample
 from pymamodels.modifiers.settled.estimator import ModifierEstimator
 from pymamodels.modifiers.settled.residuals import Residuals
 from pymamodels.modifiers.settled.safeguarded import Safeguarded
-from pymamodels.moves import Decision, FailurePolicy
-from pymamodels.schedules import Schedule
+from pymamodels.moves import Decision, columns
 from pymamodels.solver import BlockSolver
 from pymamodels.stages.collocation import Collocation
 from pymamodels.stages.grid import with_smallest_grid
 from pymamodels.stages.numeric import Conditions
 from pymamodels.stages.sampled import DEFAULT_SOLVER, SampledModel
 from pymamodels.storage.saved import Saved
-from pymamodels.supervision.readings import ReadingChecks
 
 _SAFEGUARDED = Safeguarded()
 _SHORTEST_LINGERING = 10
@@ -43,6 +41,7 @@ _NEARLY_SOLVED = {"mu_init": 1e-7, "bound_push": 1e-8, "slack_bound_push": 1e-8}
 # A limit that the target touches repels the plan by the root of the barrier that is left.
 _UP_TO_THE_LIMITS = {"mu_init": 1e-9, "compl_inf_tol": 1e-9}
 _STIFFENING, _STIFFEST = 5.0, 1e4
+_TRACKING = 20.0  # Inputs that creep to a held target would use up much of its time to settle.
 # The room about the target, as a share of the input ranges. With much more than the second, a plan
 # extrapolates the slopes across the whole range, and can run away from a limit on the wrong side.
 _CORRIDORS = (0.02, 0.15)
@@ -67,19 +66,17 @@ class OffsetFreeEMPC(Controller):
         barrier: Keeps IPOPT's barrier parameter at this cost in `fhocp`; see `Controller`.
         target_penalty: The cost of each input's squared distance from its target. The default is
             small, grows while the loop fails to settle, and is off while a forecast varies.
-        forecast: Schedules of measured disturbances and prices that are known ahead.
         collocation: The grid within a sample.
         solver: A `SolverFactory` name or a solver.
-        failure_policy: What to do when a solve fails.
-        checks: How readings and actuators are checked. None believes them all.
-        terms: Those of `Terms`. The target weighs setpoints against the economics.
+        settings: `forecast`, `failure_policy` and `checks` of `Controller`, and those of `Terms`.
+            The target weighs setpoints against the economics.
     """
 
     _best_inputs: Array
 
     remembered = ("target", "fhocp", "modifiers", "_residuals", "_aim", "_stiffness", "_lingering")
 
-    @lists_terms()
+    @lists_settings()
     def __init__(
         self,
         process: Process,
@@ -91,16 +88,14 @@ class OffsetFreeEMPC(Controller):
         estimator: Estimator | None = None,
         barrier: Barrier = "auto",
         target_penalty: PerName | None = None,
-        forecast: Mapping[str, Schedule] | None = None,
         collocation: Collocation | None = None,
         solver: Any = DEFAULT_SOLVER,
-        failure_policy: FailurePolicy | None = None,
-        checks: ReadingChecks | None = USUAL_CHECKS,
-        **terms: Unpack[Terms],
+        **settings: Unpack[Settings],
     ) -> None:
         model = SampledModel(process, sample_time, collocation=collocation, solver=solver)
         process.require_economics("economic MPC")
-        self._terms = terms = read_terms(process, terms)
+        terms, base = split_settings(process, settings)
+        self._terms = terms
         stages = model.scales.horizon if horizon is None else count("horizon", horizon)
         self.model = model = with_smallest_grid(model, stages, collocation)
         self._build_target(terms, solver)
@@ -109,15 +104,8 @@ class OffsetFreeEMPC(Controller):
         if model.heading is not None or was_stable != model.scales.is_stable:
             self._build_target(terms, solver)  # With the model's new feedback.
         self.modifiers = _attach(modifiers, model)
-        super().__init__(
-            model,
-            estimator=estimator_or_default(estimator, model),
-            move_limits=terms.get("move_limits"),
-            forecast=forecast,
-            failure_policy=failure_policy,
-            checks=checks,
-            barrier=barrier,
-        )
+        estimator = estimator_or_default(estimator, model)
+        super().__init__(model, estimator=estimator, barrier=barrier, **base)
         if horizon is None:
             horizon = model.scales.horizon
         self.fhocp = FHOCP(
@@ -163,8 +151,10 @@ class OffsetFreeEMPC(Controller):
         tighter = _UP_TO_THE_LIMITS if self.target.is_at_a_limit() else {}
         self._fhocp_solver.warm_options = _NEARLY_SOLVED | tighter
         self._solve_fhocp(reading.inputs, aim, varies)
-        details = by_name((f"{name}_target" for name in self.process.input_names), aim)
-        return Decision(self.fhocp.plan(), "probing" if advice.is_probing else "ok", "", details)
+        trouble = "" if self.modifiers is None else self.modifiers.trouble
+        status = "stalled" if trouble else "probing" if advice.is_probing else "ok"
+        details = columns(self.process.input_names, target=aim)
+        return Decision(self.fhocp.plan(), status, trouble, details)
 
     def outlook(self) -> Outlook:
         learned = None if self.modifiers is None else self.modifiers.learned()
@@ -296,6 +286,7 @@ class OffsetFreeEMPC(Controller):
         if self._lingering > max(self.model.scales.settling_samples, _SHORTEST_LINGERING) // 2:
             self._stiffness, self._lingering = min(self._stiffness * _STIFFENING, _STIFFEST), 0
         stiffness = 0.0 if forecast_varies else self._stiffness
+        stiffness = max(stiffness, _TRACKING * tracks)
         assign(self.fhocp.target_weight, stiffness * self._own_weights)
 
 

@@ -1,10 +1,11 @@
 """Expressions cut loose from their Pyomo model, so that stages can be stamped from them."""
 
+import copy
 import math
 import operator
 from collections.abc import Callable, Collection, Hashable, Mapping
 from functools import partial, reduce
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import pyomo.core.expr as expr
 import pyomo.environ as pyo
@@ -60,6 +61,12 @@ class Graph:
         self._orders: dict[int, list[int]] = {}
         self._externals: dict[int, Any] = {}
         self.zero, self.one = self._number(Node("constant", (), 0)), self.constant(1)
+
+    def copy(self) -> Self:
+        """The same nodes under the same numbers. What is added to it stays out of this one."""
+        other = copy.copy(self)
+        vars(other).update((name, copy.copy(each)) for name, each in vars(self).items())
+        return other
 
     def add(self, operation: str, *arguments: int, detail: Any = None) -> int:
         """The node for an operation. Zeros drop out, so that 0 * x does not depend on x."""

@@ -97,11 +97,12 @@ class Learner:
     Attributes:
         scope: What it learns from, and which controllers can give it that.
         probing: What the present move is meant to find out, in words; empty if nothing.
+        trouble: Why it is not learning at present; empty if it is.
     """
 
     remembered: tuple[str, ...] = ()
     scope = "serves no controller"
-    probing = ""
+    probing, trouble = "", ""
     model: SampledModel
     process: Process
 

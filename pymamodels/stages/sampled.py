@@ -6,6 +6,8 @@ from dataclasses import replace
 from functools import cached_property
 from typing import Self
 
+import numpy as np
+
 from pymamodels.checks import Array
 from pymamodels.errors import SolveError
 from pymamodels.stages.collocation import Collocation
@@ -50,6 +52,11 @@ class SampledModel(Dynamics):
         the model with those state offsets and the output offsets e agrees with the plant.
         """
         return self._gain_at(*self.working_point())
+
+    @property
+    def outputs_that_matter(self) -> Array:
+        """For each output, whether the economics, a limit or the `feedback` reads it."""
+        return np.logical_or(self.process.equations.valued_outputs(), self.feedback.any(axis=0))
 
     def on_grid(self, collocation: Collocation) -> Self:
         """The same model on another grid. It keeps all that was found out about the process."""

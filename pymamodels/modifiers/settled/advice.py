@@ -14,6 +14,9 @@ from pymamodels.stages.numeric import Response
 
 # Above any economic gradient, and below the weight of the limits: a limit may force a longer step.
 _REGION_WEIGHT = 30.0
+# On a flat ridge this keeps the target from following noise, and it hardly holds against a limit's
+# price or a new setpoint. In the cost's scale, for each squared range.
+_ANCHOR_WEIGHT = 0.1
 _SMOOTHING = 1e-5  # Of a limit's scale. It rounds the tip of the margin's cone.
 
 
@@ -50,6 +53,7 @@ class Advice(Modifiers):
         is_probing: Whether the move serves to learn about the plant.
         margins: For each limit a matrix M. The target keeps √(zᵀ M z) from that limit, where z is
             a 1 and then the inputs minus `reference`.
+        anchor: Inputs that the target leaves only for a clear gain.
     """
 
     region: tuple[Array, Array] | None = None
@@ -57,6 +61,7 @@ class Advice(Modifiers):
     is_probing: bool = False
     _: KW_ONLY
     margins: Array | None = None
+    anchor: Array | None = None
 
     def through(self, point: Sample) -> Self:
         """The same with `offsets`, which are taken from `point` if it has none."""
@@ -68,7 +73,7 @@ class Advice(Modifiers):
 class Guidance:
     """The components through which a steady layer with curved output modifiers follows `Advice`.
 
-    It adds `region_lower`, `region_upper` and `margin_form` to the layer.
+    It adds `region_lower`, `region_upper`, `margin_form`, `anchor` and `anchor_weight`.
     """
 
     def __init__(self, layer: Any) -> None:
@@ -80,6 +85,7 @@ class Guidance:
             settable(names, value=v) for v in self._anywhere()
         )
         layer.margin_form = settable(process.limits, range(len(self._upper[0])))
+        layer.anchor, layer.anchor_weight = settable(names), settable(value=0.0)
         layer.overstep = pyo.Var(names, bounds=(0, None), initialize=0.0)
         layer.above_region_lower = pyo.Constraint(
             names, rule=lambda _, name: self._beyond(name, layer.region_lower, -1)
@@ -91,8 +97,10 @@ class Guidance:
     def penalty(self) -> Any:
         """What to add to the layer's objective."""
         layer = self.layer
-        weight = _REGION_WEIGHT * layer.sampled.scales.cost * layer.cost_growth
-        return weight * sum(layer.overstep.values())
+        away = ((layer.input[name] - layer.anchor[name]) / r for name, r in self._ranges.items())
+        total = _REGION_WEIGHT * sum(layer.overstep.values())
+        total += layer.anchor_weight * sum(each**2 for each in away)
+        return layer.sampled.scales.cost * layer.cost_growth * total
 
     def margin(self, limit: str) -> Any:
         """The distance to keep from a limit, as an expression in the inputs."""
@@ -117,8 +125,10 @@ class Guidance:
             (layer.region_lower, lower),
             (layer.region_upper, upper),
             (layer.margin_form, margins),
+            (layer.anchor, advice.anchor),
         ):
             assign(component, np.zeros(len(component)) if values is None else values)
+        layer.anchor_weight.set_value(0.0 if advice.anchor is None else _ANCHOR_WEIGHT)
 
     def _away(self) -> dict[str, Any]:
         return {name: self.layer.input[name] - self.layer.reference[name] for name in self._ranges}

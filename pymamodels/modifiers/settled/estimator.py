@@ -1,6 +1,5 @@
 """The bases of the estimators that learn from a plant at rest."""
 
-from contextlib import suppress
 from copy import deepcopy
 from dataclasses import replace
 from typing import Self
@@ -100,12 +99,21 @@ class SettledEstimator(ModifierEstimator):
         detector: It decides when the plant has settled.
     """
 
-    remembered: tuple[str, ...] = ("detector", "_lagged", "_felt", "_place", "_planned_for")
+    remembered: tuple[str, ...] = (
+        "detector",
+        "trouble",
+        "_lagged",
+        "_felt",
+        "_place",
+        "_anchor",
+        "_planned_for",
+    )
     step_limit, tolerance = 0.2, 0.005
     detector = SteadyStateDetector(remaining=0.3)
     _lagged: Array | None = None
     _felt: Array | None = None
     _place: Array | None = None
+    _anchor: Array | None = None
     _planned_for: Array | None = None
 
     def attach(self, model: SampledModel) -> Self:
@@ -124,29 +132,16 @@ class SettledEstimator(ModifierEstimator):
             new if old is None else old + gain * (new - old)
             for old, new in ((self._lagged, sample.inputs), (self._felt, sample.disturbances))
         )
-        with suppress(SolveError):
-            if self._last_advice is None:
-                flat = np.zeros((len(sample.outputs), len(sample.inputs)))
-                self._last_advice = Advice(flat, sample.inputs, region=self.around(sample.inputs))
-                self._aim(self._last_advice, preview)
-            elif rest := self.detector.watch(
-                np.concatenate([sample.outputs, sample.inputs, sample.residuals])
-            ):
-                point, self._place = self._point(rest, sample), None
-                place = self._aim(advice := self.advise(point, preview), preview)
-                is_near = self.distance(place, point.inputs) <= max(self.tolerance, _NEAR)
-                if is_near and not advice.is_probing:
-                    self._place = None
-            elif self._place is not None and not np.array_equal(
-                np.asarray(self._planned_for), preview.disturbances
-            ):
-                self._aim(self._last_advice, preview)
-            elif self.distance(sample.target, self._expected_target()) > _RETREAT:
-                self._retreat(sample.target, preview)
+        try:
+            self._follow(sample, preview)
+        except SolveError as error:
+            self.trouble = f"The modifiers learned nothing from the last settled point: {error}"
         assert self._last_advice is not None
         best = self._last_advice.about(self._lagged)
         region = best.region if self._place is None else (self._place, self._place)
-        return Advice(best.slopes, best.reference, best.curvature, region, None, best.is_probing)
+        anchor = self._anchor if self._place is None else None
+        parts = best.slopes, best.reference, best.curvature, region
+        return Advice(*parts, is_probing=best.is_probing, anchor=anchor)
 
     def around(self, inputs: Array) -> tuple[Array, Array]:
         """The region within `step_limit` of some inputs."""
@@ -157,8 +152,30 @@ class SettledEstimator(ModifierEstimator):
         """The largest difference between two sets of inputs, as a share of the ranges."""
         return float(np.abs((one - other) / self.process.input_ranges).max())
 
+    def _follow(self, sample: Sample, preview: Preview) -> None:
+        if self._last_advice is None:
+            flat = np.zeros((len(sample.outputs), len(sample.inputs)))
+            self._last_advice = Advice(flat, sample.inputs, region=self.around(sample.inputs))
+            self._aim(self._last_advice, preview)
+        elif rest := self.detector.watch(
+            np.concatenate([sample.outputs, sample.inputs, sample.residuals])
+        ):
+            point, self._place, self._anchor = self._point(rest, sample), None, None
+            place = self._aim(advice := self.advise(point, preview), preview)
+            self.trouble = ""
+            is_near = self.distance(place, point.inputs) <= max(self.tolerance, _NEAR)
+            if is_near and not advice.is_probing:
+                self._place, self._anchor = None, place
+        elif not np.array_equal(np.asarray(self._planned_for), preview.disturbances):
+            self._anchor, self._planned_for = None, preview.disturbances
+            if self._place is not None:
+                self._aim(self._last_advice, preview)
+        elif self.distance(sample.target, self._expected_target()) > _RETREAT:
+            self._retreat(sample.target, preview)
+
     def _expected_target(self) -> Array:
-        return np.asarray(self._lagged if self._place is None else self._place)
+        places = self._place, self._anchor, self._lagged
+        return next(each for each in places if each is not None)
 
     def _aim(self, advice: Advice, preview: Preview) -> Array:
         self._place = preview(advice) if advice.forced is None else advice.forced

@@ -46,6 +46,7 @@ class Experiments:
 
     Each side of a limit is one row of excess, which is negative where the limit holds. So is
     each direction of a level's drift, but it keeps no margin: the controller's feedback holds it.
+    In a running loop the best point needs none either, so a trial's margin is part of its cost.
     """
 
     def __init__(self, search: Search, place: Array) -> None:
@@ -94,15 +95,16 @@ class Experiments:
         shared, prices = covariances[:, :count, count:], self._prices
         left = np.maximum(variances[:, :count, None] - shared**2 * told, 0.0)
         margins = deviations * np.sqrt(np.tensordot(self._guarded**2, left, 1))
-        worth = -(values[:count] @ prices)[:, None] - _MARGIN_WORTH * np.tensordot(
-            prices[1:], margins, 1
-        )
+        margin_prices = prices[1:] * (0.0 if memory.has_feedback else _MARGIN_WORTH)
+        worth = -(values[:count] @ prices)[:, None] - np.tensordot(margin_prices, margins, 1)
         worth[1:][(values[1:count, 1:][:, prices[1:] == 0] > 0).any(axis=1)] = -np.inf
         leader = int(worth.mean(axis=1).argmax())
         changes = (shared - shared[:, leader, None]) ** 2 * told
         spread = np.sqrt(np.tensordot((prices @ self._weights) ** 2, changes, 1))
         gains = worth[leader] + _improvement(worth - worth[leader], spread).max(axis=0)
-        return Offers(self._inputs(tests), values[count:, 0] - values[count, 0], gains)
+        costs = values[count:, 0] - values[count, 0]
+        costs[1:] += memory.has_feedback * prices[1:] @ np.sqrt(self._margin_forms[:, 0, 0])
+        return Offers(self._inputs(tests), costs, gains)
 
     def _trials(self, generator: np.random.Generator) -> Array:
         """No step, and steps along the active limits to where the optimum may be."""

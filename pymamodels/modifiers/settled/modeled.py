@@ -1,62 +1,80 @@
-"""The model's own outputs at rest, for many inputs at the price of a few steady states."""
+"""A model's outputs at rest, for many inputs at the price of a few steady states."""
 
+from collections.abc import Callable
 from contextlib import suppress
+from typing import NamedTuple
 
 import numpy as np
 
 from pymamodels.checks import Array
 from pymamodels.errors import SolveError
+from pymamodels.modeling.process import Process
 from pymamodels.stages.numeric import Response
-from pymamodels.stages.sampled import SampledModel
 
 _STEP = 0.01  # Of the differences that give the curvature, as a share of the ranges.
 
 
+class Modeled(NamedTuple):
+    """The scaled outputs at rest, with their slopes by the inputs and by uncertain constants."""
+
+    outputs: Array
+    slopes: Array
+    effects: Array
+
+
 class ModeledOutputs:
-    """They are exact at a centre, and expanded to second order around it."""
+    """They are exact at a centre. Around it the outputs are quadratic and the effects linear.
 
-    def __init__(self, model: SampledModel) -> None:
-        self.model = model
-        self._latest: tuple[bytes, Array, Array, Array | None] | None = None
+    Args:
+        process: It has the inputs' ranges.
+        rest: Solves the model at some inputs and disturbances.
+    """
 
-    def at(self, inputs: Array, centre: Array, disturbances: Array) -> Array:
-        """A row of outputs for each row of `inputs`."""
+    def __init__(self, process: Process, rest: Callable[[Array, Array], Modeled]) -> None:
+        self._process, self._rest = process, rest
+        self._latest: tuple[bytes, Modeled, tuple[Array, Array] | None] | None = None
+
+    def at(self, inputs: Array, centre: Array, disturbances: Array) -> tuple[Array, Array]:
+        """The outputs and the effects, with a row for each row of `inputs`."""
         key, away = np.append(centre, disturbances).tobytes(), inputs - centre
         if self._latest is None or self._latest[0] != key:
-            rest = self._rest(centre, disturbances)
-            self._latest = key, rest.outputs, _slopes(rest), None
-        _, values, slopes, curvature = self._latest
+            self._latest = key, self._rest(centre, disturbances), None
+        _, there, rises = self._latest
         if not away.any():
-            return np.tile(values, (len(inputs), 1))
-        if curvature is None:
-            curvature = self._curvature(centre, disturbances, slopes)
-            self._latest = key, values, slopes, curvature
-        return np.asarray(values + away @ slopes.T + bent(curvature, away))
+            outputs, _, effects = (np.repeat(each[None], len(inputs), 0) for each in there)
+            return outputs, effects
+        if rises is None:
+            rises = self._rises(centre, disturbances, there)
+            self._latest = key, there, rises
+        outputs = there.outputs + away @ there.slopes.T + bent(rises[0], away)
+        return outputs, there.effects + np.tensordot(away, rises[1], 1)
 
     def forget(self) -> None:
         """The model's parameters may have been changed."""
         self._latest = None
 
-    def _curvature(self, centre: Array, disturbances: Array, slopes: Array) -> Array:
-        process, bends = self.model.process, np.zeros((len(centre), *slopes.shape))
-        steps = _STEP * process.input_ranges
-        steps = np.where(centre + steps > process.input_upper, -steps, steps)
+    def _rises(self, centre: Array, disturbances: Array, there: Modeled) -> tuple[Array, Array]:
+        """How the slopes and the effects change with each input."""
+        bends, growth = (np.zeros((len(centre), *each.shape)) for each in there[1:])
+        steps = _STEP * self._process.input_ranges
+        steps = np.where(centre + steps > self._process.input_upper, -steps, steps)
         for place, step in enumerate(np.diag(steps)):
             with suppress(SolveError):
-                further = _slopes(self._rest(centre + step, disturbances))
-                bends[place] = (further - slopes) / steps[place]
-        return np.asarray(bends.swapaxes(0, 1))
+                further = self._rest(centre + step, disturbances)
+                bends[place] = (further.slopes - there.slopes) / steps[place]
+                growth[place] = (further.effects - there.effects) / steps[place]
+        return bends.swapaxes(0, 1), growth
 
-    def _rest(self, inputs: Array, disturbances: Array) -> Response:
-        return self.model.settled(self.model.conditions(inputs=inputs, disturbances=disturbances))
+
+def scaled(rest: Response, sizes: Array, by_constants: Array) -> Modeled:
+    """`by_constants` has the parameters' slopes by the constants. A root has none at zero."""
+    by_inputs, by_parameters = (
+        np.where(np.isfinite(each), each, 0.0) / sizes[:, None]
+        for each in (rest.derivative("outputs", by) for by in ("inputs", "parameters"))
+    )
+    return Modeled(rest.outputs / sizes, by_inputs, by_parameters @ by_constants)
 
 
 def bent(curvature: Array, steps: Array) -> Array:
     """Half of each quadratic form, with a row for each step."""
     return np.asarray((steps @ curvature * steps).sum(axis=2).T / 2)
-
-
-def _slopes(rest: Response) -> Array:
-    """A root has no finite slope at zero."""
-    slopes = rest.derivative("outputs", "inputs")
-    return np.where(np.isfinite(slopes), slopes, 0.0)

@@ -2,6 +2,7 @@
 
 from contextlib import suppress
 from dataclasses import replace
+from typing import Self
 
 import numpy as np
 from scipy.special import ndtri, stdtrit
@@ -24,6 +25,7 @@ from pymamodels.modifiers.settled.experiments import Experiments
 from pymamodels.modifiers.settled.memory import Memory
 from pymamodels.modifiers.settled.search import Search, expand
 from pymamodels.modifiers.settled.upgrade import upgrade_surface
+from pymamodels.stages.sampled import SampledModel
 from pymamodels.storage.saved import Saved
 
 _CONFIDENCE, _CONFIDENCE_WITH_FEEDBACK = 0.999, 0.9
@@ -84,11 +86,17 @@ class Safeguarded(SettledEstimator):
     def start(self) -> None:
         names = self.process.output_names
         self._memory = Memory(self.model)
+        self._memory.has_feedback = True
         self._generator = np.random.default_rng(self.seed)
         self._errors = None if self.noise is None else per_name("noise", self.noise, names, np.nan)
         if self._errors is not None and np.isnan(self._errors).any():
             absent = listing(np.array(names)[np.isnan(self._errors)])
             raise InputError(f"noise: there is none for {absent}. Pass one for every output.")
+
+    def attach_at_rest(self, model: SampledModel) -> Self:
+        attached = super().attach_at_rest(model)
+        attached._memory.has_feedback = False
+        return attached
 
     def upgrade_state(self, saved: Saved) -> None:
         """Release 0.1.0 kept a window of points, which become this estimator's memory."""

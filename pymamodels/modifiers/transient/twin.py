@@ -70,8 +70,7 @@ class TwinEstimator(TransientEstimator):
     def _choose_signals(self) -> None:
         """Keep the outputs that economics or limits read, and the disturbances that move any."""
         process, scales = self.process, self.model.scales
-        matters = np.logical_or(process.equations.valued_outputs(), self.model.feedback.any(axis=0))
-        self._outputs = np.flatnonzero(matters).tolist()
+        self._outputs = np.flatnonzero(self.model.outputs_that_matter).tolist()
         if not self._outputs:
             raise InputError(
                 "outputs: the economics and the limits depend on none of them, so there is "
