@@ -13,6 +13,7 @@ from pymamodels.controllers.offset_free.target import NOT_AT_REST, Target
 from pymamodels.errors import SolveError
 from pymamodels.estimation.default import estimator_or_default
 from pymamodels.estimation.estimator import Estimator, Reading
+from pymamodels.estimation.observers import AdaptiveObserver
 from pymamodels.explanation.outlook import Outlook, outlook_of_plan
 from pymamodels.layers.terms.settings import Terms, without
 from pymamodels.layers.values import assign, values_of
@@ -135,6 +136,7 @@ class OffsetFreeEMPC(Controller):
         conditions = self.estimate.conditions(last_aim, forecast[-1])
         self.target.keep_levels(self.estimate.states)
         advice = self._advice(reading, conditions)
+        conditions = self._with_settled_offsets(conditions)
         if advice.forced is not None:
             self.fhocp.is_warm = False
             return Decision(advice.forced[None], "probing", "initial step for the gradients")
@@ -192,6 +194,15 @@ class OffsetFreeEMPC(Controller):
         solve = partial(self.solve, self._target_solver)
         advice = self.modifiers.update(sample, Preview(self.target, solve, conditions.disturbances))
         return replace(advice, slopes=advice.slopes + self._tilt(conditions, advice.reference))
+
+    def _with_settled_offsets(self, conditions: Conditions) -> Conditions:
+        point = None if self.modifiers is None else self.modifiers.settled_point
+        if point is None or not isinstance(self.estimator, AdaptiveObserver):
+            return conditions
+        assert self.estimate is not None and point.errors is not None
+        offsets = self.estimator.settle(point.inputs, point.residuals, point.errors)
+        self.estimate = replace(self.estimate, output_offsets=offsets)
+        return replace(conditions, output_offsets=offsets)
 
     def _solve_target(self, conditions: Conditions, advice: Advice) -> Array:
         self.target.set_conditions(conditions)

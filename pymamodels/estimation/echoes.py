@@ -77,12 +77,21 @@ class Echoes:
         The offset's step and the noise are such that, while the inputs rest, that share is `gains`
         and the errors have their recent `sizes`.
         """
-        covariances, variances = self.covariances, sizes**2 + _TINY
-        covariances[:, 0, 0] += gains**2 * variances
-        shared = covariances @ self._row
-        totals = shared @ self._row + (1 - gains) * variances + _TINY
-        shares = shared * (is_read / totals)[:, None]
-        covariances -= shares[:, :, None] * shared[:, None]
+        variances = sizes**2 + _TINY
+        self.covariances[:, 0, 0] += gains**2 * variances
+        return self._learn(self._row, errors, np.where(is_read, (1 - gains) * variances, np.inf))
+
+    def settle(self, inputs: Array, errors: Array, sizes: Array) -> Array:
+        """As `correct`, for each offset's error against a plant at rest, where nothing passes."""
+        assert self._lagged is not None
+        row = np.zeros(len(self._row))
+        row[: 1 + len(inputs)] = 1.0, *(inputs / self._ranges - self._lagged)
+        return self._learn(row, errors - self.weights @ row[1:], sizes**2)
+
+    def _learn(self, row: Array, errors: Array, variances: Array) -> Array:
+        shared = self.covariances @ row
+        shares = shared / (shared @ row + variances + _TINY)[:, None]
+        self.covariances -= shares[:, :, None] * shared[:, None]
         self.weights = self.weights + shares[:, 1:] * errors[:, None]
         return np.asarray(shares[:, 0] * errors)
 

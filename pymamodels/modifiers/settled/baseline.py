@@ -12,7 +12,7 @@ from pymamodels.modifiers.settled.coordinates import Coordinates
 from pymamodels.modifiers.settled.kernels import Sites
 from pymamodels.modifiers.settled.modeled import Modeled, ModeledOutputs, scaled
 from pymamodels.modifiers.settled.points import Points
-from pymamodels.modifiers.settled.surface import USUAL_AMPLITUDE, Observed, Surface
+from pymamodels.modifiers.settled.surface import Observed, Surface
 from pymamodels.stages.sampled import SampledModel
 
 # The share of the last move, and of the one before, that a plant which seems at rest may still have
@@ -44,7 +44,7 @@ class Baseline:
         rest = model.settled(model.conditions(inputs=inputs, disturbances=disturbances))
         return scaled(rest, model.scales.outputs, np.empty((len(model.nominal.parameters), 0)))
 
-    def observed(self, points: Points, doubts_constants: bool = True) -> list[Observed]:
+    def observed(self, points: Points) -> list[Observed]:
         """For each output, what the fitted constants leave of its readings."""
         modeled, effects = points.modeled, np.empty((*points.modeled.shape, 0))
         if self._is_calibrated:
@@ -54,9 +54,9 @@ class Baseline:
             expected, doubts = self.calibration.prior(output, modeled, effects)
             shares = np.outer(_STILL_TO_COME, np.maximum(is_own, _OF_OTHERS) * self.is_telling)
             unsettled = (points.arrivals * shares).reshape(len(points), -1)
-            causes = np.hstack([doubts * doubts_constants, unsettled]) / USUAL_AMPLITUDE
-            sites = Sites(points.places, modeled, causes)
-            found.append(Observed(points, output, sites, readings[:, output] - expected))
+            noise = np.diag(points.variances[:, output]) + unsettled @ unsettled.T
+            sites = Sites(points.places, modeled, doubts)
+            found.append(Observed(points, sites, readings[:, output] - expected, noise))
         return found
 
     def sites(
@@ -74,18 +74,16 @@ class Baseline:
             except SolveError:
                 there = np.split(self.coordinates.drivers(latest[None])[0], [len(centre)])
                 modeled, effects = self._calibrated.at(inputs, *there)
-        settled = np.zeros((len(inputs), len(_STILL_TO_COME) * len(self.is_telling)))
         for output in np.flatnonzero(np.broadcast_to(wanted, len(self.is_telling))).tolist():
             expected, doubts = self.calibration.prior(output, modeled, effects)
-            causes = np.hstack([doubts / USUAL_AMPLITUDE, settled])
-            yield output, Sites(places, modeled, causes), expected - plain[:, output]
+            yield output, Sites(places, modeled, doubts), expected - plain[:, output]
 
     def fit(self, points: Points, surfaces: list[Surface]) -> None:
         """Fit the constants to these points, which err as the surfaces have found."""
         self._plain.forget()
         self._calibrated.forget()
         if self._is_calibrated:
-            pairs = zip(surfaces, self.observed(points, doubts_constants=False), strict=True)
+            pairs = zip(surfaces, self.observed(points), strict=True)
             weights = np.array([surface.weights(observed) for surface, observed in pairs])
             drivers = self.coordinates.drivers(points.places)
             self.calibration.fit(drivers, points.modeled + points.residuals, weights)

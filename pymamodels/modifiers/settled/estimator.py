@@ -15,7 +15,8 @@ from pymamodels.modifiers.settled.detector import Rest, SteadyStateDetector
 from pymamodels.stages.sampled import SampledModel
 
 _LONGEST_HOLD = 50  # In samples, unless the model needs longer.
-_NEAR = 0.04  # Within this share of the ranges, a place that is no probe need not be held.
+_NEAR = 0.02  # Within this share of the ranges, a place that is no probe need not be held.
+_MARGIN_KEPT = 1.0
 _RETREAT = 0.06  # A target that a limit or an upset drives so far is held where it ends up.
 _MISMATCH = 0.2  # A usual error of the model's gradients, relative to their size.
 
@@ -28,6 +29,7 @@ class ModifierEstimator(Learner):
     Attributes:
         has_feedback: Whether the controller also acts between the settled points.
         needs_stability: Whether it moves the inputs as if the plant then settled by itself.
+        settled_point: The one that the latest sample has completed, if any.
     """
 
     scope = (
@@ -36,6 +38,7 @@ class ModifierEstimator(Learner):
     )
     remembered: tuple[str, ...] = ("_last_advice",)
     has_feedback, needs_stability = True, True
+    settled_point: Sample | None = None
     _last_advice: Advice | None = None
 
     def attach(self, model: SampledModel) -> Self:
@@ -132,6 +135,7 @@ class SettledEstimator(ModifierEstimator):
             new if old is None else old + gain * (new - old)
             for old, new in ((self._lagged, sample.inputs), (self._felt, sample.disturbances))
         )
+        self.settled_point = None
         try:
             self._follow(sample, preview)
         except SolveError as error:
@@ -139,9 +143,10 @@ class SettledEstimator(ModifierEstimator):
         assert self._last_advice is not None
         best = self._last_advice.about(self._lagged)
         region = best.region if self._place is None else (self._place, self._place)
-        anchor = self._anchor if self._place is None else None
-        parts = best.slopes, best.reference, best.curvature, region
-        return Advice(*parts, is_probing=best.is_probing, anchor=anchor)
+        advice = Advice(best.slopes, best.reference, best.curvature, region, None, best.is_probing)
+        if self._place is not None or self._anchor is None:
+            return advice
+        return replace(advice, anchor=self._anchor, margins=self._margins_at(self._anchor))
 
     def around(self, inputs: Array) -> tuple[Array, Array]:
         """The region within `step_limit` of some inputs."""
@@ -161,6 +166,7 @@ class SettledEstimator(ModifierEstimator):
             np.concatenate([sample.outputs, sample.inputs, sample.residuals])
         ):
             point, self._place, self._anchor = self._point(rest, sample), None, None
+            self.settled_point = point
             place = self._aim(advice := self.advise(point, preview), preview)
             self.trouble = ""
             is_near = self.distance(place, point.inputs) <= max(self.tolerance, _NEAR)
@@ -172,6 +178,15 @@ class SettledEstimator(ModifierEstimator):
                 self._aim(self._last_advice, preview)
         elif self.distance(sample.target, self._expected_target()) > _RETREAT:
             self._retreat(sample.target, preview)
+
+    def _margins_at(self, inputs: Array) -> Array | None:
+        """A share of the last advice's margins there, as forms that are the same everywhere."""
+        advice = self._last_advice
+        if advice is None or advice.margins is None:
+            return None
+        terms, margins = np.append(1.0, inputs - advice.reference), np.zeros_like(advice.margins)
+        margins[:, 0, 0] = _MARGIN_KEPT**2 * (advice.margins @ terms @ terms).clip(0)
+        return margins
 
     def _expected_target(self) -> Array:
         places = self._place, self._anchor, self._lagged

@@ -12,6 +12,9 @@ from scipy.spatial.distance import cdist
 
 from pymamodels.checks import Array
 
+USUAL_AMPLITUDE = 0.35
+"""The error of a model's gradients, relative to their size. Covariances are per its square."""
+
 # The distance over which the residual's gradient changes, in ranges, each with the size of that
 # part beside the one that follows the model's outputs. Smaller sizes end the exploring too soon.
 _SHAPES = ((0.25, 0.7), (0.5, 1.4), (1.0, 1.0), (2.5, 1.4))
@@ -26,12 +29,12 @@ class Sites(NamedTuple):
     Attributes:
         places: The scaled inputs, and then the scaled measured disturbances.
         modeled: The model's scaled outputs there.
-        causes: What the residual is linear in, each by a factor of about the amplitude.
+        doubts: How the output changes with each independent error of the fitted constants.
     """
 
     places: Array
     modeled: Array
-    causes: Array
+    doubts: Array
 
 
 @dataclass(frozen=True)
@@ -72,9 +75,9 @@ def closer(kernel: Kernel) -> list[Kernel]:
     return [replace(kernel, gains=a * kernel.gains, slopes=b * kernel.slopes) for a, b in _CLOSER]
 
 
-def proportional(left: Sites, right: Sites) -> Array:
-    """The covariance that every shape has besides its own, less what the free level absorbs."""
-    return np.asarray(cdist(left.causes, right.causes, "sqeuclidean") / -2)
+def by_constants(left: Sites, right: Sites) -> Array:
+    """The covariance from the constants, which every shape has besides its own."""
+    return np.asarray(cdist(left.doubts, right.doubts, "sqeuclidean") / (-2 * USUAL_AMPLITUDE**2))
 
 
 def kernels_for(sensitivities: Array, output: int, is_telling: Array) -> list[Kernel]:

@@ -160,9 +160,9 @@ class Memory:
         """The surfaces that cannot explain the latest point, by output."""
         found, observed = {}, self.baseline.observed(points)
         for output in np.flatnonzero(self._matters).tolist():
-            surface, (*_, sites, values) = surfaces[output], observed[output]
+            surface, (_, sites, values, noise) = surfaces[output], observed[output]
             (mean,), (variance,) = surface.predict(Sites(*(each[-1:] for each in sites)))
-            variance += surface.noise_factor**2 * points.variances[-1, output]
+            variance += surface.noise_factor**2 * noise[-1, -1]
             if (values[-1] - mean) ** 2 > _SURPRISING**2 * variance:
                 found[output] = surface
         return found

@@ -7,11 +7,11 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import null_space
+from scipy.linalg import null_space, solve_triangular
 from scipy.spatial.distance import cdist
 
 from pymamodels.checks import Array
-from pymamodels.modifiers.settled.kernels import Kernel, Sites, closer, proportional
+from pymamodels.modifiers.settled.kernels import USUAL_AMPLITUDE, Kernel, Sites, closer, by_constants
 from pymamodels.modifiers.settled.points import Points
 
 USUAL_NOISE = 3e-3
@@ -20,7 +20,7 @@ USUAL_NOISE = 3e-3
 # The error of the model's gradients, relative to their size. A model may miss an effect entirely,
 # so the grid goes far, and the priors have heavy tails.
 _AMPLITUDES = np.geomspace(1e-3, 1e3, 25)
-USUAL_AMPLITUDE, _AMPLITUDE_SPREAD = 0.35, 0.7
+_AMPLITUDE_SPREAD = 0.7
 # The true errors over the stated ones, where those are only a guess.
 _NOISE_FACTORS, _NOISE_SPREAD = np.geomspace(1e-4, 1e4, 33), 1.0
 _RATIOS = np.geomspace(1e-7, 1e7, 57)
@@ -42,12 +42,17 @@ _JITTER = 1e-13
 
 
 class Observed(NamedTuple):
-    """One output's column of the points, with their `Sites` and what is left to explain there."""
+    """One output at the points.
+
+    Attributes:
+        values: What is left for its surface to explain.
+        noise: The covariance of their errors.
+    """
 
     points: Points
-    output: int
     sites: Sites
     values: Array
+    noise: Array
 
 
 class Surface:
@@ -86,14 +91,14 @@ class Surface:
 
     def predict(self, sites: Sites) -> tuple[Array, Array]:
         """The residual's mean and variance at each site."""
-        shares, common = self._shares, proportional(sites, self._sites)
+        shares, common = self._shares, by_constants(sites, self._sites)
         means, variances = np.array([part.at(sites, common) for part in self._parts]).swapaxes(0, 1)
         mean = shares @ means
         return mean, np.maximum(shares @ (variances + (means - mean) ** 2), _JITTER)
 
     def joint(self, sites: Sites) -> tuple[Array, Array]:
         """The residual's mean at each site, and its covariance between them."""
-        shares, common = self._shares, [proportional(sites, each) for each in (self._sites, sites)]
+        shares, common = self._shares, [by_constants(sites, each) for each in (self._sites, sites)]
         means, covariances = zip(*(p.between(sites, *common) for p in self._parts), strict=True)
         apart = means - (mean := shares @ means)
         return mean, np.tensordot(shares, covariances, 1) + apart.T * shares @ apart
@@ -104,7 +109,7 @@ class Surface:
         covariance = _FINEST**2 * np.eye(len(data.values))
         for share, part in zip(self._shares, self._parts, strict=True):
             shape = _LEFT_TO_SHAPES * part.kernel(sites, sites)
-            covariance += share * part.size * (shape + data.changes(part.wandering) + data.common)
+            covariance += share * part.size * (shape + data.changes(part.wandering))
         sizes, axes = np.linalg.eigh(data.rows @ covariance @ data.rows.T)
         differences = (axes / np.sqrt(sizes.clip(0) + self.noise_factor**2)).T @ data.rows
         level_variance = _LEVEL_ERROR**2 + data.level_variance * self.noise_factor**2
@@ -115,20 +120,21 @@ class _Contrasts:
     """The data as a level, and the differences that say nothing of it. The level needs no prior."""
 
     def __init__(self, observed: Observed, noise_is_known: bool) -> None:
-        self.points, output, self.sites, self.values = observed
-        self.common = proportional(self.sites, self.sites)
-        precisions = 1 / (self.points.variances[:, output] + _JITTER)
-        self.level_variance = 1 / precisions.sum()
-        self.level_weights = precisions * self.level_variance
-        roots = np.sqrt(precisions)
-        self.rows = null_space(roots[None]).T * roots
+        self.points, self.sites, self.values, noise = observed
+        self.common = by_constants(self.sites, self.sites)
+        root = np.linalg.cholesky(noise + np.diag(_JITTER * (1 + np.diag(noise))))
+        whitening = solve_triangular(root, np.eye(len(root)), lower=True)
+        level = whitening.sum(axis=1)
+        self.level_variance = 1 / (level @ level)
+        self.level_weights = level @ whitening * self.level_variance
+        self.rows = null_space(level[None]).T @ whitening
         self.prior = np.add.outer(
             _log_prior(_AMPLITUDES / USUAL_AMPLITUDE, _AMPLITUDE_SPREAD),
             _log_prior(_NOISE_FACTORS, _NOISE_SPREAD / 3 if noise_is_known else _NOISE_SPREAD),
         )
         if noise_is_known:
             self.prior[:, _NOISE_FACTORS < 0.9] = -np.inf
-        self.prior += (np.log(precisions).sum() + np.log(self.level_variance)) / 2
+        self.prior += np.log(self.level_variance) / 2 - np.log(np.diag(root)).sum()
 
     def changes(self, wandering: tuple[float, float]) -> Array:
         """The covariance of the plant's changes. One moves the level, and tilts the surface."""
