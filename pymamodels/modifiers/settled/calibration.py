@@ -52,7 +52,7 @@ class Calibration:
     def __init__(self, model: SampledModel) -> None:
         self._twin, self._outputs = Twin(model), len(model.process.output_names)
         self.constants = self._twin.constants
-        self._start_over()
+        self.start_over()
 
     def upgrade_state(self, saved: Saved) -> None:
         """The same equations in another form have other constants, which are fitted anew."""
@@ -67,7 +67,7 @@ class Calibration:
         """The outputs and effects at each row of inputs and disturbances where the plant rested."""
         with suppress(SolveError):
             return self._twin.keep(places, self.shifts)
-        self._start_over()  # Constants under which the model cannot rest there are wrong.
+        self.start_over()  # Constants under which the model cannot rest there are wrong.
         return self._twin.keep(places, self.shifts)
 
     def prior(self, output: int, outputs: Array, effects: Array) -> tuple[Array, Array]:
@@ -118,7 +118,7 @@ class Calibration:
         self._steps = (roots @ (roots.swapaxes(1, 2) @ (pull[:, None] - across @ misfits)))[..., 0]
         self.shifts = fit.shifts
 
-    def _start_over(self) -> None:
+    def start_over(self) -> None:
         count = len(self.constants)
         self.shifts: Array = np.zeros(count)
         self._steps: Array = np.zeros((self._outputs, count))

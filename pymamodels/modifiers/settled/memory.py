@@ -22,6 +22,7 @@ _MANY, _MANY_WITH_FEEDBACK = 14, 6
 _SURPRISING = 3.5  # Standard deviations.
 _COST_OF_A_CHANGE = 5.0  # In log probability.
 _LOOK_BACK = 3
+_ANY_READING = -2.0  # The log density of a scaled reading that says nothing of the plant at rest.
 # The noise is averaged over about 20 fits, and widens a variance by at most this factor.
 _NOISE_GAIN, _WIDEST = 0.05, 4.0
 _UNREAD = 1e4  # The variance of an output that was not read.
@@ -130,6 +131,8 @@ class Memory:
         # Two points apart cannot tell a change from a steep plant.
         if len(points) > 3 and (surprised := self._surprised(points, surfaces)):
             points = self._explain(points, surprised)
+        if 3 < len(points) <= 2 * FRESH:
+            points = self._without_a_false_start(points, surfaces)
         self.points = thinned(points) if len(points) > self._most else points
         self.baseline.fit(self.points, surfaces or self.surfaces)
         self._fitted = None
@@ -167,6 +170,28 @@ class Memory:
                 found[output] = surface
         return found
 
+    def _evidence(self, points: Points, surfaces: dict[int, Surface]) -> Array:
+        """The log probability of some outputs' readings, under a few shapes and the likeliest."""
+        observed = self.baseline.observed(points)
+        shapes = {o: [*self._kernels[o][:4], each.likeliest] for o, each in surfaces.items()}
+        fits = (Surface(observed[o], kernels, self.noise_is_known) for o, kernels in shapes.items())
+        return np.array([fit.evidence for fit in fits])
+
+    def _without_a_false_start(self, points: Points, surfaces: list[Surface]) -> Points:
+        """The first reading may have come before the plant had settled, and then counts as unread.
+
+        It would pass for much noise or a steep plant, after which nothing is a surprise.
+        """
+        strained = {output: each for output, each in enumerate(surfaces) if each.is_strained}
+        if not strained or (points.variances[0] >= _UNREAD).all():
+            return points
+        gains = self._evidence(points[1:], strained) - self._evidence(points, strained)
+        if np.maximum(gains + _ANY_READING, 0.0).sum() < _COST_OF_A_CHANGE:
+            return points
+        self.baseline.calibration.start_over()
+        variances = np.vstack([np.full(len(surfaces), _UNREAD), points.variances[1:]])
+        return replace(points, variances=variances)
+
     def _explain(self, points: Points, surfaces: dict[int, Surface]) -> Points:
         """Choose the likeliest cause of a surprise: the surface bends more than it seemed, the
         plant has changed since one of the last points, or the point before was a bad reading.
@@ -174,23 +199,12 @@ class Memory:
 
         def probability(option: Points) -> float:
             changes = int(np.count_nonzero(np.diff(option.drift)))
-            observed = self.baseline.observed(option)
-            return -_COST_OF_A_CHANGE * changes + sum(
-                Surface(
-                    observed[output],
-                    [*self._kernels[output][:4], surface.likeliest],
-                    self.noise_is_known,
-                ).evidence
-                for output, surface in surfaces.items()
-            )
+            return float(self._evidence(option, surfaces).sum()) - _COST_OF_A_CHANGE * changes
 
         rows = np.arange(len(points))
-        times = rows[2:][-_LOOK_BACK:].tolist()
-        if len(rows) <= 2 * FRESH:  # The first reading may have come before the plant had settled.
-            times.insert(0, 1)
         changed = [
             replace(points, drift=points.drift + size * (rows < since))
-            for since in times
+            for since in rows[2:][-_LOOK_BACK:]
             for size in CHANGES
         ]
         # A plant that repeats what it did before a supposed change has not changed after all.

@@ -11,7 +11,13 @@ from scipy.linalg import null_space, solve_triangular
 from scipy.spatial.distance import cdist
 
 from pymamodels.checks import Array
-from pymamodels.modifiers.settled.kernels import USUAL_AMPLITUDE, Kernel, Sites, closer, by_constants
+from pymamodels.modifiers.settled.kernels import (
+    USUAL_AMPLITUDE,
+    Kernel,
+    Sites,
+    by_constants,
+    closer,
+)
 from pymamodels.modifiers.settled.points import Points
 
 USUAL_NOISE = 3e-3
@@ -38,6 +44,7 @@ _FINALISTS = 4  # Only the best shapes are tried closer, or on a plant that wand
 # this error. A surface that may explain everything would leave them nothing to explain.
 _LEFT_TO_SHAPES, _LEVEL_ERROR = 0.1, 0.005
 _FINEST = 1e-4  # Finer readings would let rounding decide the constants.
+_UNUSUAL = 4.0
 _JITTER = 1e-13
 
 
@@ -67,6 +74,7 @@ class Surface:
     Attributes:
         evidence: The log probability of the residuals.
         noise_factor: The true errors over the stated ones.
+        is_strained: Whether it needs far more noise, or a far larger amplitude, than is usual.
     """
 
     def __init__(
@@ -87,7 +95,9 @@ class Surface:
         kept = np.flatnonzero(totals)
         self._parts = [_Posterior(fits[at], weights[at] / totals[at]) for at in kept]
         self._shares, self._sites = totals[kept], observed.sites
-        self.likeliest = self._parts[self._shares.argmax()].kernel
+        likeliest = self._parts[self._shares.argmax()]
+        self.likeliest, amplitude = likeliest.kernel, np.sqrt(likeliest.size) / USUAL_AMPLITUDE
+        self.is_strained = max(self.noise_factor, amplitude) > _UNUSUAL
 
     def predict(self, sites: Sites) -> tuple[Array, Array]:
         """The residual's mean and variance at each site."""
