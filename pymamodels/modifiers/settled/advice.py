@@ -172,6 +172,11 @@ class Preview:
             self._solved = problem
         return values_of(layer.input)
 
+    def cost(self, advice: Advice) -> float:
+        """The least cost under some advice, with all of the layer's terms."""
+        self(advice)
+        return float(pyo.value(self._layer.economics + self._layer.penalty))
+
     def plant_at(self, inputs: Array, residuals: Array) -> Response:
         """The corrected model at rest."""
         response: Response = self._layer.sampled.settled(self._conditions(inputs, residuals))

@@ -14,9 +14,10 @@ from pymamodels.modifiers.settled.advice import Advice, Preview, Sample
 from pymamodels.modifiers.settled.detector import Rest, SteadyStateDetector
 from pymamodels.stages.sampled import SampledModel
 
+NEAR = 0.02
+"""Within this share of the ranges, a place that is no probe need not be held."""
+
 _LONGEST_HOLD = 50  # In samples, unless the model needs longer.
-_NEAR = 0.02  # Within this share of the ranges, a place that is no probe need not be held.
-_MARGIN_KEPT = 1.0
 _RETREAT = 0.06  # A target that a limit or an upset drives so far is held where it ends up.
 _MISMATCH = 0.2  # A usual error of the model's gradients, relative to their size.
 
@@ -169,7 +170,7 @@ class SettledEstimator(ModifierEstimator):
             self.settled_point = point
             place = self._aim(advice := self.advise(point, preview), preview)
             self.trouble = ""
-            is_near = self.distance(place, point.inputs) <= max(self.tolerance, _NEAR)
+            is_near = self.distance(place, point.inputs) <= max(self.tolerance, NEAR)
             if is_near and not advice.is_probing:
                 self._place, self._anchor = None, place
         elif not np.array_equal(np.asarray(self._planned_for), preview.disturbances):
@@ -180,12 +181,12 @@ class SettledEstimator(ModifierEstimator):
             self._retreat(sample.target, preview)
 
     def _margins_at(self, inputs: Array) -> Array | None:
-        """A share of the last advice's margins there, as forms that are the same everywhere."""
+        """The last advice's margins there, as forms that are the same everywhere."""
         advice = self._last_advice
         if advice is None or advice.margins is None:
             return None
         terms, margins = np.append(1.0, inputs - advice.reference), np.zeros_like(advice.margins)
-        margins[:, 0, 0] = _MARGIN_KEPT**2 * (advice.margins @ terms @ terms).clip(0)
+        margins[:, 0, 0] = (advice.margins @ terms @ terms).clip(0)
         return margins
 
     def _expected_target(self) -> Array:

@@ -25,6 +25,7 @@ _IMBALANCE = 0.01  # The drift that a trial may have, of what the inputs can cau
 _KINDS: tuple[Result, ...] = ("cost", "limited", "drifts")
 # Information comes in lumps: one reading may show nothing where so many would.
 _REPEATS = 3.0
+_PASSING = 0.05  # The share of an effect by which a move is off, on average over one hold.
 _MARGIN_WORTH = 0.5  # A narrower margin is valued at this share, as later points narrow it anyway.
 
 
@@ -82,6 +83,14 @@ class Experiments:
         """Whether no limit and no level holds the best point where it is."""
         return not self._prices[1:].any()
 
+    def passage(self, inputs: Array) -> Array:
+        """What the way between the best point and some inputs costs a running loop.
+
+        The inputs' effects on a limit cancel at rest. On the way they do not, and the loop retreats.
+        """
+        effects = (self._prices[1:] * self._is_limit) @ np.abs(self._slopes[1:])
+        return np.asarray(_PASSING * np.abs(inputs - self.place) / self._ranges @ effects)
+
     def offers(self, generator: np.random.Generator) -> Offers:
         """The best point itself, and then safe inputs around it."""
         memory, deviations = self.search.memory, self.search.deviations
@@ -103,7 +112,9 @@ class Experiments:
         spread = np.sqrt(np.tensordot((prices @ self._weights) ** 2, changes, 1))
         gains = worth[leader] + _improvement(worth - worth[leader], spread).max(axis=0)
         costs = values[count:, 0] - values[count, 0]
-        costs[1:] += memory.has_feedback * prices[1:] @ np.sqrt(self._margin_forms[:, 0, 0])
+        if memory.has_feedback:
+            margins = prices[1:] @ np.sqrt(self._margin_forms[:, 0, 0])
+            costs[1:] += margins + 2 * self.passage(self._inputs(tests[1:]))
         return Offers(self._inputs(tests), costs, gains)
 
     def _trials(self, generator: np.random.Generator) -> Array:

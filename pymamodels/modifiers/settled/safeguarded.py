@@ -20,7 +20,7 @@ from pymamodels.checks import (
 from pymamodels.errors import InputError, SolveError
 from pymamodels.modifiers.base import Modifiers
 from pymamodels.modifiers.settled.advice import Advice, Preview, Sample
-from pymamodels.modifiers.settled.estimator import SettledEstimator
+from pymamodels.modifiers.settled.estimator import NEAR, SettledEstimator
 from pymamodels.modifiers.settled.experiments import Experiments
 from pymamodels.modifiers.settled.memory import Memory
 from pymamodels.modifiers.settled.search import Search, expand
@@ -39,6 +39,8 @@ _LOOP_FIRST_PAYBACK, _LOOP_LAST_PAYBACK, _LOOP_FAMILIAR = 40.0, 3.0, 3.0
 _CHECK_PAYBACK, _CHECKING, _MOST_SAVED = 100.0, 0.01, 4.0
 # A constant risk at each point would break a limit sooner or later, so after so many it falls.
 _LONG_RUN = 60.0
+_STAY = 8.0
+DEBUG=False
 _SLOPE_STEP = 0.02  # As a share of the ranges.
 _LEAST_FREEDOM = 4.0  # Of Student's t, which allows for a variance that few points have shown.
 
@@ -110,9 +112,10 @@ class Safeguarded(SettledEstimator):
         best = search.best(point.inputs)
         expected = preview(best)
         self._best_inputs = expected, preview.disturbances
-        bolder = search.nearest(self._experiment(Experiments(search, expected), preview))
+        experiments = Experiments(search, expected)
+        bolder = search.nearest(self._experiment(experiments, preview))
         if self.distance(bolder.reference, expected) <= self.tolerance:
-            return best
+            return self._if_worth_the_way(best, point.inputs, experiments)
         found = preview(bolder)
         if self.distance(found, expected) <= self.tolerance or not search.is_safe(found):
             return best
@@ -142,6 +145,18 @@ class Safeguarded(SettledEstimator):
             if len(self._memory.points)
             else None
         )
+
+    def _if_worth_the_way(self, best: Advice, inputs: Array, experiments: Experiments) -> Advice:
+        search, preview = experiments.search, experiments.search.preview
+        passage = self.has_feedback * float(experiments.passage(inputs))
+        if not passage or self.distance(inputs, experiments.place) <= NEAR:
+            return best
+        reach = 0.9 * NEAR * self.process.input_ranges
+        near = Search(self._memory, preview, (inputs - reach, inputs + reach), search.deviations)
+        short = near.best(inputs)
+        gain = preview.cost(short) - preview.cost(best)
+        if DEBUG: print('gain', gain, passage)
+        return best if _STAY * gain > passage else short
 
     def _experiment(self, experiments: Experiments, preview: Preview) -> Array:
         """One that pays back soon, or else a check that the savings can afford.
