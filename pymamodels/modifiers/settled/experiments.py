@@ -25,7 +25,7 @@ _IMBALANCE = 0.01  # The drift that a trial may have, of what the inputs can cau
 _KINDS: tuple[Result, ...] = ("cost", "limited", "drifts")
 # Information comes in lumps: one reading may show nothing where so many would.
 _REPEATS = 3.0
-_PASSING = 0.05  # The share of an effect by which a move is off, on average over one hold.
+_PASSING = 0.03  # The share of an effect by which a move is off, on average over one hold.
 _MARGIN_WORTH = 0.5  # A narrower margin is valued at this share, as later points narrow it anyway.
 
 

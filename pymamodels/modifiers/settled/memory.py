@@ -26,7 +26,7 @@ _ANY_READING = -2.0  # The log density of a scaled reading that says nothing of 
 # The noise is averaged over about 20 fits, and widens a variance by at most this factor.
 _NOISE_GAIN, _WIDEST = 0.05, 4.0
 _UNREAD = 1e4  # The variance of an output that was not read.
-_NEAR = 0.25  # As a share of the ranges.
+_NEAR = 0.4  # As a share of the ranges.
 
 
 class Memory:

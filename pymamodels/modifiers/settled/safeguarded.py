@@ -39,8 +39,6 @@ _LOOP_FIRST_PAYBACK, _LOOP_LAST_PAYBACK, _LOOP_FAMILIAR = 40.0, 3.0, 3.0
 _CHECK_PAYBACK, _CHECKING, _MOST_SAVED = 100.0, 0.01, 4.0
 # A constant risk at each point would break a limit sooner or later, so after so many it falls.
 _LONG_RUN = 60.0
-_STAY = 8.0
-DEBUG=False
 _SLOPE_STEP = 0.02  # As a share of the ranges.
 _LEAST_FREEDOM = 4.0  # Of Student's t, which allows for a variance that few points have shown.
 
@@ -155,8 +153,8 @@ class Safeguarded(SettledEstimator):
         near = Search(self._memory, preview, (inputs - reach, inputs + reach), search.deviations)
         short = near.best(inputs)
         gain = preview.cost(short) - preview.cost(best)
-        if DEBUG: print('gain', gain, passage)
-        return best if _STAY * gain > passage else short
+        is_worth = gain * self._payback(inputs, preview.disturbances) > passage
+        return best if is_worth else short
 
     def _experiment(self, experiments: Experiments, preview: Preview) -> Array:
         """One that pays back soon, or else a check that the savings can afford.
