@@ -2,7 +2,7 @@
 
 from contextlib import suppress
 from dataclasses import replace
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 from scipy.special import ndtri, stdtrit
@@ -28,15 +28,28 @@ from pymamodels.modifiers.settled.upgrade import upgrade_surface
 from pymamodels.stages.sampled import SampledModel
 from pymamodels.storage.saved import Saved
 
+
+class _Payback(NamedTuple):
+    """The number of points within which an experiment must pay back.
+
+    It falls from `first` to `last` as the points that are known reach `familiar` for each input.
+    """
+
+    first: float
+    last: float
+    familiar: float
+
+    def after(self, points: float) -> float:
+        return max(self.last, self.first * (1 - points / self.familiar))
+
+
 _CONFIDENCE, _CONFIDENCE_WITH_FEEDBACK = 0.999, 0.9
-# An experiment must pay back within a number of points that falls from the first to the second,
-# as the visits near the best point reach the third for each input.
-_FIRST_PAYBACK, _LAST_PAYBACK, _FAMILIAR = 100.0, 5.0, 7.0
+_AT_REST = _Payback(100.0, 5.0, 7.0)
 # A dynamic loop waits for rest at each point, so it has few of them and stops trying sooner.
-_LOOP_FIRST_PAYBACK, _LOOP_LAST_PAYBACK, _LOOP_FAMILIAR = 40.0, 3.0, 3.0
-# Checks of the slopes have this long to pay back. They may use up this share of what has been
-# gained at each point, and save it over so many points.
-_CHECK_PAYBACK, _CHECKING, _MOST_SAVED = 100.0, 0.01, 4.0
+_IN_A_LOOP = _Payback(40.0, 3.0, 3.0)
+_CHECKS = _Payback(150.0, 10.0, 10.0)
+# Checks may use up this share of what has been gained at each point, and save it over so many.
+_CHECKING, _MOST_SAVED = 0.015, 4.0
 # A constant risk at each point would break a limit sooner or later, so after so many it falls.
 _LONG_RUN = 60.0
 _SLOPE_STEP = 0.02  # As a share of the ranges.
@@ -153,7 +166,7 @@ class Safeguarded(SettledEstimator):
         near = Search(self._memory, preview, (inputs - reach, inputs + reach), search.deviations)
         short = near.best(inputs)
         gain = preview.cost(short) - preview.cost(best)
-        is_worth = gain * self._payback(inputs, preview.disturbances) > passage
+        is_worth = gain * self._loop_payback() > passage
         return best if is_worth else short
 
     def _experiment(self, experiments: Experiments, preview: Preview) -> Array:
@@ -163,20 +176,17 @@ class Safeguarded(SettledEstimator):
         correct it. Along a limit, checks would cost its margin and overshoot it on the way.
         """
         offers, place = experiments.offers(self._generator), experiments.place
-        choice = offers.best(self._payback(place, preview.disturbances))
+        visits = self._memory.visits(place, preview.disturbances) / (len(place) + 1)
+        choice = offers.best(self._loop_payback() if self.has_feedback else _AT_REST.after(visits))
         if experiments.is_free:
             income = _CHECKING * self._gain(place, preview)
             self._savings = min(self._savings + income, _MOST_SAVED * income)
-            choice = choice or offers.best(_CHECK_PAYBACK, self._savings)
+            choice = choice or offers.best(_CHECKS.after(visits), self._savings)
             self._savings = max(self._savings - max(float(offers.costs[choice]), 0.0), 0.0)
         return np.asarray(offers.inputs[choice])
 
-    def _payback(self, place: Array, disturbances: Array) -> float:
-        if self.has_feedback:
-            points = self._memory.since_change() / (len(place) + 1)
-            return max(_LOOP_LAST_PAYBACK, _LOOP_FIRST_PAYBACK * (1 - points / _LOOP_FAMILIAR))
-        visits = self._memory.visits(place, disturbances) / (len(place) + 1)
-        return max(_LAST_PAYBACK, _FIRST_PAYBACK * (1 - visits / _FAMILIAR))
+    def _loop_payback(self) -> float:
+        return _IN_A_LOOP.after(self._memory.since_change() / (len(self.process.input_names) + 1))
 
     def _gain(self, place: Array, preview: Preview) -> float:
         """How much the economics at `place` differ from those at the start."""
