@@ -17,7 +17,7 @@ from pymamodels.stages.sampled import SampledModel
 
 # The share of the last move, and of the one before, that a plant which seems at rest may still have
 # before it. Another output's move counts for the third share of that.
-_STILL_TO_COME, _OF_OTHERS = (0.05, 0.02), 0.4
+_STILL_TO_COME, _OF_OTHERS = (0.1, 0.04), 0.4
 
 
 class Baseline:

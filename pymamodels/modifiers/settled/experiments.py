@@ -26,6 +26,7 @@ _KINDS: tuple[Result, ...] = ("cost", "limited", "drifts")
 # Information comes in lumps: one reading may show nothing where so many would.
 _REPEATS = 3.0
 _PASSING = 0.03  # The share of an effect by which a move is off, on average over one hold.
+_AS_GOOD = 0.1  # An offer is as good as the best if it falls short by this share.
 _MARGIN_WORTH = 0.5  # A narrower margin is valued at this share, as later points narrow it anyway.
 
 
@@ -37,9 +38,13 @@ class Offers(NamedTuple):
     gains: Array
 
     def best(self, horizon: float, budget: float = np.inf) -> int:
-        """The one within the budget that earns most over this point and `horizon` more."""
-        worth = horizon * self.gains - self.costs
-        return int(np.argmax(np.where(self.costs <= budget, worth, -np.inf)))
+        """The cheapest within the budget that earns nearly the most over `horizon` more points.
+
+        Its cost is much surer than its gain.
+        """
+        worth = np.where(self.costs <= budget, horizon * self.gains - self.costs, -np.inf)
+        is_good = worth >= worth.max() - _AS_GOOD * (worth.max() - worth[0])
+        return int(np.argmin(np.where(is_good, self.costs, np.inf)))
 
 
 class Experiments:

@@ -26,6 +26,7 @@ _ANY_READING = -2.0  # The log density of a scaled reading that says nothing of 
 # The noise is averaged over about 20 fits, and widens a variance by at most this factor.
 _NOISE_GAIN, _WIDEST = 0.05, 4.0
 _UNREAD = 1e4  # The variance of an output that was not read.
+_NEVER_AT_REST = 1e-8  # The least variance in a running loop, whose slowest modes never show.
 _NEAR = 0.4  # As a share of the ranges.
 
 
@@ -147,7 +148,7 @@ class Memory:
             arrivals[0] = modeled + residuals - old.modeled[-1] - old.residuals[-1]
             arrivals[1] = old.arrivals[-1, 0]
         (place,) = self._coordinates.places(point.inputs[None], point.disturbances)
-        variances = np.minimum((errors / sizes) ** 2, _UNREAD)
+        variances = np.clip((errors / sizes) ** 2, self.has_feedback * _NEVER_AT_REST, _UNREAD)
         row = place, modeled, residuals, variances, 1.0, 0.0, arrivals
         aged = replace(old, ages=np.minimum(old.ages + 1, _OLDEST)).columns()
         return Points(*(np.concatenate([a, [b]]) for a, b in zip(aged, row, strict=True)))
