@@ -26,7 +26,9 @@ _KINDS: tuple[Result, ...] = ("cost", "limited", "drifts")
 # Information comes in lumps: one reading may show nothing where so many would.
 _REPEATS = 3.0
 _PASSING = 0.03  # The share of an effect by which a move is off, on average over one hold.
-_AS_GOOD = 0.1  # An offer is as good as the best if it falls short by this share.
+# An offer that falls short by this share is as good as the best. Not so along a limit, where every
+# trial pays for its margin and a timid one shows too little.
+_AS_GOOD = 0.1
 _MARGIN_WORTH = 0.5  # A narrower margin is valued at this share, as later points narrow it anyway.
 
 
@@ -36,14 +38,14 @@ class Offers(NamedTuple):
     inputs: Array
     costs: Array
     gains: Array
+    slack: float
 
     def best(self, horizon: float, budget: float = np.inf) -> int:
-        """The cheapest within the budget that earns nearly the most over `horizon` more points.
-
-        Its cost is much surer than its gain.
+        """The cheapest within the budget that earns the most, but for the share `slack`, over
+        this point and `horizon` more. Costs are much surer than gains.
         """
         worth = np.where(self.costs <= budget, horizon * self.gains - self.costs, -np.inf)
-        is_good = worth >= worth.max() - _AS_GOOD * (worth.max() - worth[0])
+        is_good = worth >= worth.max() - self.slack * (worth.max() - worth[0])
         return int(np.argmin(np.where(is_good, self.costs, np.inf)))
 
 
@@ -91,7 +93,7 @@ class Experiments:
     def passage(self, inputs: Array) -> Array:
         """What the way between the best point and some inputs costs a running loop.
 
-        The inputs' effects on a limit cancel at rest. On the way they do not, and the loop retreats.
+        The inputs' effects on a limit cancel at rest. On the way they do not, so it retreats.
         """
         effects = (self._prices[1:] * self._is_limit) @ np.abs(self._slopes[1:])
         return np.asarray(_PASSING * np.abs(inputs - self.place) / self._ranges @ effects)
@@ -120,7 +122,7 @@ class Experiments:
         if memory.has_feedback:
             margins = prices[1:] @ np.sqrt(self._margin_forms[:, 0, 0])
             costs[1:] += margins + 2 * self.passage(self._inputs(tests[1:]))
-        return Offers(self._inputs(tests), costs, gains)
+        return Offers(self._inputs(tests), costs, gains, _AS_GOOD * self.is_free)
 
     def _trials(self, generator: np.random.Generator) -> Array:
         """No step, and steps along the active limits to where the optimum may be."""

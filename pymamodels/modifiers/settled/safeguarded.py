@@ -46,7 +46,7 @@ class _Payback(NamedTuple):
 _CONFIDENCE, _CONFIDENCE_WITH_FEEDBACK = 0.999, 0.9
 _AT_REST = _Payback(100.0, 5.0, 7.0)
 # A dynamic loop waits for rest at each point, so it has few of them and stops trying sooner.
-_IN_A_LOOP = _Payback(60.0, 3.0, 3.0)
+_IN_A_LOOP = _Payback(40.0, 3.0, 3.0)
 _CHECKS = _Payback(150.0, 10.0, 10.0)
 # Checks may use up this share of what has been gained at each point, and save it over so many.
 _CHECKING, _MOST_SAVED = 0.015, 4.0
@@ -158,6 +158,7 @@ class Safeguarded(SettledEstimator):
         )
 
     def _if_worth_the_way(self, best: Advice, inputs: Array, experiments: Experiments) -> Advice:
+        """`best`, or a step too short to upset a limit if the way costs more than it earns."""
         search, preview = experiments.search, experiments.search.preview
         passage = self.has_feedback * float(experiments.passage(inputs))
         if not passage or self.distance(inputs, experiments.place) <= NEAR:
