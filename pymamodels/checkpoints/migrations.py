@@ -93,7 +93,9 @@ def _block(tag: str, block: dict[str, Any], built: dict[str, dict[str, float]]) 
             spread = bounds if isinstance(bounds, list) else [bounds] * len(values)
             settings.append(Setting(name, side, spread))
         fixed = [value if at in columns["fixed"] else None for at, value in enumerate(values)]
-        settings.append(Setting(name, "fixed", fixed))
+        # No slack was built fixed then, so a free one was no choice of the user's.
+        if columns["fixed"] or not name.endswith(".slack"):
+            settings.append(Setting(name, "fixed", fixed))
     for name, places in block["inactive"].items():
         settings.append(
             Setting(name, "active", [False] * len(places), places, [True] * len(places))

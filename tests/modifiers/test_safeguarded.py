@@ -2,11 +2,13 @@ import numpy as np
 import pytest
 
 from benchmarks.plants.__main__ import PLANTS, run, score
-from pymamodels import Simulator, simulate
+from pymamodels import Simulator, SolveError, simulate
 from pymamodels.controllers import OffsetFreeEMPC
-from pymamodels.modifiers import Safeguarded, Sample, SteadyStateDetector
+from pymamodels.controllers.offset_free.target import Target
+from pymamodels.modifiers import Advice, Safeguarded, Sample, SteadyStateDetector
 from pymamodels.modifiers.settled.memory import Memory
 from pymamodels.modifiers.settled.search import expand
+from pymamodels.solver import BlockSolver
 from pymamodels.stages.sampled import SampledModel
 from tests.builders import lag, ode, settled_share
 
@@ -83,7 +85,7 @@ def test_a_wrong_gain_is_learned_with_the_models_own_shape():
         profit=lambda u, x: x,
     )
     memory, between = Memory(SampledModel(process, 1.0)), np.array([0.17])
-    for place in np.array([[0.9], [0.7], [0.5], [0.3], [0.1]]):
+    for place in np.linspace([0.9], [0.1], 9):
         memory.add(Sample(place, NONE, NONE, 0.4 * (place + 0.1) ** -2, place, np.array([1e-3])))
     (mean,), _ = memory.predict(between[None], NONE)
     assert mean == pytest.approx(0.4 * (between + 0.1) ** -2, rel=0.01)
@@ -132,7 +134,7 @@ def test_steps_are_limited_and_probing_ends_without_noise():
 
 def test_the_search_starts_again_when_the_plant_changes():
     plant = Simulator(lag(gain=2), 0.5, parameters={"k": {60: -1}})
-    frame = simulate(plant, OffsetFreeEMPC(lag(), 0.5), 260).frame
+    frame = simulate(plant, OffsetFreeEMPC(lag(), 0.5), 300).frame
     assert [frame["u"][119], frame["u"].iloc[-1]] == pytest.approx([1, -0.5], abs=0.05)
 
 
@@ -153,3 +155,47 @@ def test_an_input_that_the_model_leaves_at_its_bound_is_tried():
 
     run = simulate(Simulator(process(1.5), 0.5), OffsetFreeEMPC(process(0.2), 0.5), 150)
     assert run.frame["b"].iloc[-1] == pytest.approx(0.5, abs=0.03)
+
+
+def test_a_move_says_so_while_the_modifiers_cannot_learn():
+    class Interrupted(Safeguarded):
+        points = 0
+
+        def learn(self, point, preview):
+            self.points += 1
+            if self.points == 2:
+                raise SolveError("No steady state was found.")
+            return super().learn(point, preview)
+
+    controller = OffsetFreeEMPC(lag(), 0.5, modifiers=Interrupted())
+    frame = simulate(Simulator(lag(gain=2), 0.5), controller, 120).frame
+    stalled = frame[frame["status"] == "stalled"]
+    assert 5 < len(stalled) < 30 and stalled["message"].str.contains("No steady state").all()
+    assert frame["u"].iloc[-1] == pytest.approx(1, abs=0.05)
+
+
+def test_a_settled_point_gives_the_observer_its_offsets_as_far_as_it_is_sure():
+    def offset_after(error):
+        controller = OffsetFreeEMPC(lag(), 0.5)
+        simulate(Simulator(lag(), 0.5, noise=0.01), controller, 60)
+        return controller.estimator.settle(controller.inputs, np.array([0.2]), np.array([error]))
+
+    assert offset_after(1e-6) == pytest.approx(0.2, abs=0.01)
+    assert offset_after(10.0) == pytest.approx(0.0, abs=0.02)
+
+
+def test_an_anchor_holds_a_target_on_a_flat_ridge_and_not_against_a_gain():
+    def target_with(tilt):
+        process = ode(
+            lambda a, b, x: {"x": a + b - x},
+            inputs={"a": (0, 1, 0.2), "b": (0, 1, 0.2)},
+            states={"x": 0.4},
+            profit=lambda a, b, x: x - x**2 / 2 + tilt * a,
+        )
+        target = Target(SampledModel(process, 1.0))
+        target.set_advice(Advice(np.zeros((1, 2)), MIDDLE, anchor=np.array([0.3, 0.7])))
+        assert BlockSolver(target).solve().ok
+        return target.input["a"].value
+
+    assert target_with(1e-4) == pytest.approx(0.3, abs=0.01)
+    assert target_with(1.0) > 0.9

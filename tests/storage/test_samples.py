@@ -23,6 +23,7 @@ each_release = pytest.mark.parametrize("release", RELEASES, ids=lambda path: pat
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("error::UserWarning")
 @pytest.mark.parametrize("sample", CHECKPOINTS, ids=lambda path: f"{path.parts[-3]}-{path.stem}")
 def test_a_stored_checkpoint_gives_its_next_move(sample, tmp_path):
     name = sample.name.removesuffix(".json.gz")

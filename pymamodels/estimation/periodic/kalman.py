@@ -16,6 +16,7 @@ from pymamodels.estimation.periodic.priors import SIZES, likeliest_size, replace
 from pymamodels.estimation.periodic.shapes import Shapes
 from pymamodels.stages.numeric import Response
 from pymamodels.storage.saved import Saved
+from pymamodels.storage.starts import noted_starts
 
 # Standard deviations before any measurement, as shares of what the model does in one sample.
 _STATES = 0.3
@@ -66,8 +67,13 @@ class PhaseKalmanFilter(PhaseEstimator):
         self.doubt = 0.0
 
     def upgrade_state(self, saved: Saved) -> None:
+        """Earlier files have one prior for all weights, and a shrinkage that it replaces."""
         if "priors" not in saved:
             saved["priors"] = np.full(len(SIZES), _FORMER_PRIOR)
+            saved.pop("unproven")
+            if start := saved.starts.get("covariance"):
+                first = noted_starts(self)["covariance"]
+                saved.starts["covariance"] = start._replace(total=first.total)
 
     def restart(self, reading: Reading) -> Array:
         states = self._states

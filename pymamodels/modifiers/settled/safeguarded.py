@@ -21,7 +21,7 @@ from pymamodels.errors import InputError, SolveError
 from pymamodels.modifiers.base import Modifiers
 from pymamodels.modifiers.settled.advice import Advice, Preview, Sample
 from pymamodels.modifiers.settled.estimator import NEAR, SettledEstimator
-from pymamodels.modifiers.settled.experiments import Experiments
+from pymamodels.modifiers.settled.experiments import Experiments, Offers
 from pymamodels.modifiers.settled.memory import Memory
 from pymamodels.modifiers.settled.search import Search, expand
 from pymamodels.modifiers.settled.upgrade import upgrade_surface
@@ -184,7 +184,17 @@ class Safeguarded(SettledEstimator):
             self._savings = min(self._savings + income, _MOST_SAVED * income)
             choice = choice or offers.best(_CHECKS.after(visits), self._savings)
             self._savings = max(self._savings - max(float(offers.costs[choice]), 0.0), 0.0)
-        return np.asarray(offers.inputs[choice])
+        return np.asarray(offers.inputs[choice or self._first_trial(offers)])
+
+    def _first_trial(self, offers: Offers) -> int:
+        """The cheapest offer that moves an input which no point has moved, or else none.
+
+        The surface has only the model's word for that input, and the model may miss its effect.
+        """
+        is_untried = np.ptp(self._memory.points.places, axis=0)[: offers.inputs.shape[1]] < NEAR / 2
+        steps = np.abs(offers.inputs - offers.inputs[0]) / self.process.input_ranges
+        tries = (steps[:, is_untried] >= NEAR).any(axis=1)
+        return int(np.argmin(np.where(tries, offers.costs, np.inf)))
 
     def _loop_payback(self) -> float:
         return _IN_A_LOOP.after(self._memory.since_change() / (len(self.process.input_names) + 1))
