@@ -5,6 +5,7 @@ output moves across those ranges.
 """
 
 from dataclasses import dataclass, replace
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -61,13 +62,21 @@ class Kernel:
 
     def _smooth(self, left: Array, right: Array) -> Array:
         if self.is_additive:
-            squares = (left[:, None] - right) ** 2
-            bends = np.expm1(squares / (-2 * self.length**2))
-            return np.asarray(bends @ (self.slopes * self.length) ** 2)
+            bends = _bends(left.T.tobytes(), right.T.tobytes(), len(self.slopes), self.length)
+            return np.asarray((self.slopes * self.length) ** 2 @ bends).reshape(len(left), -1)
         steepest = self.slopes.max()
         stretch = self.slopes / (steepest * self.length)
         squares = cdist(left * stretch, right * stretch, "sqeuclidean")
         return np.asarray((steepest * self.length) ** 2 * np.expm1(-squares / 2))
+
+
+@lru_cache(maxsize=2 * len(_SHAPES))
+def _bends(left: bytes, right: bytes, width: int, length: float) -> Array:
+    """For each coordinate, its own kernel at all pairs of places. All outputs ask for the same."""
+    first, second = (np.frombuffer(each).reshape(width, -1) / length for each in (left, right))
+    squares = np.square(first[:, :, None] - second[:, None]).reshape(width, -1)
+    squares *= -0.5
+    return np.asarray(np.expm1(squares, out=squares))
 
 
 def closer(kernel: Kernel) -> list[Kernel]:

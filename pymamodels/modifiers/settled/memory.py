@@ -15,7 +15,7 @@ from pymamodels.modifiers.settled.surface import USUAL_NOISE, Surface
 from pymamodels.stages.sampled import SampledModel
 from pymamodels.storage.saved import Saved
 
-_MOST_POINTS = 120  # A fit takes the cube of their number.
+_MOST_POINTS = 90  # A fit takes the cube of their number.
 _OLDEST = 200.0  # Greater ages would outweigh all evidence on how the plant wanders at present.
 # Beyond so many points the closer shapes are tried too: later where no feedback guards the limits.
 _MANY, _MANY_WITH_FEEDBACK = 14, 6
@@ -125,7 +125,7 @@ class Memory:
 
     def add(self, point: Sample) -> None:
         self.noise_is_known = point.errors is not None
-        if len(self.points) == self._most:
+        if len(self.points) >= self._most:
             self._past_noise += _NOISE_GAIN * (self._noise_variances() - self._past_noise)
         surfaces, points = self.surfaces if len(self.points) else [], self._with(point)
         self.has_changed = False
@@ -134,7 +134,9 @@ class Memory:
             points = self._explain(points, surprised)
         if 3 < len(points) <= 2 * FRESH:
             points = self._without_a_false_start(points, surfaces)
-        self.points = thinned(points) if len(points) > self._most else points
+        while len(points) > self._most:  # A checkpoint may bring more than are kept now.
+            points = thinned(points)
+        self.points = points
         self.baseline.fit(self.points, surfaces or self.surfaces)
         self._fitted = None
 
