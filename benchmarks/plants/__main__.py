@@ -10,11 +10,12 @@ import warnings
 
 import numpy as np
 
-from benchmarks.plants import further, held_back, tuning, works
+from benchmarks.plants import further, held_back, tuning, units, works
 from benchmarks.plants.plant import Running
 from pymamodels.controllers import ModifierAdaptation, OffsetFreeEMPC, SingleLayerEMPC
 
-SETS = {"tuning": tuning.PLANTS | further.PLANTS | works.PLANTS, "unseen": held_back.PLANTS}
+TUNING = tuning.PLANTS | further.PLANTS | works.PLANTS | units.PLANTS
+SETS = {"tuning": TUNING, "unseen": held_back.PLANTS}
 PLANTS = {name: plant for plants in SETS.values() for name, plant in plants.items()}
 CONTROLLERS = {
     "offset-free": lambda plant: OffsetFreeEMPC(plant.model(), plant.sample_time),

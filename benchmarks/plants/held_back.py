@@ -4,249 +4,325 @@ from pyomo.environ import exp
 
 from benchmarks.plants.plant import Plant
 
-# Each boiler's fuel price, and its best efficiency and the firing that gives it.
-BOILERS = {
-    "gas": (1.05, 0.93, 34),
-    "oil": (1.10, 0.88, 22),
-    "coal": (0.85, 0.82, 30),
-    "bark": (0.70, 0.74, 16),
-}
 
-
-def flotation_cell(v, true):
-    """The model lacks that froth carries gangue along, and that a deep froth drops its load."""
-    coated = v.collector / (v.collector + (18 if true else 10))
-    kept = exp(-(0.0006 * v.froth / v.air if true else 0.004) * v.froth)
-    floating = 1.5 * v.air * coated * kept
-    entrained = 0.03 * v.air**2 * exp(-v.froth / 18) if true else 0.009 * exp(-v.froth / 60)
-    gangue = 0.00015 * v.collector * v.air + entrained
+def glass_furnace(v, true):
+    """Nine inputs. The model lacks the batch blanket, unburnt fuel and the stirring by boost."""
+    burnt = 1 - 0.25 * exp(-22 * (v.air - 1)) if true else 0.97
+    fired = burnt * (1 - 0.55 * (v.air - 1))
+    shaded = 1 - 0.0007 * v.pull * (1.2 - v.cullet) if true else 0.86
+    melting = v.pull * (0.03 - 0.012 * v.cullet)
+    first = fired * shaded * (v.port1 + 0.8 * v.port2) + 1.6 * v.barrier - melting
+    second = fired * (0.2 * v.port2 + v.port3 + (0.8 if true else 1) * v.port4) + 1.6 * v.boost
+    carried = 0.00006 * v.pull * (v.fining - v.melter)
+    stirred = 1 + 0.9 * v.boost / (0.6 + v.boost) if true else 1.55
+    clearing = stirred * exp(0.006 * (v.melter - 1400) + 0.005 * (v.fining - 1480))
+    flame = (16 if true else 11) * v.port3 + 5 * v.port2 + 5 * v.port4
     return {
-        "recovery": ((100 - v.recovery) * floating - 0.18 * v.recovery) / 6,
-        "grade": (32 * v.recovery / (v.recovery + 2200 * gangue) - v.grade) / 3,
+        "melter": (1220 + 45 * first + 20 * carried - v.melter) / 5,
+        "fining": (1250 + 32 * second + 0.2 * (v.melter - 1400) - 15 * carried - v.fining) / 4,
+        "crown": (v.fining + flame - v.crown) / 2,
+        "seeds": (30 * (v.pull / 250) ** (2 if true else 1) / clearing - v.seeds) / 2,
     }
 
 
-def extruder(v, true):
-    """The plant is three times as quick. The model lacks that the melt thins and leaks back."""
-    pace = 3.0 if true else 1.0
-    viscosity = exp(-0.012 * (v.melt - 200)) * ((100 / v.screw) ** 0.4 if true else 1)
-    pumped = 3 * v.screw - (0.25 * v.pressure / viscosity if true else 30)
-    sheared = (0.9 if true else 0.6) * viscosity * v.screw**2
-    heating = sheared + 150 * (v.barrel - v.melt) + 0.5 * v.output * (150 - v.melt)
+def glass_margin(v):
+    """Seedy ware is rejected. Hard-fired ports and electrodes wear, and cullet grows scarce."""
+    ports = (v.port1, v.port2, v.port3, v.port4)
+    energy = sum(9 * q + 0.9 * q**2 for q in ports)
+    energy += sum(20 * q + 5 * q**2 for q in (v.barrier, v.boost))
+    return v.pull * (1.7 - 0.012 * v.seeds - 0.45 * v.cullet**2) - energy
+
+
+def compressor(v, true):
+    """The plant is three times as quick. The model lacks choking, and losses at shut vanes."""
+    pace, speed, swirl = 3.0 if true else 1.0, v.speed / 100, v.vanes / 50
+    coefficient = v.flow / (50 * speed)
+    droop = 0.2 * coefficient**3 if true else 0.17 * coefficient
+    lift = 24 * speed**2 * (1.25 - droop - 0.22 * swirl)
+    best = 0.95 - 0.35 * swirl
+    efficiency = 0.84 - 0.5 * (coefficient - best) ** 2 - 0.06 * swirl**2 if true else 0.82
     return {
-        "output": pace * (pumped - v.output) / 1.5,
-        "pressure": pace * (0.6 * viscosity * v.output - v.pressure),
-        "melt": pace * heating / 900,
+        "flow": pace * 0.35 * (lift - v.pressure + 30),
+        "pressure": pace * 0.9 * (30 + 8 + 0.0062 * v.flow**2 - v.pressure),
+        "power": pace * (0.0035 * v.flow * (v.pressure - 30) / efficiency - v.power) / 1.5,
+        "discharge": pace * (25 + 3.4 * (v.pressure - 30) / efficiency - v.discharge) / 4,
     }
 
 
-def extruding_margin(v):
-    """Hot melt gives more scrap."""
-    sold = v.output * (1 - 0.06 * exp(0.06 * (v.melt - 200)))
-    return 1.2 * sold - v.output * (0.5 + 0.001 * v.pressure) - 0.003 * v.screw**2
-
-
-def thickener(v, true):
-    """The plant is three times as slow. The model lacks that too much flocculant holds water."""
-    pace, dose = 1 / 3 if true else 1.0, v.flocculant / 20
-    settling = 2.2 * dose / (1 + dose + 0.2 * dose**2) if true else 0.6 + 0.3 * dose
-    packed = 68 - (3.5 * dose if true else 0) - (0.11 if true else 0.09) * v.feed / settling
-    cloudy = 40 + (110 if true else 90) * (v.feed / 100 / settling) ** (2 if true else 1)
+def gold_leach(v, true):
+    """The plant is three times as slow. The model lacks that cyanide or oxygen, if short, rules."""
+    pace = 1 / 3 if true else 1.0
+    if true:
+        dissolving = 1 / (22 / v.cyanide + 1.3 / v.oxygen)
+        wasted = v.cyanide * (0.5 + 0.03 * v.oxygen)
+    else:
+        dissolving, wasted = 0.017 * v.cyanide * (v.oxygen / 10) ** 0.1, 0.6 * v.cyanide
+    through = v.ore / 100
     return {
-        "density": pace * (packed - v.density) / 2,
-        "turbidity": pace * (cloudy - v.turbidity) / 1.2,
+        "cyanide": pace * (900 * v.dosing / 100 - through * v.cyanide - wasted) / 2.5,
+        "oxygen": pace * (v.sparge * (28 - v.oxygen) - 2.5 * through * v.oxygen) / 4,
+        "tails": pace * (through * (3 - v.tails) - 2.5 * dissolving * (v.tails - 0.1)) / 14,
     }
 
 
-def thickening_margin(v):
-    """Water leaves with the mud, and a cloudy overflow must be filtered."""
-    water = (100 - v.density) / v.density
-    return v.feed * (5.2 - 2 * water - 0.01 * v.flocculant - 0.008 * v.turbidity)
+def leaching_margin(v):
+    """The cyanide that is left must be destroyed."""
+    gold = v.ore * (4 * (3 - v.tails) - 5.5 - 0.002 * v.cyanide)
+    return gold - 0.016 * v.ore**2 - 1.6 * v.dosing - 14 * v.sparge
 
 
-def shift_converter(v, true):
-    """Inverse response: a warmer inlet first cools the outlet. The model lacks back reaction."""
-    bed = v.bed if true else v.inlet
-    units = (2.4 if true else 2.0) * exp(0.016 * (bed - 350)) * (100 / v.gas) * v.steam**0.2
-    reach = v.steam / (v.steam + (0.2 * exp(0.014 * (v.outlet - 420)) if true else 0.15))
-    converted = reach * (1 - exp(-units))
-    rise = 260 * converted / (1 + v.steam)
-    rates = {"slip": (14 * (1 - converted) - v.slip) / 2}
-    if not true:
-        return rates | {"outlet": (bed + rise - v.outlet) / 5}
-    return rates | {
-        "bed": (v.inlet - v.bed) / 4,
-        "outlet": (bed + rise - 1.2 * (v.inlet - v.bed) - v.outlet) / 2.5,
+def incinerator(v, true):
+    """Inverse response: wet waste first cools the fire. The model lacks that, and poor burnout."""
+    air = v.primary + v.secondary
+    burning = v.bed * 0.25 * (v.primary / 50) ** 0.5 if true else 0.86 * v.waste
+    ashed = 0.012 * v.bed * (v.waste / 15) ** 2 if true else 0
+    mixed = 1 - 0.2 * exp(-v.secondary / 12) if true else 0.97
+    heat = 13 * burning * mixed - 3 * v.waste
+    rates = {
+        "furnace": (200 + 480 * heat / (air + v.waste) - v.furnace) / 1.5,
+        "steam": (0.36 * heat - 0.06 * air - v.steam) / 2,
+        "oxygen": 21 * (1 - 3.1 * burning / air) - v.oxygen,
     }
+    return rates | {"bed": v.waste - burning - ashed} if true else rates
 
 
-def shifting_margin(v):
-    """Hydrogen pays for steam, preheat and the pressure drop."""
-    drop = 4e-6 * (v.gas * (1 + v.steam)) ** 2
-    return v.gas * (0.5 * (14 - v.slip) - 2.8 - 0.35 * v.steam - 0.004 * (v.inlet - 300) - drop)
+def incinerating_margin(v):
+    """The gate fee and the steam pay for the fans and for cleaning the flue gas."""
+    return 1.5 * v.waste + 2 * v.steam - 0.016 * v.primary**2 - 0.024 * v.secondary**2
 
 
-def granulator(v, true):
-    """A drum with a long belt, so dead time. The model lacks that wet granules grow into lumps."""
-    wet = v.binder * (100 / v.powder)
-    growth = (wet / 9) ** (1.6 if true else 1) * (v.drum / 12) ** 0.5 * (100 / v.powder) ** 0.3
-    growth *= exp(-0.004 * (v.drum - 12) ** 2) if true else 1
+def denox(v, true):
+    """Drift: the catalyst is poisoned. The model lacks that, and that hot ammonia burns."""
+    activity = (1 - 0.18 * v.age if true else 1.15) * exp(0.009 * (v.T - 320))
+    burnt = 0.035 * exp(0.035 * (v.T - 320)) if true else 0
+    reducing = 16 * activity * v.stored * v.nox
+    released = 28 * v.stored * exp(0.003 * (v.T - 320)) / (1 - v.stored if true else 1)
     return {
-        "fines": (60 * exp(-(1.3 if true else 1.6) * growth) - v.fines) / 4,
-        "lumps": ((7 * growth**2 if true else 4 * growth) - v.lumps) / 5,
+        "stored": (v.ammonia * (1 - burnt) - reducing - released) / 2000,
+        "nox": (400 - v.nox - reducing) / 1.5,
+        "slip": (released - v.slip) / 1.5,
+        "T": (290 + 8 * v.burner - v.T) / 4,
     }
 
 
-def granulating_margin(v):
-    """What the screens reject goes round again."""
-    good = v.powder * (1 - (v.fines + v.lumps) / 100)
-    return 5 * good - 1.2 * v.powder - 6 * v.binder - 0.008 * v.powder**2 - 0.15 * v.drum**2
-
-
-def cracking_furnace(v, true):
-    """Coke builds up and heats the tubes. The model lacks that, and the ethylene that degrades."""
-    residence = 30 / (v.feed * (0.7 + v.dilution))
-    severity = (0.95 if true else 1.1) * exp(0.018 * (v.T - 840)) * residence
-    converted = 1 - exp(-severity)
-    selective = 0.92 - (0.17 * converted**2 / (0.3 + v.dilution) if true else 0.11)
-    flux = v.feed * (1 + 0.6 * v.dilution + 1.5 * converted)
+def polymer_kettle(v, true):
+    """Polymer fouls the wall. The model lacks that, and that thick syrup takes up heat badly."""
+    rate = 0.5 * exp(0.03 * (v.T - 80)) * (v.initiator / 2) ** 0.5
+    rate *= exp(-0.0004 * (v.T - 70) ** 2) * (1 + 0.4 * v.solids / 100) if true else 1
+    made = rate * (100 - v.solids)
+    wall = 2.6 * (1 - 0.005 * v.solids) / (1 + 0.25 * v.age) if true else 2.7
+    flushed = v.monomer / 10
+    heating = 2 * made + flushed * (30 - v.T) + wall * (v.jacket - v.T)
+    length = 560 * (2 / v.initiator) ** 0.5 * exp(-0.012 * (v.T - 80))
+    length *= (1 - v.solids / 100) ** 0.5 if true else 0.85
     return {
-        "ethane": (100 * (1 - converted) - v.ethane) / 2,
-        "ethylene": (93 * converted * selective - v.ethylene) / 2,
-        "skin": (v.T + (2.3 + 0.4 * v.age if true else 2.1) * flux - v.skin) / 5,
+        "solids": (made - flushed * v.solids) / 3,
+        "T": heating / 6,
+        "length": (length - v.length) / 3,
     }
 
 
-def cracking_margin(v):
-    """Ethane that is left is recycled, at a loss."""
-    products = 0.1 * v.ethylene + 0.028 * v.ethane
-    return v.feed * (products - 4.6 - 0.6 * v.dilution - 0.008 * (v.T - 815))
+def polymer_margin(v):
+    """Monomer that is left is stripped off and used again, and chilled water costs."""
+    sold = v.monomer * (0.1 * v.solids - 1 - 0.15 * v.initiator)
+    return sold - 0.008 * (85 - v.jacket) ** 2
 
 
-def hydrocyclone(v, true):
-    """The sump integrates. The model lacks gland water, and that thick slurry hinders settling."""
-    solids = v.ore / 2.7
-    inflow = solids + v.water + (6 if true else 0)
-    hindered = exp(0.045 * (v.solids - 18)) if true else 0.75 + 0.01 * v.solids
-    head = (72 if true else 62) * (v.pump / 200) ** 2 * (1 + 0.017 * v.solids)
+def beet_diffuser(v, true):
+    """A long tower, so dead time. The model lacks that hot slices soften and shed pectin."""
+    soft = exp(0.13 * (v.T - 74)) if true else 0
+    units = 8.0 * exp(0.02 * (v.T - 70)) * (300 / v.beet) ** (1 if true else 0.6) / (1 + 0.2 * soft)
+    driving = 1 - 0.88 / v.draft
+    lost = 16 * driving / (exp(units * driving) - 0.88 / v.draft)
     return {
-        "level": 0.06 * (inflow - v.pump),
-        "solids": (100 * solids - inflow * v.solids) / 400,
-        "pressure": (head - v.pressure) / 0.5,
-        "cut": 75 * hindered * (200 / v.pump) ** 0.5 - v.cut,
+        "loss": (lost - v.loss) / 4,
+        "purity": (92 - 1.5 * v.draft - (1.1 * soft if true else 0.03 * (v.T - 55)) - v.purity) / 3,
+        "T": (v.scalder - 0.012 * v.beet - v.T) / 2.5,
     }
 
 
-def steam_headers(v, true):
-    """Eight inputs. The model has the boilers alike, and lacks the turbines' throttling losses."""
-    raised = 0
-    for name, (_, best, design) in BOILERS.items():
-        fuel = getattr(v, name)
-        raised += 1.4 * fuel * (best - 0.1 * (fuel / design - 1) ** 2 if true else 0.85)
-    first, second = 0.8 * v.first * v.high, 0.6 * v.second * v.high
-    condensed, let_down = 0.6 * v.condensing * v.high, 0.3 * v.letdown * v.high
-    work = first * (0.12 + 0.08 * v.first if true else 0.15) + second * (0.13 if true else 0.17)
-    work *= (v.high / 60) ** 0.25 * (5 / v.low) ** 0.25
-    work += condensed * (0.33 - 0.003 * condensed if true else 0.31)
+def diffusing_margin(v):
+    """Impurities take sugar into the molasses, and all the water drawn must be boiled off."""
+    sugar = (16 - v.loss) * (1 - 1.2 * (100 - v.purity) / v.purity)
+    return v.beet * (0.4 * sugar - 3.5 - 0.7 * v.draft - 0.006 * (v.scalder - 60))
+
+
+def deodoriser(v, true):
+    """The level integrates. The model lacks entrained oil, and that steam spoils the vacuum."""
+    vacuum = 2 + 0.012 * v.steam**2 if true else 3
+    stripping = 42 * exp(0.035 * (v.T - 245)) * v.steam / (vacuum * v.oil)
+    carried = 0.006 * v.steam**2 * exp(0.02 * (v.T - 245)) if true else 0.02 * v.steam
     return {
-        "high": (raised - first - second - condensed - let_down - 0.5 * v.high) / 7,
-        "low": (first + second + 1.1 * let_down - (12 if true else 11) * v.low) / 25,
-        "power": (work - v.power) / 1.5,
+        "level": 0.2 * (v.oil - v.distillate - v.draw),
+        "T": (v.heater - (0.25 if true else 0.2) * v.oil - v.T) / 3.5,
+        "acid": (1.5 / (1 + 4 * stripping) - v.acid) / 2.5,
+        "distillate": (0.01 * v.oil * (1.5 - v.acid) + carried - v.distillate) / 1.5,
     }
 
 
-def steam_margin(v):
-    """Power is sold, and the works pays a fixed sum for its steam."""
-    return 70 + 4.5 * v.power - sum(row[0] * getattr(v, name) for name, row in BOILERS.items())
+def deodorising_margin(v):
+    """Heat makes trans fats, which lower the price."""
+    price = 3 - 0.35 * exp(0.05 * (v.T - 245))
+    return price * v.oil - 9 * v.distillate - 1.2 * v.steam - 0.012 * v.oil**2
+
+
+def swing_adsorber(v, true):
+    """The model lacks that the beds saturate, and that short cycles leave them no time to load."""
+    capacity = 2 * v.pressure / (v.pressure + 20) if true else v.pressure / 20
+    capacity *= (v.purge / 10) ** 0.4 * (1 - exp(-v.cycle / 2) if true else 0.9)
+    loaded = (v.feed / 100) * (v.cycle / 5) / capacity
+    vented = 2.2 * v.pressure / v.cycle * 100 / v.feed
+    return {
+        "loading": (loaded - v.loading) / 4,
+        "impurity": (6 + 22 * v.loading ** (3 if true else 1.5) - v.impurity) / 2,
+        "recovery": (98 - vented - (0.9 if true else 0.7) * v.purge - v.recovery) / 2,
+    }
+
+
+def adsorbing_margin(v):
+    """Hydrogen pays for the feed and for compressing it."""
+    return v.feed * (0.05 * v.recovery - 2.2 - 0.012 * v.pressure - 0.004 * v.feed)
+
+
+def electrowinning(v, true):
+    """The model lacks that copper runs short at the cathode, which then grows rough and shorts."""
+    limiting = 17 * v.copper * (v.flow / 100) ** 0.3 * exp(0.012 * (v.T - 45))
+    strain = v.current / limiting
+    efficiency = 0.97 / (1 + 1.6 * strain**4) - 0.002 * (v.T - 40) if true else 0.82
+    volts = 1.65 + v.current * (0.0015 if true else 0.0012) * exp(-0.012 * (v.T - 45))
+    heating = v.flow * (30 - v.T) + 100 * v.steam + 4 * v.current * (v.voltage - 1.3)
+    return {
+        "copper": (v.flow * (48 - v.copper) - 4 * v.current * efficiency) / 500,
+        "T": heating / 450,
+        "voltage": volts - v.voltage,
+        "plated": (0.1 * v.current * efficiency - v.plated) / 1.5,
+    }
+
+
+def winning_margin(v):
+    """Copper pays for power, steam and pumping."""
+    return 6 * v.plated - 0.13 * v.current * v.voltage - 0.2 * v.steam - 0.0012 * v.flow**2
 
 
 PLANTS = {
-    "flotation": Plant(
-        flotation_cell,
-        lambda v: v.recovery * (10 - 45 / v.grade) - 1.5 * v.collector - 12 * v.air**2,
-        inputs={"air": (0.6, 0.8, 2), "collector": (10, 18, 60), "froth": (15, 32, 55)},
-        guesses={"recovery": 75, "grade": 25},
-        spans={"recovery": 40, "grade": 10},
-        limits={"grade": (24, None)},
-        sample_time=1.5,
-        settling=16,
+    "glass": Plant(
+        glass_furnace,
+        glass_margin,
+        inputs={
+            "port1": (3, 4.6, 7),
+            "port2": (2.5, 3.2, 6.5),
+            "port3": (1.5, 2.6, 5),
+            "port4": (1.5, 3.4, 5),
+            "barrier": (0.2, 1.6, 2.2),
+            "boost": (0.2, 0.4, 2.2),
+            "air": (1.02, 1.25, 1.3),
+            "cullet": (0.2, 0.3, 0.7),
+            "pull": (190, 210, 335),
+        },
+        guesses={"melter": 1400, "fining": 1480, "crown": 1550, "seeds": 25},
+        spans={"melter": 160, "fining": 140, "crown": 160, "seeds": 45},
+        limits={"crown": (None, 1570)},
+        sample_time=1.2,
+        settling=20,
     ),
-    "extruder": Plant(
-        extruder,
-        extruding_margin,
-        inputs={"screw": (50, 60, 140), "barrel": (160, 195, 220)},
-        guesses={"output": 200, "pressure": 130, "melt": 200},
-        spans={"output": 200, "pressure": 120, "melt": 40},
-        limits={"pressure": (None, 165)},
-        sample_time=0.2,
-        settling=13,
+    "compressor": Plant(
+        compressor,
+        lambda v: 1.1 * v.flow - 4 * v.power,
+        inputs={"speed": (80, 86, 112), "vanes": (0, 35, 45)},
+        guesses={"flow": 40, "pressure": 50, "power": 4, "discharge": 105},
+        spans={"flow": 25, "pressure": 14, "power": 5, "discharge": 60},
+        limits={"discharge": (None, 115)},
+        sample_time=0.3,
+        settling=20,
     ),
-    "thickener": Plant(
-        thickener,
-        thickening_margin,
-        inputs={"feed": (50, 58, 130), "flocculant": (12, 45, 55)},
-        guesses={"density": 55, "turbidity": 120},
-        spans={"density": 10, "turbidity": 140},
-        sample_time=1,
-        settling=18,
-    ),
-    "shift": Plant(
-        shift_converter,
-        shifting_margin,
-        inputs={"gas": (50, 58, 160), "steam": (1, 2.7, 3), "inlet": (320, 345, 400)},
-        guesses={"slip": 3, "outlet": 420, "bed": 350},
-        spans={"slip": 3.5, "outlet": 90},
+    "leach": Plant(
+        gold_leach,
+        leaching_margin,
+        inputs={"ore": (70, 85, 170), "dosing": (15, 55, 70), "sparge": (0.5, 0.7, 4)},
+        guesses={"cyanide": 200, "oxygen": 10, "tails": 0.4},
+        spans={"cyanide": 300, "oxygen": 14, "tails": 0.6},
         sample_time=1.25,
-        settling=18,
+        settling=21,
     ),
-    "granulator": Plant(
-        granulator,
-        granulating_margin,
-        inputs={"powder": (90, 145, 160), "binder": (8, 9, 16), "drum": (6, 16, 18)},
-        guesses={"fines": 20, "lumps": 8},
-        spans={"fines": 28, "lumps": 20},
-        sample_time=1,
-        settling=19,
-        dead_samples=4,
-    ),
-    "cracker": Plant(
-        cracking_furnace,
-        cracking_margin,
-        inputs={"feed": (17, 21, 33), "T": (810, 817, 875), "dilution": (0.2, 0.63, 0.7)},
-        guesses={"ethane": 40, "ethylene": 48, "skin": 1000},
-        spans={"ethane": 40, "ethylene": 22, "skin": 120},
-        limits={"skin": (None, 1000)},
+    "incinerator": Plant(
+        incinerator,
+        incinerating_margin,
+        inputs={"waste": (11, 13, 23), "primary": (46, 60, 75), "secondary": (22, 36, 45)},
+        guesses={"furnace": 900, "steam": 45, "oxygen": 9, "bed": 55},
+        spans={"furnace": 400, "steam": 28, "oxygen": 10},
+        limits={"furnace": (None, 1000), "oxygen": (6, None)},
         sample_time=1,
         settling=15,
     ),
-    "cyclone": Plant(
-        hydrocyclone,
-        lambda v: v.ore * (5 - 0.0003 * v.cut**2) - 0.25 * v.water - 0.002 * v.pump * v.pressure,
-        inputs={"ore": (60, 81, 160), "water": (100, 124, 220), "pump": (120, 160, 290)},
-        guesses={"level": 50, "solids": 18, "pressure": 80, "cut": 75},
-        spans={"level": 60, "solids": 16, "pressure": 110, "cut": 70},
-        limits={"level": (20, 80), "pressure": (None, 125)},
-        level=("level", "pump"),
-        sample_time=0.5,
+    "denox": Plant(
+        denox,
+        lambda v: 0.5 * (400 - v.nox) - 0.15 * v.ammonia - 1.1 * v.burner,
+        inputs={"ammonia": (220, 250, 400), "burner": (1, 3, 10)},
+        guesses={"stored": 0.2, "nox": 100, "slip": 6, "T": 320},
+        spans={"nox": 140, "slip": 12, "T": 70},
+        limits={"slip": (None, 8)},
+        sample_time=1,
+        settling=21,
+    ),
+    "polymer": Plant(
+        polymer_kettle,
+        polymer_margin,
+        inputs={"monomer": (6, 7, 16), "initiator": (1, 1.4, 4), "jacket": (45, 60, 80)},
+        guesses={"solids": 35, "T": 80, "length": 450},
+        spans={"solids": 30, "T": 45, "length": 400},
+        limits={"T": (None, 84), "length": (380, None)},
+        sample_time=1,
         settling=14,
     ),
-    "headers": Plant(
-        steam_headers,
-        steam_margin,
+    "diffuser": Plant(
+        beet_diffuser,
+        diffusing_margin,
+        inputs={"beet": (200, 230, 480), "draft": (1.0, 1.35, 1.45), "scalder": (64, 67, 84)},
+        guesses={"loss": 0.5, "purity": 89, "T": 70},
+        spans={"loss": 2, "purity": 4, "T": 20},
+        sample_time=1,
+        settling=18,
+        dead_samples=5,
+    ),
+    "deodoriser": Plant(
+        deodoriser,
+        deodorising_margin,
         inputs={
-            "gas": (15, 22, 45),
-            "oil": (10, 27, 35),
-            "coal": (15, 22, 42),
-            "bark": (8, 12, 26),
-            "first": (0.4, 0.5, 1),
-            "second": (0.2, 0.7, 1),
-            "condensing": (0.1, 0.2, 0.9),
-            "letdown": (0.05, 0.6, 0.8),
+            "oil": (35, 42, 90),
+            "steam": (5, 15, 20),
+            "heater": (245, 262, 282),
+            "draw": (28, 40, 95),
         },
-        guesses={"high": 60, "low": 5, "power": 14},
-        spans={"high": 35, "low": 3.2, "power": 9},
-        limits={"high": (None, 66), "low": (4.5, None)},
+        guesses={"level": 50, "T": 250, "acid": 0.1, "distillate": 1.5},
+        spans={"level": 60, "T": 40, "acid": 0.25, "distillate": 2.5},
+        limits={"level": (20, 80), "acid": (None, 0.12)},
+        level=("level", "draw"),
+        sample_time=0.8,
+        settling=12,
+    ),
+    "adsorber": Plant(
+        swing_adsorber,
+        adsorbing_margin,
+        inputs={
+            "feed": (70, 80, 150),
+            "pressure": (13, 24, 32),
+            "cycle": (2, 4, 6),
+            "purge": (7, 14, 16),
+        },
+        guesses={"loading": 1, "impurity": 30, "recovery": 80},
+        spans={"impurity": 60, "recovery": 20},
+        limits={"impurity": (None, 45)},
         sample_time=1,
         settling=17,
+    ),
+    "tankhouse": Plant(
+        electrowinning,
+        winning_margin,
+        inputs={"current": (180, 215, 400), "flow": (70, 130, 160), "steam": (2, 14, 26)},
+        guesses={"copper": 38, "T": 48, "voltage": 2, "plated": 25},
+        spans={"copper": 14, "T": 35, "voltage": 0.4, "plated": 16},
+        limits={"copper": (39.5, None)},
+        sample_time=0.8,
+        settling=14,
     ),
 }
