@@ -147,7 +147,7 @@ class SettledEstimator(ModifierEstimator):
         advice = Advice(best.slopes, best.reference, best.curvature, region, None, best.is_probing)
         if self._place is not None or self._anchor is None:
             return advice
-        return replace(advice, anchor=self._anchor, margins=self._margins_at(self._anchor))
+        return replace(advice, anchor=self._anchor, margins=self._margins_about(best.reference))
 
     def around(self, inputs: Array) -> tuple[Array, Array]:
         """The region within `step_limit` of some inputs."""
@@ -180,14 +180,14 @@ class SettledEstimator(ModifierEstimator):
         elif self.distance(sample.target, self._expected_target()) > _RETREAT:
             self._retreat(sample.target, preview)
 
-    def _margins_at(self, inputs: Array) -> Array | None:
-        """The last advice's margins there, as forms that are the same everywhere."""
+    def _margins_about(self, reference: Array) -> Array | None:
+        """The last advice's margins, in the inputs' distance from another reference."""
         advice = self._last_advice
         if advice is None or advice.margins is None:
             return None
-        terms, margins = np.append(1.0, inputs - advice.reference), np.zeros_like(advice.margins)
-        margins[:, 0, 0] = (advice.margins @ terms @ terms).clip(0)
-        return margins
+        shift = np.eye(1 + len(reference))
+        shift[1:, 0] = reference - advice.reference
+        return np.asarray(shift.T @ advice.margins @ shift)
 
     def _expected_target(self) -> Array:
         places = self._place, self._anchor, self._lagged

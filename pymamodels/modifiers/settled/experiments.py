@@ -25,7 +25,7 @@ _IMBALANCE = 0.01  # The drift that a trial may have, of what the inputs can cau
 _KINDS: tuple[Result, ...] = ("cost", "limited", "drifts")
 # Information comes in lumps: one reading may show nothing where so many would.
 _REPEATS = 3.0
-_PASSING = 0.03  # The share of an effect by which a move is off, on average over one hold.
+_PASSING = 0.02  # The share of an effect by which a move is off, on average over one hold.
 # An offer that falls short by this share is as good as the best. Not so along a limit, where every
 # trial pays for its margin and a timid one shows too little.
 _AS_GOOD = 0.1

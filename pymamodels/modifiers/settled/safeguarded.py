@@ -52,6 +52,8 @@ _CHECKS = _Payback(150.0, 10.0, 10.0)
 _CHECKING, _MOST_SAVED = 0.015, 4.0
 # A constant risk at each point would break a limit sooner or later, so after so many it falls.
 _LONG_RUN = 60.0
+# Noise flatters the point that looks best, so it must earn its passage so many times over.
+_WARY = 3.0
 _SLOPE_STEP = 0.02  # As a share of the ranges.
 _LEAST_FREEDOM = 4.0  # Of Student's t, which allows for a variance that few points have shown.
 
@@ -167,7 +169,7 @@ class Safeguarded(SettledEstimator):
         near = Search(self._memory, preview, (inputs - reach, inputs + reach), search.deviations)
         short = near.best(inputs)
         gain = preview.cost(short) - preview.cost(best)
-        is_worth = gain * self._loop_payback() > passage
+        is_worth = gain * self._loop_payback() > _WARY * passage
         return best if is_worth else short
 
     def _experiment(self, experiments: Experiments, preview: Preview) -> Array:

@@ -225,7 +225,8 @@ def _fits(data: _Contrasts, kernels: list[Kernel], may_be_close: bool) -> list[_
     fits = [_Fit(data, kernel, _STILL) for kernel in kernels]
     if may_be_close:
         fits += [_Fit(data, each, _STILL) for fit in _best(fits) for each in closer(fit.kernel)]
-    if len(data.points) > 2:
+    # Fewer points cannot tell a drift from the slopes and bends.
+    if len(data.points) > 2 * data.points.places.shape[1]:
         best, *others = _best(fits)
         moving = max((_Fit(data, best.kernel, each) for each in _WANDERINGS), key=_Fit.evidence)
         if moving.evidence() > best.evidence():
