@@ -10,11 +10,11 @@ import warnings
 
 import numpy as np
 
-from benchmarks.plants import further, held_back, tuning, units, works
+from benchmarks.plants import further, held_back, sites, tuning, units, works
 from benchmarks.plants.plant import Running
 from pymamodels.controllers import ModifierAdaptation, OffsetFreeEMPC, SingleLayerEMPC
 
-TUNING = tuning.PLANTS | further.PLANTS | works.PLANTS | units.PLANTS
+TUNING = tuning.PLANTS | further.PLANTS | works.PLANTS | units.PLANTS | sites.PLANTS
 SETS = {"tuning": TUNING, "unseen": held_back.PLANTS}
 PLANTS = {name: plant for plants in SETS.values() for name, plant in plants.items()}
 CONTROLLERS = {
