@@ -54,6 +54,13 @@ class Calibration:
         self.constants = self._twin.constants
         self.start_over()
 
+    def start_over(self) -> None:
+        count = len(self.constants)
+        self.shifts: Array = np.zeros(count)
+        self._steps: Array = np.zeros((self._outputs, count))
+        self._roots: Array = np.tile(np.eye(count), (self._outputs, 1, 1))
+        self._twin.forget()
+
     def upgrade_state(self, saved: Saved) -> None:
         """The same equations in another form have other constants, which are fitted anew."""
         was = saved["constants"]
@@ -117,10 +124,3 @@ class Calibration:
         self._roots = roots = axes / np.sqrt(np.maximum(sizes, 1.0))[:, None]
         self._steps = (roots @ (roots.swapaxes(1, 2) @ (pull[:, None] - across @ misfits)))[..., 0]
         self.shifts = fit.shifts
-
-    def start_over(self) -> None:
-        count = len(self.constants)
-        self.shifts: Array = np.zeros(count)
-        self._steps: Array = np.zeros((self._outputs, count))
-        self._roots: Array = np.tile(np.eye(count), (self._outputs, 1, 1))
-        self._twin.forget()
