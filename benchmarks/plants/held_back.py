@@ -5,324 +5,329 @@ from pyomo.environ import exp
 from benchmarks.plants.plant import Plant
 
 
-def glass_furnace(v, true):
-    """Nine inputs. The model lacks the batch blanket, unburnt fuel and the stirring by boost."""
-    burnt = 1 - 0.25 * exp(-22 * (v.air - 1)) if true else 0.97
-    fired = burnt * (1 - 0.55 * (v.air - 1))
-    shaded = 1 - 0.0007 * v.pull * (1.2 - v.cullet) if true else 0.86
-    melting = v.pull * (0.03 - 0.012 * v.cullet)
-    first = fired * shaded * (v.port1 + 0.8 * v.port2) + 1.6 * v.barrier - melting
-    second = fired * (0.2 * v.port2 + v.port3 + (0.8 if true else 1) * v.port4) + 1.6 * v.boost
-    carried = 0.00006 * v.pull * (v.fining - v.melter)
-    stirred = 1 + 0.9 * v.boost / (0.6 + v.boost) if true else 1.55
-    clearing = stirred * exp(0.006 * (v.melter - 1400) + 0.005 * (v.fining - 1480))
-    flame = (16 if true else 11) * v.port3 + 5 * v.port2 + 5 * v.port4
+def pipeline(v, true):
+    """Eight inputs. The model lacks that drag reducer saturates, and that pumps shear it."""
+    heads = (v.head1, v.head2, v.head3, v.head4)
+    doses = (v.dose1, v.dose2, v.dose3, v.dose4)
+    pressure, carried, discharges = 4, 0, []
+    for head, dose, length in zip(heads, doses, (44, 58, 40, 52), strict=True):
+        carried = dose + carried * 0.5 * exp(-head / 40) if true else dose
+        eased = 0.55 * carried / (9 + carried) if true else 0.013 * carried
+        discharges.append(pressure + head)
+        pressure += head - length * (1 - eased) * (v.flow / 100) ** (1.75 if true else 2)
     return {
-        "melter": (1220 + 45 * first + 20 * carried - v.melter) / 5,
-        "fining": (1250 + 32 * second + 0.2 * (v.melter - 1400) - 15 * carried - v.fining) / 4,
-        "crown": (v.fining + flame - v.crown) / 2,
-        "seeds": (30 * (v.pull / 250) ** (2 if true else 1) / clearing - v.seeds) / 2,
+        "flow": 0.13 * (pressure - 12),
+        "second": (discharges[1] - v.second) / 1.5,
+        "third": (discharges[2] - v.third) / 1.5,
+        "fourth": (discharges[3] - v.fourth) / 1.5,
     }
 
 
-def glass_margin(v):
-    """Seedy ware is rejected. Hard-fired ports and electrodes wear, and cullet grows scarce."""
-    ports = (v.port1, v.port2, v.port3, v.port4)
-    energy = sum(9 * q + 0.9 * q**2 for q in ports)
-    energy += sum(20 * q + 5 * q**2 for q in (v.barrier, v.boost))
-    return v.pull * (1.7 - 0.012 * v.seeds - 0.45 * v.cullet**2) - energy
+def pumping_margin(v):
+    """The tariff pays for drag reducer and for power, whose price differs by station."""
+    heads = zip((v.head1, v.head2, v.head3, v.head4), (0.8, 1.0, 1.25, 1.1), strict=True)
+    power = sum(price * (0.003 * head + 0.00006 * head**2) for head, price in heads)
+    return v.flow * (4.3 - power - 0.007 * (v.dose1 + v.dose2 + v.dose3 + v.dose4))
 
 
-def compressor(v, true):
-    """The plant is three times as quick. The model lacks choking, and losses at shut vanes."""
-    pace, speed, swirl = 3.0 if true else 1.0, v.speed / 100, v.vanes / 50
-    coefficient = v.flow / (50 * speed)
-    droop = 0.2 * coefficient**3 if true else 0.17 * coefficient
-    lift = 24 * speed**2 * (1.25 - droop - 0.22 * swirl)
-    best = 0.95 - 0.35 * swirl
-    efficiency = 0.84 - 0.5 * (coefficient - best) ** 2 - 0.06 * swirl**2 if true else 0.82
+def gas_engine(v, true):
+    """The plant is three times as quick. The model lacks that lean gas burns late and misfires."""
+    pace, lean, duty = 3.0 if true else 1.0, v.air - 1.6, v.gas / 2500
+    early = v.spark - 20 - (20 * lean if true else 0)
+    burnt = 1 - 0.012 * exp(10 * lean) if true else 0.99
+    efficiency = burnt * (0.41 + 0.06 * lean - 0.0003 * early**2)
+    formed = 520 * exp(-3.5 * lean + 0.045 * (v.spark - 20)) * (duty**1.5 if true else 0.9)
     return {
-        "flow": pace * 0.35 * (lift - v.pressure + 30),
-        "pressure": pace * 0.9 * (30 + 8 + 0.0062 * v.flow**2 - v.pressure),
-        "power": pace * (0.0035 * v.flow * (v.pressure - 30) / efficiency - v.power) / 1.5,
-        "discharge": pace * (25 + 3.4 * (v.pressure - 30) / efficiency - v.discharge) / 4,
+        "power": pace * (v.gas * efficiency - 60 - v.power) / 3,
+        "nox": pace * (formed - v.nox) / 4,
+        "exhaust": pace * (330 + 130 * duty - 160 * lean - 3 * early - v.exhaust) / 5,
     }
 
 
-def gold_leach(v, true):
-    """The plant is three times as slow. The model lacks that cyanide or oxygen, if short, rules."""
+def generating_margin(v):
+    """Power pays for gas, and for overhauls, which come sooner at high load."""
+    return 0.15 * v.power - 0.03 * v.gas - 14 * (v.gas / 2500) ** 4
+
+
+def mixer_settler(v, true):
+    """The plant is three times as slow. The model lacks that solvent fills up, and emulsions."""
     pace = 1 / 3 if true else 1.0
-    if true:
-        dissolving = 1 / (22 / v.cyanide + 1.3 / v.oxygen)
-        wasted = v.cyanide * (0.5 + 0.03 * v.oxygen)
-    else:
-        dissolving, wasted = 0.017 * v.cyanide * (v.oxygen / 10) ** 0.1, 0.6 * v.cyanide
-    through = v.ore / 100
+    contact = 7 * (v.stirring / 100) ** 1.5 * (150 / (100 + v.solvent) if true else 0.75)
+    balanced = 0.08 * v.loaded / (1 - v.loaded / 9) if true else 0.08 * v.loaded
+    moved = 100 * contact * (v.raffinate - balanced)
+    haze = 25 * (v.solvent / 100) * (v.stirring / 100) ** 3.5 if true else 0.22 * v.solvent
     return {
-        "cyanide": pace * (900 * v.dosing / 100 - through * v.cyanide - wasted) / 2.5,
-        "oxygen": pace * (v.sparge * (28 - v.oxygen) - 2.5 * through * v.oxygen) / 4,
-        "tails": pace * (through * (3 - v.tails) - 2.5 * dissolving * (v.tails - 0.1)) / 14,
+        "raffinate": pace * (100 * (5 - v.raffinate) - moved) / 400,
+        "loaded": pace * (moved - v.solvent * (v.loaded - 0.5)) / 130,
+        "haze": pace * (8 + haze - v.haze) / 2,
     }
 
 
-def leaching_margin(v):
-    """The cyanide that is left must be destroyed."""
-    gold = v.ore * (4 * (3 - v.tails) - 5.5 - 0.002 * v.cyanide)
-    return gold - 0.016 * v.ore**2 - 1.6 * v.dosing - 14 * v.sparge
+def extracting_margin(v):
+    """Metal pays for stripping the solvent, for stirring and for the solvent that is lost."""
+    return 60 * (5 - v.raffinate) - 0.35 * v.solvent - 4 * (v.stirring / 100) ** 3 - 0.4 * v.haze
 
 
-def incinerator(v, true):
-    """Inverse response: wet waste first cools the fire. The model lacks that, and poor burnout."""
-    air = v.primary + v.secondary
-    burning = v.bed * 0.25 * (v.primary / 50) ** 0.5 if true else 0.86 * v.waste
-    ashed = 0.012 * v.bed * (v.waste / 15) ** 2 if true else 0
-    mixed = 1 - 0.2 * exp(-v.secondary / 12) if true else 0.97
-    heat = 13 * burning * mixed - 3 * v.waste
+def cupola(v, true):
+    """Inverse response: more coke first chills the iron. The model lacks that, and monoxide."""
+    burning = v.bed if true else v.coke
+    complete = 1 / (1 + 0.45 * (burning / 12) ** 2) if true else 0.7
+    melted = 2.6 * v.blast * (0.45 + 0.8 * complete) * (12 / burning) ** 0.3 / 10
+    blown = 1.6 * (v.blast - 70) - (0.035 * (v.blast - 70) ** 2 if true else 0)
+    heat = 26 * (burning - 12) - 12 * (v.coke - 12) if true else 17 * (v.coke - 12)
     rates = {
-        "furnace": (200 + 480 * heat / (air + v.waste) - v.furnace) / 1.5,
-        "steam": (0.36 * heat - 0.06 * air - v.steam) / 2,
-        "oxygen": 21 * (1 - 3.1 * burning / air) - v.oxygen,
+        "iron": (1490 + heat + blown - v.iron) / 1.5,
+        "melt": (melted - v.melt) / 2,
     }
-    return rates | {"bed": v.waste - burning - ashed} if true else rates
+    return rates | {"bed": (v.coke - v.bed) / 4.5} if true else rates
 
 
-def incinerating_margin(v):
-    """The gate fee and the steam pay for the fans and for cleaning the flue gas."""
-    return 1.5 * v.waste + 2 * v.steam - 0.016 * v.primary**2 - 0.024 * v.secondary**2
+def melting_margin(v):
+    """Iron pays for coke and for the blower."""
+    return v.melt * (14 - 0.45 * v.coke) - 0.00009 * v.blast**3
 
 
-def denox(v, true):
-    """Drift: the catalyst is poisoned. The model lacks that, and that hot ammonia burns."""
-    activity = (1 - 0.18 * v.age if true else 1.15) * exp(0.009 * (v.T - 320))
-    burnt = 0.035 * exp(0.035 * (v.T - 320)) if true else 0
-    reducing = 16 * activity * v.stored * v.nox
-    released = 28 * v.stored * exp(0.003 * (v.T - 320)) / (1 - v.stored if true else 1)
+def oil_press(v, true):
+    """Drift: the worm wears. The model lacks that, and that cooked seed slips back at the choke."""
+    soft = exp(0.03 * (v.cooker - 100))
+    slip = 0.1 * (1 + 0.6 * v.age) * soft * (v.pressure / 300) ** 2 if true else 0.08
+    pushed = 300 * (v.speed / 30) ** 0.4 * (8 / v.gap) ** 0.8
+    drained = 1.5 * (v.pressure / 300) ** 0.7 * (30 / v.speed) ** 0.6 * soft**0.3
+    rubbed = 22 * (v.pressure / 300) * (v.speed / 30) * (1 + 2 * slip if true else 1)
     return {
-        "stored": (v.ammonia * (1 - burnt) - reducing - released) / 2000,
-        "nox": (400 - v.nox - reducing) / 1.5,
-        "slip": (released - v.slip) / 1.5,
-        "T": (290 + 8 * v.burner - v.T) / 4,
+        "pressure": (pushed / (1 + 0.5 * slip) - v.pressure) / 1.5,
+        "seed": (v.speed / 3 / (1 + slip) - v.seed) / 1.5,
+        "cake": (6 + 36 * exp(-drained) - v.cake) / 3,
+        "barrel": (20 + 0.75 * v.cooker + rubbed - v.barrel) / 4,
     }
 
 
-def polymer_kettle(v, true):
-    """Polymer fouls the wall. The model lacks that, and that thick syrup takes up heat badly."""
-    rate = 0.5 * exp(0.03 * (v.T - 80)) * (v.initiator / 2) ** 0.5
-    rate *= exp(-0.0004 * (v.T - 70) ** 2) * (1 + 0.4 * v.solids / 100) if true else 1
-    made = rate * (100 - v.solids)
-    wall = 2.6 * (1 - 0.005 * v.solids) / (1 + 0.25 * v.age) if true else 2.7
-    flushed = v.monomer / 10
-    heating = 2 * made + flushed * (30 - v.T) + wall * (v.jacket - v.T)
-    length = 560 * (2 / v.initiator) ** 0.5 * exp(-0.012 * (v.T - 80))
-    length *= (1 - v.solids / 100) ** 0.5 if true else 0.85
+def pressing_margin(v):
+    """Oil that stays in the cake fetches little. Steam and the drive cost."""
+    earned = v.seed * (0.9 * (42 - v.cake) - 14 - 0.04 * (v.cooker - 80))
+    return earned - 0.002 * v.pressure * v.speed
+
+
+def ultraviolet(v, true):
+    """The lamps' sleeves foul. The model lacks that, and that peroxide eats its own radicals."""
+    light = (v.lamps / 70) * (1 / (1 + 0.3 * v.age) if true else 1)
+    if true:
+        radicals = 2.3 * v.peroxide / (6 + v.peroxide + 0.04 * v.peroxide**2)
+    else:
+        radicals = 0.3 + 0.095 * v.peroxide
+    through = v.water / 100
     return {
-        "solids": (made - flushed * v.solids) / 3,
-        "T": heating / 6,
-        "length": (length - v.length) / 3,
+        "dioxane": (through * (20 - v.dioxane) - 4 * light * radicals * v.dioxane) / 12,
+        "residual": (through * (v.peroxide - v.residual) - 0.25 * light * v.residual) / 5,
     }
 
 
-def polymer_margin(v):
-    """Monomer that is left is stripped off and used again, and chilled water costs."""
-    sold = v.monomer * (0.1 * v.solids - 1 - 0.15 * v.initiator)
-    return sold - 0.008 * (85 - v.jacket) ** 2
+def treating_margin(v):
+    """Water pays for pumps, lamps and peroxide, and for quenching what is left of it."""
+    net = v.water * (2.2 - 0.02 * v.peroxide - 0.02 * v.residual - 0.0045 * v.water)
+    return net - 0.3 * v.lamps - 0.005 * v.lamps**2
 
 
-def beet_diffuser(v, true):
-    """A long tower, so dead time. The model lacks that hot slices soften and shed pectin."""
-    soft = exp(0.13 * (v.T - 74)) if true else 0
-    units = 8.0 * exp(0.02 * (v.T - 70)) * (300 / v.beet) ** (1 if true else 0.6) / (1 + 0.2 * soft)
-    driving = 1 - 0.88 / v.draft
-    lost = 16 * driving / (exp(units * driving) - 0.88 / v.draft)
+def pickling_line(v, true):
+    """A long strip, so dead time. The model lacks that iron slows the acid, and that acid fumes."""
+    bite = 3.0 * (v.acid / 100) ** 0.8 * exp(0.025 * (v.T - 75))
+    bite *= 1.7 / (1 + (v.iron / 110) ** 2) if true else 1.15
+    dissolved = 7 * v.speed * (1 - v.scale / 100)
+    fumed = 0.9 * v.acid * exp(0.07 * (v.T - 75)) if true else 0
     return {
-        "loss": (lost - v.loss) / 4,
-        "purity": (92 - 1.5 * v.draft - (1.1 * soft if true else 0.03 * (v.T - 55)) - v.purity) / 3,
-        "T": (v.scalder - 0.012 * v.beet - v.T) / 2.5,
+        "acid": (v.fresh * (220 - v.acid) - 1.1 * dissolved - fumed) / 45,
+        "iron": (dissolved - v.fresh * v.iron) / 45,
+        "T": (30 + 700 * v.steam / (100 + 0.4 * v.speed + 2 * v.fresh) - v.T) / 3,
+        "scale": (100 * exp(-bite * 150 / v.speed) - v.scale) / 1.5,
     }
 
 
-def diffusing_margin(v):
-    """Impurities take sugar into the molasses, and all the water drawn must be boiled off."""
-    sugar = (16 - v.loss) * (1 - 1.2 * (100 - v.purity) / v.purity)
-    return v.beet * (0.4 * sugar - 3.5 - 0.7 * v.draft - 0.006 * (v.scalder - 60))
+def pickling_margin(v):
+    """Strip pays for steam and for roasting the spent acid. Stained strip is sold cheap."""
+    return v.speed * (2.2 - 0.07 * v.scale - 0.002 * v.speed) - 5 * v.fresh - 7 * v.steam
 
 
-def deodoriser(v, true):
-    """The level integrates. The model lacks entrained oil, and that steam spoils the vacuum."""
-    vacuum = 2 + 0.012 * v.steam**2 if true else 3
-    stripping = 42 * exp(0.035 * (v.T - 245)) * v.steam / (vacuum * v.oil)
-    carried = 0.006 * v.steam**2 * exp(0.02 * (v.T - 245)) if true else 0.02 * v.steam
+def desalter(v, true):
+    """The level integrates. The model lacks that hard mixing makes drops too fine to settle."""
+    mixed = 1 - exp(-v.mixing / 0.6)
+    carried = 0.2 + 0.045 * v.wash * v.mixing**2 if true else 0.3 + 0.01 * v.wash
+    diluted = 1 / (1 + 2.2 * v.wash * mixed)
     return {
-        "level": 0.2 * (v.oil - v.distillate - v.draw),
-        "T": (v.heater - (0.25 if true else 0.2) * v.oil - v.T) / 3.5,
-        "acid": (1.5 / (1 + 4 * stripping) - v.acid) / 2.5,
-        "distillate": (0.01 * v.oil * (1.5 - v.acid) + carried - v.distillate) / 1.5,
+        "level": 1.2 * (v.wash + 0.5 - v.water - v.brine),
+        "water": (carried - v.water) / 3,
+        "salt": (200 * diluted * (0.6 + v.water) - v.salt) / 3.5,
     }
 
 
-def deodorising_margin(v):
-    """Heat makes trans fats, which lower the price."""
-    price = 3 - 0.35 * exp(0.05 * (v.T - 245))
-    return price * v.oil - 9 * v.distillate - 1.2 * v.steam - 0.012 * v.oil**2
+def desalting_margin(v):
+    """Salt corrodes the column downstream, and the water in the crude must be boiled."""
+    return 120 - 1.5 * v.salt - 20 * v.water - 2.2 * v.wash - 2 * v.mixing
 
 
-def swing_adsorber(v, true):
-    """The model lacks that the beds saturate, and that short cycles leave them no time to load."""
-    capacity = 2 * v.pressure / (v.pressure + 20) if true else v.pressure / 20
-    capacity *= (v.purge / 10) ** 0.4 * (1 - exp(-v.cycle / 2) if true else 0.9)
-    loaded = (v.feed / 100) * (v.cycle / 5) / capacity
-    vented = 2.2 * v.pressure / v.cycle * 100 / v.feed
+def ammonia_loop(v, true):
+    """The model lacks the equilibrium that hot gas nears, and the ammonia that comes round."""
+    partial = (v.pressure / 150) * (1 - v.inerts / 100)
+    kinetic = 17 * partial**1.5 * exp(0.012 * (v.inlet - 400)) * (400 / v.recycle) ** 0.5
+    ceiling = 32 * partial * exp(-0.011 * (v.inlet - 400)) - 2.5
+    gained = ceiling * (1 - exp(-kinetic / ceiling)) if true else 0.74 * kinetic
     return {
-        "loading": (loaded - v.loading) / 4,
-        "impurity": (6 + 22 * v.loading ** (3 if true else 1.5) - v.impurity) / 2,
-        "recovery": (98 - vented - (0.9 if true else 0.7) * v.purge - v.recovery) / 2,
+        "pressure": 1.2 * (v.makeup - v.purge - 2 * v.made),
+        "inerts": (1.2 * v.makeup - v.purge * v.inerts) / 45,
+        "made": (v.recycle * gained / 100 - v.made) / 0.8,
+        "outlet": (v.inlet + 7 * gained - v.outlet) / 2,
     }
 
 
-def adsorbing_margin(v):
-    """Hydrogen pays for the feed and for compressing it."""
-    return v.feed * (0.05 * v.recovery - 2.2 - 0.012 * v.pressure - 0.004 * v.feed)
+def synthesis_margin(v):
+    """Ammonia pays for the gas and for both compressors. The purge is burnt as fuel."""
+    compressing = 0.003 * v.makeup * v.pressure + 16 * (v.recycle / 400) ** 3
+    return 9 * v.made + 0.8 * v.purge - 2.8 * v.makeup - compressing
 
 
-def electrowinning(v, true):
-    """The model lacks that copper runs short at the cathode, which then grows rough and shorts."""
-    limiting = 17 * v.copper * (v.flow / 100) ** 0.3 * exp(0.012 * (v.T - 45))
-    strain = v.current / limiting
-    efficiency = 0.97 / (1 + 1.6 * strain**4) - 0.002 * (v.T - 40) if true else 0.82
-    volts = 1.65 + v.current * (0.0015 if true else 0.0012) * exp(-0.012 * (v.T - 45))
-    heating = v.flow * (30 - v.T) + 100 * v.steam + 4 * v.current * (v.voltage - 1.3)
+def greenhouse(v, true):
+    """The model lacks that leaves saturate with light and carbon, and wilt when the air is dry."""
+    aired, light = 1 + v.vent, (150 + v.lamps) / 250
+    if true:
+        fixing = 2.7 / (1 + 0.9 / light + 0.8 * 700 / v.carbon)
+        fixing *= exp(-(((v.T - 21 - 2 * light) / 11) ** 2) - ((v.humidity - 85) / 45) ** 2)
+    else:
+        fixing = light**0.7 * (v.carbon / 700) ** 0.45 * exp(-(((v.T - 25) / 14) ** 2))
+    heating = v.pipes + 0.25 * (150 + v.lamps) - 4 * v.fog - (4 + 2 * aired) * (v.T - 8)
+    wetting = 14 * v.fog + 45 * light * (1 + 0.04 * (v.T - 22) if true else 0.85)
+    dew = 10 * exp(0.2 * (v.humidity - 88))
     return {
-        "copper": (v.flow * (48 - v.copper) - 4 * v.current * efficiency) / 500,
-        "T": heating / 450,
-        "voltage": volts - v.voltage,
-        "plated": (0.1 * v.current * efficiency - v.plated) / 1.5,
+        "T": heating / 30,
+        "carbon": (60 * v.dosing - 2 * v.growth - aired * (v.carbon - 420)) / 7,
+        "humidity": (wetting - aired * (v.humidity - 50) - dew) / 7,
+        "growth": (100 * fixing - v.growth) / 2,
     }
 
 
-def winning_margin(v):
-    """Copper pays for power, steam and pumping."""
-    return 6 * v.plated - 0.13 * v.current * v.voltage - 0.2 * v.steam - 0.0012 * v.flow**2
+def growing_margin(v):
+    """The crop pays for heat, light, carbon dioxide, fog and fans."""
+    bought = 0.1 * v.pipes + 0.1 * v.lamps + 0.0003 * v.lamps**2 + 1.1 * v.dosing
+    return 1.3 * v.growth - bought - 0.5 * v.fog**2 - 0.5 * v.vent**2
 
 
 PLANTS = {
-    "glass": Plant(
-        glass_furnace,
-        glass_margin,
+    "pipeline": Plant(
+        pipeline,
+        pumping_margin,
         inputs={
-            "port1": (3, 4.6, 7),
-            "port2": (2.5, 3.2, 6.5),
-            "port3": (1.5, 2.6, 5),
-            "port4": (1.5, 3.4, 5),
-            "barrier": (0.2, 1.6, 2.2),
-            "boost": (0.2, 0.4, 2.2),
-            "air": (1.02, 1.25, 1.3),
-            "cullet": (0.2, 0.3, 0.7),
-            "pull": (190, 210, 335),
+            "head1": (35, 40, 70),
+            "head2": (35, 42, 70),
+            "head3": (30, 50, 65),
+            "head4": (30, 44, 65),
+            "dose1": (1, 2, 25),
+            "dose2": (1, 2, 25),
+            "dose3": (1, 3, 25),
+            "dose4": (1, 2, 25),
         },
-        guesses={"melter": 1400, "fining": 1480, "crown": 1550, "seeds": 25},
-        spans={"melter": 160, "fining": 140, "crown": 160, "seeds": 45},
-        limits={"crown": (None, 1570)},
-        sample_time=1.2,
-        settling=20,
+        guesses={"flow": 105, "second": 50, "third": 50, "fourth": 55},
+        spans={"flow": 60, "second": 80, "third": 80, "fourth": 60},
+        limits={"second": (None, 72), "third": (None, 72), "fourth": (None, 72)},
+        sample_time=0.9,
+        settling=19,
     ),
-    "compressor": Plant(
-        compressor,
-        lambda v: 1.1 * v.flow - 4 * v.power,
-        inputs={"speed": (80, 86, 112), "vanes": (0, 35, 45)},
-        guesses={"flow": 40, "pressure": 50, "power": 4, "discharge": 105},
-        spans={"flow": 25, "pressure": 14, "power": 5, "discharge": 60},
-        limits={"discharge": (None, 115)},
+    "engine": Plant(
+        gas_engine,
+        generating_margin,
+        inputs={"gas": (1800, 1900, 3100), "air": (1.5, 1.62, 1.85), "spark": (12, 14, 28)},
+        guesses={"power": 900, "nox": 400, "exhaust": 450},
+        spans={"power": 500, "nox": 600, "exhaust": 140},
+        limits={"nox": (None, 450)},
         sample_time=0.3,
+        settling=17,
+    ),
+    "extraction": Plant(
+        mixer_settler,
+        extracting_margin,
+        inputs={"solvent": (45, 52, 150), "stirring": (60, 68, 140)},
+        guesses={"raffinate": 1.2, "loaded": 4.5, "haze": 30},
+        spans={"raffinate": 1.6, "loaded": 5, "haze": 100},
+        sample_time=1,
         settling=20,
     ),
-    "leach": Plant(
-        gold_leach,
-        leaching_margin,
-        inputs={"ore": (70, 85, 170), "dosing": (15, 55, 70), "sparge": (0.5, 0.7, 4)},
-        guesses={"cyanide": 200, "oxygen": 10, "tails": 0.4},
-        spans={"cyanide": 300, "oxygen": 14, "tails": 0.6},
-        sample_time=1.25,
-        settling=21,
+    "cupola": Plant(
+        cupola,
+        melting_margin,
+        inputs={"coke": (9, 14.5, 16), "blast": (50, 60, 100)},
+        guesses={"iron": 1490, "melt": 18, "bed": 12},
+        spans={"iron": 150, "melt": 14},
+        limits={"iron": (1480, None)},
+        sample_time=1.1,
+        settling=20,
     ),
-    "incinerator": Plant(
-        incinerator,
-        incinerating_margin,
-        inputs={"waste": (11, 13, 23), "primary": (46, 60, 75), "secondary": (22, 36, 45)},
-        guesses={"furnace": 900, "steam": 45, "oxygen": 9, "bed": 55},
-        spans={"furnace": 400, "steam": 28, "oxygen": 10},
-        limits={"furnace": (None, 1000), "oxygen": (6, None)},
+    "press": Plant(
+        oil_press,
+        pressing_margin,
+        inputs={"speed": (18, 22, 45), "gap": (4.5, 10, 12), "cooker": (80, 95, 115)},
+        guesses={"pressure": 300, "seed": 9, "cake": 14, "barrel": 115},
+        spans={"pressure": 350, "seed": 7, "cake": 10, "barrel": 50},
+        limits={"barrel": (None, 125)},
+        sample_time=1,
+        settling=14,
+    ),
+    "ultraviolet": Plant(
+        ultraviolet,
+        treating_margin,
+        inputs={"water": (60, 70, 170), "lamps": (40, 80, 120), "peroxide": (3, 12, 20)},
+        guesses={"dioxane": 4, "residual": 8},
+        spans={"dioxane": 7, "residual": 15},
+        limits={"dioxane": (None, 4)},
+        sample_time=0.6,
+        settling=14,
+    ),
+    "pickling": Plant(
+        pickling_line,
+        pickling_margin,
+        inputs={"speed": (100, 115, 220), "fresh": (9, 16, 22), "steam": (9, 11, 17)},
+        guesses={"acid": 120, "iron": 70, "T": 75, "scale": 3},
+        spans={"acid": 100, "iron": 80, "T": 35, "scale": 12},
+        sample_time=1,
+        settling=15,
+        dead_samples=4,
+    ),
+    "desalter": Plant(
+        desalter,
+        desalting_margin,
+        inputs={"wash": (3, 3.6, 11), "mixing": (0.25, 0.35, 1.6), "brine": (1.5, 3.9, 12.5)},
+        guesses={"level": 50, "water": 0.4, "salt": 20},
+        spans={"level": 60, "water": 1, "salt": 35},
+        limits={"level": (25, 75)},
+        level=("level", "brine"),
+        sample_time=0.8,
+        settling=13,
+    ),
+    "ammonia": Plant(
+        ammonia_loop,
+        synthesis_margin,
+        inputs={
+            "makeup": (85, 92, 135),
+            "purge": (5, 13, 16),
+            "recycle": (300, 360, 560),
+            "inlet": (375, 390, 440),
+        },
+        guesses={"pressure": 160, "inerts": 11, "made": 45, "outlet": 485},
+        spans={"pressure": 150, "inerts": 22, "made": 28, "outlet": 90},
+        limits={"pressure": (None, 185)},
         sample_time=1,
         settling=15,
     ),
-    "denox": Plant(
-        denox,
-        lambda v: 0.5 * (400 - v.nox) - 0.15 * v.ammonia - 1.1 * v.burner,
-        inputs={"ammonia": (220, 250, 400), "burner": (1, 3, 10)},
-        guesses={"stored": 0.2, "nox": 100, "slip": 6, "T": 320},
-        spans={"nox": 140, "slip": 12, "T": 70},
-        limits={"slip": (None, 8)},
-        sample_time=1,
-        settling=21,
-    ),
-    "polymer": Plant(
-        polymer_kettle,
-        polymer_margin,
-        inputs={"monomer": (6, 7, 16), "initiator": (1, 1.4, 4), "jacket": (45, 60, 80)},
-        guesses={"solids": 35, "T": 80, "length": 450},
-        spans={"solids": 30, "T": 45, "length": 400},
-        limits={"T": (None, 84), "length": (380, None)},
-        sample_time=1,
-        settling=14,
-    ),
-    "diffuser": Plant(
-        beet_diffuser,
-        diffusing_margin,
-        inputs={"beet": (200, 230, 480), "draft": (1.0, 1.35, 1.45), "scalder": (64, 67, 84)},
-        guesses={"loss": 0.5, "purity": 89, "T": 70},
-        spans={"loss": 2, "purity": 4, "T": 20},
-        sample_time=1,
-        settling=18,
-        dead_samples=5,
-    ),
-    "deodoriser": Plant(
-        deodoriser,
-        deodorising_margin,
+    "greenhouse": Plant(
+        greenhouse,
+        growing_margin,
         inputs={
-            "oil": (35, 42, 90),
-            "steam": (5, 15, 20),
-            "heater": (245, 262, 282),
-            "draw": (28, 40, 95),
+            "pipes": (10, 50, 140),
+            "lamps": (0, 30, 220),
+            "dosing": (4, 8, 30),
+            "vent": (0.1, 1.5, 2.5),
+            "fog": (0, 1, 4),
         },
-        guesses={"level": 50, "T": 250, "acid": 0.1, "distillate": 1.5},
-        spans={"level": 60, "T": 40, "acid": 0.25, "distillate": 2.5},
-        limits={"level": (20, 80), "acid": (None, 0.12)},
-        level=("level", "draw"),
-        sample_time=0.8,
-        settling=12,
-    ),
-    "adsorber": Plant(
-        swing_adsorber,
-        adsorbing_margin,
-        inputs={
-            "feed": (70, 80, 150),
-            "pressure": (13, 24, 32),
-            "cycle": (2, 4, 6),
-            "purge": (7, 14, 16),
-        },
-        guesses={"loading": 1, "impurity": 30, "recovery": 80},
-        spans={"impurity": 60, "recovery": 20},
-        limits={"impurity": (None, 45)},
+        guesses={"T": 22, "carbon": 700, "humidity": 78, "growth": 90},
+        spans={"T": 16, "carbon": 1200, "humidity": 40, "growth": 100},
+        limits={"humidity": (None, 82)},
         sample_time=1,
-        settling=17,
-    ),
-    "tankhouse": Plant(
-        electrowinning,
-        winning_margin,
-        inputs={"current": (180, 215, 400), "flow": (70, 130, 160), "steam": (2, 14, 26)},
-        guesses={"copper": 38, "T": 48, "voltage": 2, "plated": 25},
-        spans={"copper": 14, "T": 35, "voltage": 0.4, "plated": 16},
-        limits={"copper": (39.5, None)},
-        sample_time=0.8,
-        settling=14,
+        settling=15,
     ),
 }
