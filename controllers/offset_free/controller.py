@@ -121,7 +121,8 @@ class OffsetFreeEMPC(Controller):
         self._own_weights = values_of(self.fhocp.target_weight) if target_penalty is None else None
         self._aim: Array | None = None
         self._stiffness, self._lingering = 1.0, 0
-        self.watch_over(self.target, terms, goes_back=isinstance(self.modifiers, Safeguarded))
+        expected = None if self.modifiers is None else self.modifiers.residuals_at
+        self.watch_over(self.target, terms, isinstance(self.modifiers, Safeguarded), expected)
 
     def upgrade_state(self, saved: Saved) -> None:
         """Release 0.1.0 ran a model that is not stable without modifiers. They start to learn."""

@@ -94,7 +94,7 @@ class ModifierAdaptation(Controller):
         self._filter = ModifierFilter(model, gain, constraint_gain)
         self._refused_probes, self._proposed = 0, process.initial_inputs
         vars(self).update(self._parts_for(source))
-        self.watch_over(self.problem, terms, goes_back=isinstance(source, Safeguarded))
+        self.watch_over(self.problem, terms, isinstance(source, Safeguarded), source.residuals_at)
 
     def upgrade_state(self, saved: Saved) -> None:
         """A run that began under the former default, `PastPoints`, goes on with it."""

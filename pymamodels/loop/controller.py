@@ -37,7 +37,7 @@ from pymamodels.storage.saved import Saved
 from pymamodels.storage.starts import note_starts
 from pymamodels.supervision.readings import ReadingChecks
 from pymamodels.supervision.supervisor import Supervisor
-from pymamodels.supervision.watchdog import Watchdog
+from pymamodels.supervision.watchdog import Expected, Watchdog
 
 USUAL_CHECKS = ReadingChecks()
 _ELSEWHERE = 0.03  # Of the states' scales: a target that has moved so far is tested for stability.
@@ -196,10 +196,14 @@ class Controller(Explaining):
                 if slowest_pole(self.model, states, conditions) > 1:
                     self.estimator = filter_from(self.estimate, self.model)
 
-    def watch_over(self, layer: Layer, terms: Terms, goes_back: bool) -> None:
+    def watch_over(
+        self, layer: Layer, terms: Terms, goes_back: bool, expected: Expected | None = None
+    ) -> None:
         """Have a `Watchdog` judge the economics and limits of `layer`, if they are the only aim."""
         if not any(map(terms.get, ("setpoints", "terminal_cost", "terminal_limits"))):
-            self.supervisor.watchdog = Watchdog(layer, self.reads_settled_points, goes_back)
+            self.supervisor.watchdog = Watchdog(
+                layer, self.reads_settled_points, goes_back, expected
+            )
             self.supervisor.watched = self._own_layers()
             for each in self.supervisor.watched:
                 each.own_variables.note_built()

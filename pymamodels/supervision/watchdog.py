@@ -1,7 +1,8 @@
 """Notice when optimizing does harm, and go back to the best point that is known."""
 
+from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise
 
 import numpy as np
@@ -22,6 +23,9 @@ _BROKEN = 0.015  # Of a limit's scale.
 # Inputs rest within the first share of their ranges. They cycle if they cross the second so often.
 _RESTING, _SWING, _CROSSINGS = 0.05, 0.25, 3
 _STEADY_PRICES = 0.05  # Where disturbances vary by more than this share, the inputs should too.
+
+Expected = Callable[[Array, Array], Array | None]
+"""From inputs and disturbances, the residuals that the plant would now have at rest, if known."""
 
 
 @dataclass(frozen=True)
@@ -51,6 +55,7 @@ class Watchdog:
         layer: It has the model, and the limits that are in force.
         is_at_rest: Whether each reading is a settled point.
         goes_back: With False a fault is only reported.
+        expected: What has been learned. It can tell of a change without a return to find out.
 
     Attributes:
         message: What is wrong; empty if nothing.
@@ -67,9 +72,15 @@ class Watchdog:
         "_is_checked",
     )
 
-    def __init__(self, layer: Layer, is_at_rest: bool = False, goes_back: bool = True) -> None:
+    def __init__(
+        self,
+        layer: Layer,
+        is_at_rest: bool = False,
+        goes_back: bool = True,
+        expected: Expected | None = None,
+    ) -> None:
         self.layer, self.model, scales = layer, layer.sampled, layer.sampled.scales
-        self._goes_back = goes_back and scales.is_stable
+        self._goes_back, self._expected = goes_back and scales.is_stable, expected
         self._length = 1 if is_at_rest else max(scales.settling_samples, _SHORTEST_WINDOW)
         self._needed = _POINTS if is_at_rest else _WINDOWS
         self._loss = (_LOSS_AT_REST if is_at_rest else _LOSS) * scales.cost
@@ -128,8 +139,21 @@ class Watchdog:
             self._recent = [*self._recent, record][-self._needed :]
             self.message = self._fault()
             if self.message and self.best is not None and self._goes_back:
-                self.message += " The inputs go back to the best point that was safe."
-                self._windows_left, self._is_checked = 2 * self._stay, False
+                self._go_back(self.best)
+
+    def _go_back(self, best: Record) -> None:
+        """Not if a drift has taken the point beyond a limit, which is what cost the profit."""
+        now = self._expected(best.inputs, self._prices) if self._expected else None
+        if now is not None and self._is_newly_broken(replace(best, residuals=now)):
+            self._note_change()
+        else:
+            self.message += " The inputs go back to the best point that was safe."
+            self._windows_left, self._is_checked = 2 * self._stay, False
+
+    def _note_change(self) -> None:
+        self.reset()
+        self.best, self._first, self._stay = None, None, 1
+        self.message = "The plant has changed: its best point is no longer as good."
 
     def _review_return(self, record: Record) -> None:
         assert self.best is not None
@@ -141,9 +165,7 @@ class Watchdog:
             or self._is_newly_broken(record)
         ):
             if self._broken(record) or self._loses(record, self.best):
-                self.reset()
-                self.best, self._first, self._stay = None, None, 1
-                self.message = "The plant has changed: its best point is no longer as good."
+                self._note_change()
                 return
             self._stay *= 1 if self._is_checked else 2
             self._is_checked = True
