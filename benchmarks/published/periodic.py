@@ -9,7 +9,7 @@ from pymamodels.controllers import OptimalOrbit, PeriodicMA
 from pymamodels.flowsheets import four_tanks
 from pymamodels.periodic import EstimatedPhaseGradients, ExactPhaseGradients
 
-FLOWS, PERIODS, JUDGED, MISSING = ["q_a", "q_b"], 40, 10, 0.1
+FLOWS, PERIODS, JUDGED, MISSING, SEEDS = ["q_a", "q_b"], 40, 10, 0.1, 14
 TANK_RUNS = [
     ("periodic-ma", 600, 0.0),
     ("no-modifiers", 600, 0.0),
@@ -32,7 +32,7 @@ def compare_on_the_tanks():
     print_table(rows)
 
 
-def priced_loop(case, gradients, noisy):
+def priced_loop(case, gradients, noisy, seed=0):
     def sensor(generator, outputs):
         return {
             name: np.nan if generator.random() < MISSING else generator.normal(value, case.noise)
@@ -45,6 +45,7 @@ def priced_loop(case, gradients, noisy):
         disturbances={"price": case.price},
         noise=sensor if noisy else 0.0,
         collocation=Collocation(degree=4),
+        seed=seed,
     )
     choices = {"exact": ExactPhaseGradients(plant), "estimated": EstimatedPhaseGradients()}
     model, modifiers = case.process(False), choices.get(gradients)
@@ -84,6 +85,16 @@ def compare_under_prices():
     print_table(rows)
 
 
+def compare_over_seeds():
+    rows = [["plant, with noisy estimated gradients", "mean loss %", "largest"]]
+    for name, case in PLANTS.items():
+        loops = (priced_loop(case, "estimated", True, seed) for seed in range(SEEDS))
+        losses = [float(judge(*loop)[0]) for loop in loops]
+        rows.append([name, f"{np.mean(losses):.2f}", f"{max(losses):.2f}"])
+    print_table(rows)
+
+
 if __name__ == "__main__":
     compare_on_the_tanks()
     compare_under_prices()
+    compare_over_seeds()
