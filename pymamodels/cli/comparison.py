@@ -46,12 +46,19 @@ class Comparison:
                     self._run_scheme(name, progress)
         finally:
             if self.runs:
-                common.print_table(summary_table(self.runs))
-                for remark in self._remarks():
-                    click.echo(f"\n{remark}")
-                click.echo(f"\nReport: {self._write_report()}")
+                self._conclude()
         if failures := [text for text in map(_failure, self.runs) if text]:
             raise click.ClickException("\n".join(failures))
+
+    def _conclude(self) -> None:
+        """A closed pipe must not cost the report, nor a failed report the table."""
+        try:
+            common.print_table(summary_table(self.runs))
+            for remark in self._remarks():
+                click.echo(f"\n{remark}")
+        finally:
+            report = self._write_report()
+        click.echo(f"\nReport: {report}")
 
     def _run_scheme(self, name: str, progress: Progress) -> None:
         task = progress.add_task(name, total=self.options["steps"] or self.study.steps)

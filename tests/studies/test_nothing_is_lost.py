@@ -2,6 +2,8 @@
 
 import json
 import shutil
+import subprocess
+import sys
 from pathlib import Path
 
 import pytest
@@ -116,3 +118,11 @@ def test_an_unsigned_report_is_known_by_its_first_heading(tmp_path, page, name):
     (tmp_path / "report.html").write_text(page)
     assert report_path(tmp_path, "sweep").name == name
     assert report_path(tmp_path, "run").name == "report-run.html"
+
+
+def test_the_report_is_written_although_nobody_reads_the_output(tmp_path):
+    arguments = ["run", "cstr", "--steps", "3", "--out", str(tmp_path)]
+    command = [sys.executable, "-m", "pymamodels", *arguments]
+    with subprocess.Popen(command, stdout=subprocess.PIPE) as process:
+        process.stdout.close()
+    assert (tmp_path / "report.html").exists()
