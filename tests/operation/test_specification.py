@@ -34,9 +34,9 @@ def answer(service, monkeypatch):
     def answer(identifier, function, attribute="Value"):
         read = service.read
 
-        def changed(request):
+        def changed(request, **options):
             wanted = identifier, ua.AttributeIds[attribute]
-            pairs = zip(request.NodesToRead, read(request), strict=True)
+            pairs = zip(request.NodesToRead, read(request, **options), strict=True)
             return [
                 ((item.NodeId.Identifier, item.AttributeId) == wanted and function(request)) or data
                 for item, data in pairs
@@ -122,11 +122,11 @@ def test_reads_keep_to_the_servers_limit(dcs, scripted, answer, service, monkeyp
     answer(MOST_READS, lambda _: ua.DataValue(ua.Variant(2 * is_published, ua.VariantType.UInt32)))
     read, refused = service.read, []
 
-    def limited(request):
+    def limited(request, **options):
         if len(request.NodesToRead) > 2:
             refused.append(request)
             raise ServiceError(getattr(ua.StatusCodes, code or "BadTooManyOperations"))
-        return read(request)
+        return read(request, **options)
 
     monkeypatch.setattr(service, "read", limited)
     frame = dcs.operate(scripted(), 2)
