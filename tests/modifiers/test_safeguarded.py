@@ -101,6 +101,19 @@ def test_a_steady_trend_is_followed_with_less_doubt_than_one_reading_has():
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize(
+    ("quiet", "deviations", "is_change"), [(100, 4, True), (500, 4, False), (500, 6, True)]
+)
+def test_a_plant_that_has_long_stood_still_needs_more_evidence_of_a_change(
+    quiet, deviations, is_change
+):
+    memory, noise = memory_of(bowl, []), np.array([0.003])
+    for error in [*np.random.default_rng(0).standard_normal(quiet), deviations]:
+        memory.add(Sample(MIDDLE, NONE, NONE, error * noise, MIDDLE, noise))
+    assert memory.has_changed == is_change
+
+
+@pytest.mark.slow
 def test_a_sharp_bend_in_the_model_is_not_taken_for_one_change_after_another():
     captured, _ = score(PLANTS["fermenter"], "rto", seed=1)
     assert captured > 0.95

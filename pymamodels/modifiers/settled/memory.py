@@ -21,6 +21,9 @@ _OLDEST = 200.0  # Greater ages would outweigh all evidence on how the plant wan
 _MANY, _MANY_WITH_FEEDBACK = 14, 6
 _SURPRISING = 3.5  # Standard deviations.
 _COST_OF_A_CHANGE = 5.0  # In log probability.
+# At constant odds, noise would pass for a change sooner or later. So after this many points without
+# one they fall with the square of the count, and their sum over any run is bounded.
+_LONG_UNCHANGED = 200
 _LOOK_BACK = 3
 _ANY_READING = -2.0  # The log density of a scaled reading that says nothing of the plant at rest.
 # The noise is averaged over about 20 fits, and widens a variance by at most this factor.
@@ -38,7 +41,15 @@ class Memory:
         has_feedback: Whether the points come from a running loop, and so may not quite be at rest.
     """
 
-    remembered = ("points", "baseline", "noise_is_known", "has_changed", "_past_noise")
+    remembered = (
+        "points",
+        "baseline",
+        "noise_is_known",
+        "has_changed",
+        "_past_noise",
+        "_unchanged",
+    )
+    _unchanged = 0
 
     def __init__(self, model: SampledModel) -> None:
         self.model, self._sizes, self.has_feedback = model, model.scales.outputs, False
@@ -136,7 +147,7 @@ class Memory:
             points = self._without_a_false_start(points, surfaces)
         while len(points) > self._most:  # A checkpoint may bring more than are kept now.
             points = thinned(points)
-        self.points = points
+        self.points, self._unchanged = points, 0 if self.has_changed else self._unchanged + 1
         self.baseline.fit(self.points, surfaces or self.surfaces)
         self._fitted = None
 
@@ -199,10 +210,11 @@ class Memory:
         """Choose the likeliest cause of a surprise: the surface bends more than it seemed, the
         plant has changed since one of the last points, or the point before was a bad reading.
         """
+        cost = _COST_OF_A_CHANGE + 2 * np.log(max(self._unchanged / _LONG_UNCHANGED, 1.0))
 
         def probability(option: Points) -> float:
             changes = int(np.count_nonzero(np.diff(option.drift)))
-            return float(self._evidence(option, surfaces).sum()) - _COST_OF_A_CHANGE * changes
+            return float(self._evidence(option, surfaces).sum() - cost * changes)
 
         rows = np.arange(len(points))
         changed = [

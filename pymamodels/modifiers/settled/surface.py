@@ -132,6 +132,7 @@ class _Contrasts:
     def __init__(self, observed: Observed, noise_is_known: bool) -> None:
         self.points, self.sites, self.values, noise = observed
         self.common = by_constants(self.sites, self.sites)
+        self._changes: dict[tuple[float, float], Array] = {}
         root = np.linalg.cholesky(noise + np.diag(_JITTER * (1 + np.diag(noise))))
         whitening = solve_triangular(root, np.eye(len(root)), lower=True)
         level = whitening.sum(axis=1)
@@ -148,9 +149,11 @@ class _Contrasts:
 
     def changes(self, wandering: tuple[float, float]) -> Array:
         """The covariance of the plant's changes. One moves the level, and tilts the surface."""
-        (step, trend), drift, ages = wandering, self.points.drift, self.points.ages
-        sizes = np.minimum.outer(drift, drift) + step * np.minimum.outer(ages, ages)
-        return np.asarray((sizes + trend * np.outer(ages, ages)) * self._nearness)
+        if wandering not in self._changes:
+            (step, trend), drift, ages = wandering, self.points.drift, self.points.ages
+            sizes = np.minimum.outer(drift, drift) + step * np.minimum.outer(ages, ages)
+            self._changes[wandering] = (sizes + trend * np.outer(ages, ages)) * self._nearness
+        return self._changes[wandering]
 
     @cached_property
     def _nearness(self) -> Array:
