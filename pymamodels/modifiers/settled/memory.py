@@ -22,7 +22,7 @@ _MANY, _MANY_WITH_FEEDBACK = 14, 6
 _SURPRISING = 3.5  # Standard deviations.
 _COST_OF_A_CHANGE = 5.0  # In log probability.
 # At constant odds, noise would pass for a change sooner or later. So after this many points without
-# one they fall with the square of the count, and their sum over any run is bounded.
+# one they fall with the square of the count, and their sum until the next is bounded.
 _LONG_UNCHANGED = 200
 _LOOK_BACK = 3
 _ANY_READING = -2.0  # The log density of a scaled reading that says nothing of the plant at rest.
