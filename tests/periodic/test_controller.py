@@ -80,6 +80,30 @@ def test_noisy_slopes_do_not_make_a_flat_orbit_zigzag():
     assert float(loss) < 0.09 and float(input_error) < 3
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", [0, 1])
+def test_noise_does_not_pass_for_slopes_that_change_with_time(seed):
+    _, input_error, _ = judge(*priced_loop(PRICED["cold store"], "estimated", True, seed))
+    assert float(input_error) < 1.1
+
+
+def test_a_surprise_in_one_output_leaves_the_slopes_of_the_others():
+    plant, controller = priced_loop(PRICED["water tower"], "estimated", noisy=False)
+    simulate(plant, controller, 10 * controller.period, reference=None)
+    learner = controller.modifiers.estimator
+    rows, shapes = learner._weights.shape
+
+    def variances():
+        return np.diag(learner.covariance)[-rows * shapes :].reshape(rows, shapes)[:, 0].copy()
+
+    level, power = variances()
+    for _ in range(2):  # The first jump counts as a spike.
+        readings = plant.measure()
+        plant.step(controller.step(readings | {"power": readings["power"] + 1.0}).inputs)
+    assert variances()[0] <= level
+    assert variances()[1] > 100 * power
+
+
 def test_a_lone_wild_reading_changes_nothing():
     def moves(spike):
         plant, controller = (

@@ -12,7 +12,7 @@ from pymamodels.estimation.estimator import Reading
 from pymamodels.estimation.periodic.corrections import PhaseCorrections, by_point
 from pymamodels.estimation.periodic.noise import NoiseLevel
 from pymamodels.estimation.periodic.observer import PhaseEstimator
-from pymamodels.estimation.periodic.priors import SIZES, likeliest_size, replace_prior
+from pymamodels.estimation.periodic.priors import FIRST_SIZES, likeliest_size, replace_prior
 from pymamodels.estimation.periodic.shapes import Shapes
 from pymamodels.stages.numeric import Response
 from pymamodels.storage.saved import Saved
@@ -56,7 +56,7 @@ class PhaseKalmanFilter(PhaseEstimator):
         self._weights: Array = np.zeros((count, shapes.count if shapes else 0))
         self._weighted = slice(self._offsets.stop, self._offsets.stop + self._weights.size)
         self._kinds = np.tile(shapes.kinds if shapes else np.zeros(0, int), count)
-        self._priors: Array = np.array([sizes[0] for sizes in SIZES])
+        self._priors: Array = np.array(FIRST_SIZES)
         self._origin: Array | None = None
         self._across_phases = _COMMON_OFFSET**2 + _PHASE_OFFSET**2 * np.eye(period)
         self.covariance = self._first_covariance()
@@ -69,7 +69,7 @@ class PhaseKalmanFilter(PhaseEstimator):
     def upgrade_state(self, saved: Saved) -> None:
         """Earlier files have one prior for all weights, and a shrinkage that it replaces."""
         if "priors" not in saved:
-            saved["priors"] = np.full(len(SIZES), _FORMER_PRIOR)
+            saved["priors"] = np.full(len(FIRST_SIZES), _FORMER_PRIOR)
             saved.pop("unproven")
             if start := saved.starts.get("covariance"):
                 first = noted_starts(self)["covariance"]
@@ -81,13 +81,15 @@ class PhaseKalmanFilter(PhaseEstimator):
         self.covariance[states, states] = np.diag(_STATES * self._sizes[states]) ** 2
         return super().restart(reading)
 
-    def forget(self, share: float) -> None:
+    def forget(self, share: float | Array) -> None:
         """Allow for a change of the slopes by `share` of their first uncertainty.
 
-        Harmonics and products shrink meanwhile, or they would seem evidence for a wider prior.
+        It is one number, or one for each disturbance. Harmonics and products shrink meanwhile, or
+        they would seem evidence for a wider prior.
         """
         places, priors = np.r_[self._weighted], self._priors[self._kinds] ** 2
-        kept = np.where(self._kinds, np.sqrt(1 - min(share, 1.0) ** 2), 1.0)
+        share = np.broadcast_to(np.reshape(share, (-1, 1)), self._weights.shape).ravel()
+        kept = np.where(self._kinds, np.sqrt(1 - np.minimum(share, 1.0) ** 2), 1.0)
         self._weights *= kept.reshape(self._weights.shape)
         self.covariance[places] *= kept[:, None]
         self.covariance[:, places] *= kept
@@ -175,11 +177,14 @@ class PhaseKalmanFilter(PhaseEstimator):
         self._loosen_offsets(drift * variances / (_OFFSET_MEMORY * max(period, 1 / pace)))
 
     def _doubt(self, effect: Array, unexplained: Array) -> None:
-        """The plant has changed, or is not as linear as it seemed: what was learned counts less."""
+        """The plant has changed, or is not as linear as it seemed: what was learned counts less.
+
+        Only of the outputs that were surprised: a level's slopes, for one, are slow to learn again.
+        """
         sizes = np.minimum(_as_disturbances(effect, unexplained), _COMMON_OFFSET)
         self._loosen_offsets(sizes**2)
         self.doubt = float(sizes.max() / _COMMON_OFFSET)
-        self.forget(self.doubt)
+        self.forget(sizes / _COMMON_OFFSET)
 
     def _loosen_offsets(self, variances: Array) -> None:
         count, offsets = len(variances), self._offsets
