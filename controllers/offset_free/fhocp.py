@@ -5,7 +5,7 @@ from typing import Any, Unpack
 import numpy as np
 import pyomo.environ as pyo
 
-from pymamodels.checks import PerName, per_name
+from pymamodels.checks import PerName
 from pymamodels.layers.chain import Chain
 from pymamodels.layers.terms.modifiers import add_output_modifiers, with_output_modifiers
 from pymamodels.layers.terms.settings import Terms, lists_terms
@@ -51,8 +51,8 @@ class FHOCP(Chain):
         self.process.require_economics("economic MPC")
         names, unit = self.process.input_names, model.scales.cost / self.process.input_ranges**2
         costs = self.add_terms(terms)
-        target_penalty = self.process.source.named("target_penalty", target_penalty)
-        weights = per_name("target_penalty", target_penalty, names, _TARGET_WEIGHT * unit)
+        usual = _TARGET_WEIGHT * unit
+        weights = self.process.source.per_name("target_penalty", target_penalty, names, usual)
         self.target_weight = settable(names, value=weights)
         self.target_input = settable(names, value=self.process.initial_inputs)
         distances = (

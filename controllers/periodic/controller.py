@@ -5,7 +5,7 @@ from typing import Any, Literal, Unpack
 
 import numpy as np
 
-from pymamodels.checks import Array, check_mapping, check_names, count, finite
+from pymamodels.checks import Array, check_names, count, finite
 from pymamodels.controllers.periodic.anchor import Anchor
 from pymamodels.controllers.periodic.ring import Ring
 from pymamodels.controllers.periodic.tracker import OF_THE_ORBIT, OrbitTracker
@@ -227,8 +227,7 @@ def _repeating(
         values = [finite(f"forecast[{name!r}]", value) for value in series]
         return lambda time: values[(round(time / model.sample_time) + first_phase) % period]
 
-    named = model.process.source.named("forecast", forecast)
-    given = check_mapping("forecast", named, model.process.disturbance_names)
+    given = model.process.source.mapping("forecast", forecast, model.process.disturbance_names)
     return {
         name: repeat(name, each) if np.shape(each) == (period,) else each
         for name, each in given.items()

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import pyomo.environ as pyo
 
-from pymamodels.checks import Array, check_mapping, finite
+from pymamodels.checks import Array, finite
 from pymamodels.errors import InputError, SolveError
 from pymamodels.layers.chain import check_length
 from pymamodels.layers.modified_chain import ModifiedChain
@@ -60,7 +60,7 @@ class Ring(ModifiedChain):
         super().__init__(model, check_length(model, "period", period), slopes, name)
         self.process.require_economics("a periodic plan")
         self.period, self.ends = period, []
-        self._set_disturbances(self.process.source.named("disturbances", disturbances))
+        self._set_disturbances(disturbances)
         self._close()
         costs = self.add_terms(read_terms(self.process, terms, WITHOUT_END), move_weight=0.0)
         effort = sum([*costs.moves.values(), *costs.tracking.values()])
@@ -119,7 +119,7 @@ class Ring(ModifiedChain):
 
     def _set_disturbances(self, given: Any) -> None:
         known = self.process.disturbance_names
-        for name, values in check_mapping("disturbances", given, known).items():
+        for name, values in self.process.source.mapping("disturbances", given, known).items():
             setting = f"disturbances[{name!r}]"
             series = list(values) if np.ndim(values) else [values] * self.period
             if len(series) != self.period:

@@ -1,13 +1,14 @@
 """`ScenarioTree`: the optimal control problem over a scenario tree."""
 
 from collections.abc import Mapping, Sequence
+from functools import partial
 from itertools import pairwise
 from typing import TYPE_CHECKING, Any, Literal, TypeAlias, Unpack
 
 import numpy as np
 import pyomo.environ as pyo
 
-from pymamodels.checks import PerName, check_names, per_name
+from pymamodels.checks import PerName, check_names
 from pymamodels.controllers.robust.policies import add_affine_policy
 from pymamodels.layers.layer import MOVE_WEIGHT
 from pymamodels.layers.scenarios import Node, Scenarios
@@ -33,8 +34,10 @@ _TIE_BREAK = 1e-3
 def as_scenarios(process: Process, given: ScenarioChoice) -> Scenarios:
     if isinstance(given, Scenarios):
         return given
-    named = process.source.named("scenarios", given)
-    return Scenarios({} if named is None else named)
+    named = partial(process.source.named, "scenarios")
+    if isinstance(given, list | tuple):
+        return Scenarios(list(map(named, given)))
+    return Scenarios({} if given is None else named(given))
 
 
 class ScenarioTree(Tree):
@@ -131,9 +134,8 @@ class ScenarioTree(Tree):
 
     def _variability(self, penalty: PerName | None) -> Any:
         names = self.process.state_names
-        penalty = self.process.source.named("variability_penalty", penalty, names)
-        weights = zip(names, per_name("variability_penalty", penalty, names, 0.0), strict=True)
-        chosen = {name: weight for name, weight in weights if weight}
+        weights = self.process.source.per_name("variability_penalty", penalty, names, 0.0)
+        chosen = {name: weight for name, weight in zip(names, weights, strict=True) if weight}
         self.variability_weight = settable(chosen, value=list(chosen.values()))
         return sum(
             self.variability_weight[name] * (first.end[name] - second.end[name]) ** 2

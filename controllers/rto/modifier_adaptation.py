@@ -7,7 +7,7 @@ from typing import Any, Literal, Unpack
 
 import numpy as np
 
-from pymamodels.checks import Array, by_name, check_mapping, check_names, finite, fraction, listing
+from pymamodels.checks import Array, by_name, check_names, finite, fraction, listing
 from pymamodels.controllers.rto.modified_problem import ModifiedProblem
 from pymamodels.controllers.rto.next_point import NextPoint
 from pymamodels.controllers.rto.settings import check_model, check_move_limits, estimator_for
@@ -143,7 +143,7 @@ class ModifierAdaptation(Controller):
     def predict(self, inputs: Mapping[str, float]) -> dict[str, float]:
         """The outputs that the plant is expected to settle at. Inputs left out stay as they are."""
         names = self.process.input_names
-        given = by_name(names, self.inputs) | check_mapping("inputs", inputs, names)
+        given = by_name(names, self.inputs) | self.process.source.mapping("inputs", inputs, names)
         values = np.array([finite(f"inputs[{name!r}]", given[name]) for name in names])
         return by_name(self.process.output_names, self._expect(values).outputs)
 

@@ -136,8 +136,9 @@ def _controlled(given: Sequence[str] | None, optimizer: ModifierAdaptation) -> t
     process = optimizer.process
     if given is None:
         return process.input_names
-    names = tuple(dict.fromkeys([given] if isinstance(given, str) else given))
-    check_names("controlled", names, process.output_names + process.input_names)
+    known = process.output_names + process.input_names
+    listed = process.source.named("controlled", [given] if isinstance(given, str) else given, known)
+    check_names("controlled", names := tuple(dict.fromkeys(listed)), known)
     if len(names) < len(process.input_names):
         raise InputError(
             f"controlled: {len(names)} setpoints cannot decide {len(process.input_names)} inputs. "

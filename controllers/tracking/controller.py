@@ -6,7 +6,7 @@ from typing import Any, Unpack
 
 import numpy as np
 
-from pymamodels.checks import Array, check_mapping, count, finite, per_name
+from pymamodels.checks import Array, count, finite, per_name
 from pymamodels.controllers.tracking.problems import (
     TrackingProblem,
     TrackingTarget,
@@ -89,8 +89,7 @@ class TrackingMPC(Controller):
 
     def track(self, setpoints: Mapping[str, float | Band]) -> None:
         """Replace all setpoints and their schedules by numbers or bands, from the next step on."""
-        named = self.process.source.named("setpoints", setpoints)
-        given = check_mapping("setpoints", named, self._names)
+        given = self.process.source.mapping("setpoints", setpoints, self._names)
         for name, each in given.items():
             for side in (each.lower or 0, each.upper or 0) if isinstance(each, Band) else [each]:
                 finite(f"setpoints[{name!r}]", side)

@@ -11,7 +11,6 @@ from scipy.special import chdtri
 from pymamodels.checks import (
     Array,
     PerName,
-    check_mapping,
     check_names,
     count,
     finite,
@@ -113,7 +112,7 @@ class MovingHorizonEstimator(Estimator):
         self.parameters = unknowns.parameters.names
         if not unknowns.measurement_noise.all():
             raise InputError("measurement_noise: 0 is an infinite weight. Pass a small number.")
-        delays = check_mapping("delays", self.delays, process.output_names)
+        delays = process.source.mapping("delays", self.delays, process.output_names)
         self.output_delays = [
             count(f"delays[{name!r}]", delays.get(name, 0), 0) for name in process.output_names
         ]
@@ -125,8 +124,8 @@ class MovingHorizonEstimator(Estimator):
         self.window = EstimationWindow(
             unknowns,
             horizon,
-            read_bounds("bounds", self.bounds, [*process.state_names, *self.parameters]),
-            read_bounds("disturbance_bounds", self.disturbance_bounds, disturbed),
+            read_bounds(process, "bounds", self.bounds, [*process.state_names, *self.parameters]),
+            read_bounds(process, "disturbance_bounds", self.disturbance_bounds, disturbed),
         )
         solver = self.model.solver if self.solver is None else self.solver
         self._solver = BlockSolver(self.window, solver)
@@ -152,7 +151,7 @@ class MovingHorizonEstimator(Estimator):
         They count from the next step on.
         """
         names = self.model.process.output_names
-        given = check_mapping("measurements", measurements, names)
+        given = self.model.process.source.mapping("measurements", measurements, names)
         values = {name: finite(f"measurements[{name!r}]", value) for name, value in given.items()}
         self._check_age("age", count("age", age, least=0), self.window.horizon)
         if age > self.newest:

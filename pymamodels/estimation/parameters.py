@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from pymamodels.checks import Array, PerName, check_names, per_name
+from pymamodels.checks import Array, PerName, check_names
 from pymamodels.errors import InputError
 from pymamodels.modeling.process import Process
 
@@ -23,7 +23,8 @@ class Parameters:
         self.places = [process.parameter_names.index(name) for name in self.names]
         self.guesses: Array = self._all[self.places]
         self.sizes: Array = np.where(self.guesses == 0, 1.0, np.abs(self.guesses))
-        self.noise = per_name("parameter_noise", noise, self.names, self.sizes / 1000)
+        usual = self.sizes / 1000
+        self.noise = process.source.per_name("parameter_noise", noise, self.names, usual)
 
     def moved(self, values: Array, change: Array) -> Array:
         """A linearized update overshoots from far off, and may not change a sign in one step."""

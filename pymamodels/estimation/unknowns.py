@@ -5,10 +5,11 @@ from typing import Any, Protocol, TypeAlias
 
 import numpy as np
 
-from pymamodels.checks import Array, PerName, check_mapping, per_name, sides
+from pymamodels.checks import Array, PerName, sides
 from pymamodels.errors import InputError
 from pymamodels.estimation.disturbances import Augmentation
 from pymamodels.estimation.parameters import Parameters
+from pymamodels.modeling.process import Process
 from pymamodels.stages.numeric import Conditions, Response, Result
 from pymamodels.stages.sampled import SampledModel
 
@@ -49,6 +50,7 @@ class Unknowns:
         self.on_states, self.on_outputs = parts.on_states, parts.on_outputs
         self.parameters = estimated = Parameters(process, given.parameters, given.parameter_noise)
         self.persistence, states = float(persists), process.state_names
+        per_name = process.source.per_name
         self.scales = np.concatenate([scales.states, parts.scales, estimated.sizes])
         self.measurement_noise = per_name(
             "measurement_noise", given.measurement_noise, process.output_names, scales.outputs / 200
@@ -95,11 +97,11 @@ class Unknowns:
 
 
 def read_bounds(
-    setting: str, given: BoundsByName | None, names: list[str]
+    process: Process, setting: str, given: BoundsByName | None, names: list[str]
 ) -> dict[str, tuple[float, float]]:
     """Check bounds by name, and turn open sides into infinities."""
     bounds = {}
-    for name, pair in check_mapping(setting, given, names).items():
+    for name, pair in process.source.mapping(setting, given, names).items():
         place = f"{setting}[{name!r}]"
         lower, upper = sides(place, pair)
         if not lower < upper:

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from pymamodels.checks import Array, PerName, check_names, listing, not_negative, per_name
+from pymamodels.checks import Array, PerName, check_names, listing, not_negative
 from pymamodels.errors import InputError, SolveError
 from pymamodels.estimation.unknowns import read_bounds
 from pymamodels.fitting.experiments import Experiment, read_experiments
@@ -72,13 +72,8 @@ def fit(
     check_names("loss", [loss], ["robust", "squares"])
     if not_negative("holdout", holdout) >= 1:
         raise InputError(f"holdout: {holdout!r} leaves nothing to fit. Pass a share below 1.")
-    limits = read_bounds("bounds", process.source.named("bounds", bounds), names)
-    given = per_name(
-        "noise",
-        process.source.named("noise", noise, process.output_names),
-        process.output_names,
-        np.nan,
-    )
+    limits = read_bounds(process, "bounds", bounds, names)
+    given = process.source.per_name("noise", noise, process.output_names, np.nan)
     experiments, notes = read_experiments(model, log, columns, log_format)
     fitter = _Fitter(FitProblem(model, experiments, names, limits), given, loss == "robust")
     rows = np.arange(len(fitter.readings))

@@ -13,11 +13,9 @@ from pymamodels.checks import (
     Array,
     PerName,
     by_name,
-    check_mapping,
     check_names,
     listing,
     number,
-    per_name,
 )
 from pymamodels.errors import InputError, SolveError
 from pymamodels.estimation.default import filter_from
@@ -97,8 +95,8 @@ class Controller(Explaining):
         self.sample_time, process = model.sample_time, model.process
         self.supervisor = Supervisor(model, checks, self.reads_settled_points)
         self.is_advisory = False
-        move_limits = process.source.named("move_limits", move_limits)
-        self.move_limits = per_name("move_limits", move_limits, process.input_names, np.inf)
+        names = process.input_names
+        self.move_limits = process.source.per_name("move_limits", move_limits, names, np.inf)
         self._known_ahead = self._schedules(forecast)
         self._told_now = self._schedules(None)
         self.estimator = None if estimator is None else estimator.attach(model)
@@ -251,9 +249,7 @@ class Controller(Explaining):
     def _read(self, measurements: Mapping[str, float]) -> Reading:
         process = self.process
         known = (*process.output_names, *process.disturbance_names, *process.input_names)
-        given = check_mapping(
-            "measurements", process.source.named("measurements", measurements, known), known
-        )
+        given = process.source.mapping("measurements", measurements, known)
         if absent := [name for name in process.output_names if name not in given]:
             raise InputError(
                 f"measurements: there is none for {listing(absent)}. Pass every output, with "

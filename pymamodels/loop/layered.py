@@ -61,8 +61,7 @@ class Layered:
 
         The other inputs take over their work. An empty mapping frees them all.
         """
-        named = self.process.source.named("values", values)
-        given = check_mapping("values", named, self.process.input_names)
+        given = self.process.source.mapping("values", values, self.process.input_names)
         held = {name: finite(f"values[{name!r}]", value) for name, value in given.items()}
         for part in self._parts():
             part.held = dict(held)

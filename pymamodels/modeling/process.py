@@ -112,7 +112,7 @@ class Process:
         self._read_scaling(found, first)
         self._read_units(found, units)
         signals = self.input_names + self.disturbance_names + self.output_names
-        named = check_mapping("delays", self.source.named("delays", delays, signals), signals)
+        named = self.source.mapping("delays", delays, signals)
         self.delays = read_delays(named, self.kind)
         self._adapt_to_solvers(first)
 
@@ -135,7 +135,7 @@ class Process:
 
     def with_parameters(self, values: Mapping[Any, float]) -> Self:
         """The same process with other values of some parameters."""
-        given = check_mapping("values", self.source.named("values", values), self.parameter_names)
+        given = self.source.mapping("values", values, self.parameter_names)
         changes = {name: finite(f"values[{name!r}]", value) for name, value in given.items()}
         changed = copy.copy(self)
         changed.first_values = self.first_values | changes

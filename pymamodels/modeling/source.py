@@ -1,6 +1,6 @@
 """`Source`: the way back from the user's own components to a process's names and equations."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -10,7 +10,7 @@ from pyomo.core.base.indexed_component_slice import IndexedComponent_slice
 from pyomo.core.expr.numvalue import NumericValue
 from pyomo.util.slices import slice_component_along_sets
 
-from pymamodels.checks import check_names, listing
+from pymamodels.checks import Array, check_mapping, check_names, listing, per_name
 from pymamodels.errors import InputError
 from pymamodels.modeling.corrections import in_terms_of_outputs
 from pymamodels.modeling.extraction import Extraction
@@ -60,6 +60,14 @@ class Source:
             groups = (self.named(setting, each, known) for each in given)
             return [name for each in groups for name in (each if type(each) is list else [each])]
         return given
+
+    def mapping(self, setting: str, given: Any, known: Collection[str]) -> dict[str, Any]:
+        """`check_mapping`, for keys that may be components."""
+        return check_mapping(setting, self.named(setting, given, known), known)
+
+    def per_name(self, setting: str, given: Any, names: Sequence[str], usual: Any) -> Array:
+        """`per_name`, for keys that may be components."""
+        return per_name(setting, self.named(setting, given, names), names, usual)
 
     def node(self, setting: str, given: Any) -> int:
         """The node of one quantity, given as a component or by name. Like the economics and the

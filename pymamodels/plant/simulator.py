@@ -16,7 +16,6 @@ from pymamodels.checks import (
     finite,
     fraction,
     listing,
-    per_name,
 )
 from pymamodels.errors import InputError
 from pymamodels.modeling.process import Process, check_process
@@ -82,13 +81,14 @@ class Simulator:
         self._refines = collocation is None and process.kind == "continuous"
         if callable(noise):
             check_function("noise", noise, "generator", "true_outputs")
-        self._sensor = noise if callable(noise) else _gaussian(noise, process.output_names)
+        self._sensor = noise if callable(noise) else _gaussian(noise, process)
         self._generator = np.random.default_rng(count("seed", seed, least=0))
-        self._parameters = Schedules(
-            "parameters", parameters, process.parameter_names, self.sample_time
-        )
-        self._disturbances = Schedules(
-            "disturbances", disturbances, process.disturbance_names, self.sample_time
+        self._parameters, self._disturbances = (
+            Schedules(setting, process.source.named(setting, given, names), names, self.sample_time)
+            for setting, given, names in (
+                ("parameters", parameters, process.parameter_names),
+                ("disturbances", disturbances, process.disturbance_names),
+            )
         )
         self.steps_taken = 0
         self._transport = Transport(process, self.sample_time)
@@ -170,14 +170,14 @@ class Simulator:
 
     def _input_array(self, inputs: Mapping[str, float]) -> Array:
         names = self.process.input_names
-        given = check_mapping("inputs", inputs, names)
+        given = self.process.source.mapping("inputs", inputs, names)
         if absent := [name for name in names if name not in given]:
             raise InputError(f"inputs: there is no value for {listing(absent)}. Pass every input.")
         return np.array([finite(f"inputs[{name!r}]", given[name]) for name in names])
 
     def _start(self, start: Mapping[str, float] | None) -> None:
         process = self.process
-        given = check_mapping("start", start, process.input_names + process.state_names)
+        given = process.source.mapping("start", start, process.input_names + process.state_names)
         values = {name: finite(f"start[{name!r}]", value) for name, value in given.items()}
         defaults = by_name(process.input_names, process.initial_inputs)
         self._inputs = np.array([values.get(name, value) for name, value in defaults.items()])
@@ -211,8 +211,9 @@ class Simulator:
         self._measured = outputs | measured
 
 
-def _gaussian(noise: PerName, names: tuple[str, ...]) -> Sensor:
-    deviations = per_name("noise", noise, names, 0.0)
+def _gaussian(noise: PerName, process: Process) -> Sensor:
+    names = process.output_names
+    deviations = process.source.per_name("noise", noise, names, 0.0)
 
     def sensor(generator: np.random.Generator, outputs: dict[str, float]) -> dict[str, float]:
         errors = deviations * generator.standard_normal(len(names))

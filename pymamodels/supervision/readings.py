@@ -8,7 +8,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from pymamodels.checks import Array, check_mapping, count, positive
+from pymamodels.checks import Array, count, positive
 from pymamodels.errors import SolveError
 from pymamodels.estimation.unknowns import read_bounds
 from pymamodels.stages.sampled import SampledModel
@@ -69,9 +69,8 @@ class ReadingChecks:
     def _start(self, model: SampledModel, is_at_rest: bool) -> None:
         self.model, process = model, model.process
         names = [*process.output_names, *process.disturbance_names, *process.input_names]
-        ranges = process.source.named("ranges", self.ranges, names)
-        rates = check_mapping("rates", process.source.named("rates", self.rates, names), names)
-        self._ranges = read_bounds("ranges", ranges, names)
+        rates = process.source.mapping("rates", self.rates, names)
+        self._ranges = read_bounds(process, "ranges", self.ranges, names)
         self._rates = {name: positive(f"rates[{name!r}]", rate) for name, rate in rates.items()}
         settling = model.scales.settling_samples
         self._patience = (1 if is_at_rest else 3) if self.patience is None else self.patience

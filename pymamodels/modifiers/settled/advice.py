@@ -163,7 +163,7 @@ class Preview:
         layer, given = self._layer, advice.offsets if residuals is None else residuals
         offsets = given + np.zeros(len(advice.slopes))
         parts = advice.slopes, advice.reference, advice.curvature, advice.region, advice.margins
-        problem = [np.array(each) for each in (*parts, offsets)]
+        problem = [np.array(each) for each in (*parts, advice.anchor, offsets)]
         if not (self._solved and all(map(np.array_equal, self._solved, problem))):
             self._solved = []
             layer.set_conditions(self._conditions(advice.reference, offsets))

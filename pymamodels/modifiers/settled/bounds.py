@@ -115,7 +115,7 @@ def _hidden_limits(process: Process) -> list[str]:
 
 def _for_measured_limits(process: Process, setting: str, given: PerName) -> Array:
     names, measured = list(process.limits), measured_limits(process)
-    values = per_name(setting, given, names, np.nan)
+    values = process.source.per_name(setting, given, names, np.nan)
     if absent := [name for name in measured if np.isnan(values[names.index(name)])]:
         raise InputError(
             f"{setting}: there is none for {listing(absent)}, whose limit would go unprotected. "

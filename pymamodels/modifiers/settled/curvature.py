@@ -6,7 +6,7 @@ from itertools import product
 
 import numpy as np
 
-from pymamodels.checks import Array, by_name, check_mapping, check_names, count, finite, positive
+from pymamodels.checks import Array, by_name, check_names, count, finite, positive
 from pymamodels.errors import InputError, SolveError
 from pymamodels.modeling.process import Process, check_process
 from pymamodels.modifiers.base import derivatives
@@ -82,7 +82,7 @@ class _Family:
         check_names("plant", process.input_names, plant.input_names)
         check_names("plant", plant.input_names, process.input_names)
         check_names("plant", self.limits, {*plant.limits, *plant.output_names})
-        given = check_mapping("parameters", ranges, plant.parameter_names)
+        given = plant.source.mapping("parameters", ranges, plant.parameter_names)
         self.ranges = {name: _range(f"parameters[{name!r}]", pair) for name, pair in given.items()}
         self.size = len(process.input_names) + len(self.ranges)
         self._model, self._plant = SampledModel(process, 1.0), SampledModel(plant, 1.0)

@@ -15,7 +15,6 @@ from pymamodels.checks import (
     fraction,
     listing,
     not_negative,
-    per_name,
 )
 from pymamodels.errors import InputError, SolveError
 from pymamodels.modifiers.base import Modifiers
@@ -99,7 +98,7 @@ class Safeguarded(SettledEstimator):
         self.confidence, self.noise = confidence, noise
 
     def start(self) -> None:
-        names = self.process.output_names
+        names, per_name = self.process.output_names, self.process.source.per_name
         self._memory = Memory(self.model)
         self._memory.has_feedback = True
         self._generator = np.random.default_rng(self.seed)

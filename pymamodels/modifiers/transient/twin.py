@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from pymamodels.checks import Array, PerName, count, per_name, positive
+from pymamodels.checks import Array, PerName, count, positive
 from pymamodels.errors import InputError
 from pymamodels.estimation.estimator import Reading
 from pymamodels.modifiers.transient.estimator import TransientEstimator
@@ -57,6 +57,7 @@ class TwinEstimator(TransientEstimator):
         if self.time_constant is not None:
             samples = self.time_constant / model.sample_time
         self._samples, names = max(samples, 0.5), process.input_names
+        per_name = process.source.per_name
         self._largest = per_name("excitation", self.excitation, names, LARGEST)
         if (self._largest > 0.5).any():
             raise InputError("excitation: it is a share of an input's range. Pass at most 0.5.")
