@@ -152,11 +152,10 @@ class Safeguarded(SettledEstimator):
         return replace(expand(memory, inputs, disturbances).advice, errors=errors)
 
     def residuals_at(self, inputs: Array, disturbances: Array) -> Array | None:
-        return (
-            self._memory.predict(inputs[None], disturbances)[0][0]
-            if len(self._memory.points)
-            else None
-        )
+        return self._expected(inputs, disturbances) if len(self._memory.points) else None
+
+    def _expected(self, inputs: Array, disturbances: Array) -> Array:
+        return np.asarray(self._memory.predict(inputs[None], disturbances)[0][0])
 
     def _if_worth_the_way(self, best: Advice, inputs: Array, experiments: Experiments) -> Advice:
         """`best`, or a step too short to upset a limit if the way costs more than it earns."""
@@ -205,7 +204,7 @@ class Safeguarded(SettledEstimator):
         start = self.model.working_point()[1].inputs
         with suppress(SolveError):
             first, last = (
-                preview.plant_at(at, self._memory.predict(at[None], preview.disturbances)[0][0])
+                preview.plant_at(at, self._expected(at, preview.disturbances))
                 for at in (start, place)
             )
             return abs(first.cost - last.cost)
