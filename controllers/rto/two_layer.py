@@ -138,7 +138,8 @@ def _controlled(given: Sequence[str] | None, optimizer: ModifierAdaptation) -> t
         return process.input_names
     known = process.output_names + process.input_names
     listed = process.source.named("controlled", [given] if isinstance(given, str) else given, known)
-    check_names("controlled", names := tuple(dict.fromkeys(listed)), known)
+    names = tuple(dict.fromkeys(listed))
+    check_names("controlled", names, known)
     if len(names) < len(process.input_names):
         raise InputError(
             f"controlled: {len(names)} setpoints cannot decide {len(process.input_names)} inputs. "

@@ -243,8 +243,8 @@ class Controller(Explaining):
         return self._told_now.at(ahead, self._known_ahead.at(self.steps_taken + ahead, others))
 
     def _schedules(self, forecast: Mapping[str, Schedule] | None) -> Schedules:
-        forecast = self.process.source.named("forecast", forecast)
-        return Schedules("forecast", forecast, self.process.disturbance_names, self.sample_time)
+        names = self.process.disturbance_names
+        return self.process.source.schedules("forecast", forecast, names, self.sample_time)
 
     def _read(self, measurements: Mapping[str, float]) -> Reading:
         process = self.process

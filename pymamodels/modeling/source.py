@@ -16,6 +16,7 @@ from pymamodels.modeling.corrections import in_terms_of_outputs
 from pymamodels.modeling.extraction import Extraction
 from pymamodels.modeling.roles import entries, resolve
 from pymamodels.modeling.timeline import Timeline
+from pymamodels.schedules import Schedules
 
 
 class Source:
@@ -68,6 +69,12 @@ class Source:
     def per_name(self, setting: str, given: Any, names: Sequence[str], usual: Any) -> Array:
         """`per_name`, for keys that may be components."""
         return per_name(setting, self.named(setting, given, names), names, usual)
+
+    def schedules(
+        self, setting: str, given: Any, names: Sequence[str], sample_time: float
+    ) -> Schedules:
+        """`Schedules`, for keys that may be components."""
+        return Schedules(setting, self.named(setting, given, names), names, sample_time)
 
     def node(self, setting: str, given: Any) -> int:
         """The node of one quantity, given as a component or by name. Like the economics and the

@@ -20,7 +20,7 @@ from pymamodels.checks import (
 from pymamodels.errors import InputError
 from pymamodels.modeling.process import Process, check_process
 from pymamodels.plant.transport import Transport
-from pymamodels.schedules import Schedule, Schedules
+from pymamodels.schedules import Schedule
 from pymamodels.stages.collocation import Collocation
 from pymamodels.stages.integrator import integrate
 from pymamodels.stages.numeric import Conditions, Response
@@ -83,12 +83,11 @@ class Simulator:
             check_function("noise", noise, "generator", "true_outputs")
         self._sensor = noise if callable(noise) else _gaussian(noise, process)
         self._generator = np.random.default_rng(count("seed", seed, least=0))
-        self._parameters, self._disturbances = (
-            Schedules(setting, process.source.named(setting, given, names), names, self.sample_time)
-            for setting, given, names in (
-                ("parameters", parameters, process.parameter_names),
-                ("disturbances", disturbances, process.disturbance_names),
-            )
+        self._parameters = process.source.schedules(
+            "parameters", parameters, process.parameter_names, self.sample_time
+        )
+        self._disturbances = process.source.schedules(
+            "disturbances", disturbances, process.disturbance_names, self.sample_time
         )
         self.steps_taken = 0
         self._transport = Transport(process, self.sample_time)

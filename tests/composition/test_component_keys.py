@@ -1,4 +1,4 @@
-"""Whatever takes names takes the user's components too, with the same effect."""
+"""Settings take the user's components in place of names, with the same effect."""
 
 import numpy as np
 import pyomo.environ as pyo

@@ -13,6 +13,7 @@ from pymamodels.checks import Array
 # The least harmonic stands for a plant that does not change with time. It must be next to nothing:
 # slopes that vary by 1% over the period can shift the orbit by 1% of an input's range.
 SIZES = ((0.4,), (0.0005, 0.005, 0.03, 0.2), (0.06, 0.4))
+# Checkpoints note these, and would take other ones for an edited setting.
 FIRST_SIZES = (0.4, 0.005, 0.06)
 _COST_OF_A_STEP = 5.0  # In log probability.
 
