@@ -6,6 +6,7 @@ from pymamodels import Simulator, SolveError, simulate
 from pymamodels.controllers import OffsetFreeEMPC
 from pymamodels.controllers.offset_free.target import Target
 from pymamodels.modifiers import Advice, Safeguarded, Sample, SteadyStateDetector
+from pymamodels.modifiers.settled.advice import Preview
 from pymamodels.modifiers.settled.memory import Memory
 from pymamodels.modifiers.settled.search import expand
 from pymamodels.solver import BlockSolver
@@ -212,3 +213,11 @@ def test_an_anchor_holds_a_target_on_a_flat_ridge_and_not_against_a_gain():
 
     assert target_with(1e-4) == pytest.approx(0.3, abs=0.01)
     assert target_with(1.0) > 0.9
+
+
+def test_a_preview_solves_again_for_another_anchor():
+    target = Target(SampledModel(lag(), 0.5))
+    preview = Preview(target, BlockSolver(target).solve, NONE)
+    flat, start = np.zeros((1, 1)), np.zeros(1)
+    assert preview(Advice(flat, start)) == pytest.approx([0.5], abs=1e-5)
+    assert 0 < preview(Advice(flat, start, anchor=start))[0] < 0.499
