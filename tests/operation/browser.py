@@ -34,7 +34,20 @@ def watching(folder):
             server.shutdown()
 
 
-def wait_for(page, name, text, seconds=60):
-    """Until the element with this id shows `text`."""
-    wait = WebDriverWait(page, seconds, poll_frequency=0.02)
-    wait.until(lambda _: page.find_element("id", name).text == text, f"{name} is not {text!r}")
+def wait_for(page, name, text):
+    """Until the element with this id shows `text`, which must then stay."""
+    wait_until(page, name, lambda shown: shown == text, repr(text))
+
+
+def wait_for_samples(page, least):
+    """Until the page has at least so many: while a run goes on, a redraw can skip a count."""
+
+    def enough(shown):
+        return shown.endswith(" samples") and int(shown.split()[0]) >= least
+
+    wait_until(page, "samples", enough, f"{least} or more")
+
+
+def wait_until(page, name, holds, wanted):
+    wait = WebDriverWait(page, 60, poll_frequency=0.02)
+    wait.until(lambda _: holds(page.find_element("id", name).text), f"{name} is not {wanted}")

@@ -11,7 +11,7 @@ from pymamodels import InputError
 from pymamodels.flowsheets import cstr
 from pymamodels.results.files import write_runs
 from pymamodels.watching.server import WatchServer
-from tests.operation.browser import DRIVER, browser, wait_for, watching
+from tests.operation.browser import DRIVER, browser, wait_for, wait_for_samples, watching
 from tests.operation.serving import serving
 
 MARKUP = "<img src=x onerror=document.title='run'>"
@@ -59,7 +59,7 @@ def test_the_page_follows_a_live_controller_until_it_is_killed(page, tmp_path):
             with subprocess.Popen([sys.executable, "-m", "pymamodels", *words]) as controller:
                 try:
                     wait_for(page, "state", "running")
-                    wait_for(page, "samples", "12 samples")
+                    wait_for_samples(page, 12)
                 finally:
                     controller.kill()
             wait_for(page, "state", "stopped")
