@@ -8,6 +8,7 @@ from pymamodels.controllers.offset_free.target import Target
 from pymamodels.modifiers import Advice, Safeguarded, Sample, SteadyStateDetector
 from pymamodels.modifiers.settled.advice import Preview
 from pymamodels.modifiers.settled.memory import Memory
+from pymamodels.modifiers.settled.points import FRESH, Points, thinned
 from pymamodels.modifiers.settled.search import expand
 from pymamodels.solver import BlockSolver
 from pymamodels.stages.sampled import SampledModel
@@ -65,6 +66,20 @@ def test_the_surface_gives_the_gradient_and_the_curvature_from_a_bounded_memory(
     assert len(memory.points) == 40
     assert found.slopes[0] == pytest.approx([0.55, -0.35], abs=5e-3)
     assert found.curvature[0] == pytest.approx(np.array([[0, 0.5], [0.5, -2]]), abs=0.15)
+
+
+def test_the_closest_two_points_merge_into_their_mean_by_precision():
+    count, generator = FRESH + 2, np.random.default_rng(0)
+    rows = (2,), (3,), (3,), (3,), (), (), (2, 3)
+    points = Points(*(generator.uniform(size=(count, *row)) for row in rows))
+    points.variances[:2], points.drift[:] = [[0.01], [0.03]], 0.0
+    merged = thinned(points)
+    assert len(merged) == count - 1
+    assert merged.variances[0] == pytest.approx(1 / (1 / 0.01 + 1 / 0.03))
+    for name in ("places", "modeled", "residuals", "ages", "arrivals"):
+        before, after = getattr(points, name), getattr(merged, name)
+        assert after[0] == pytest.approx(0.75 * before[0] + 0.25 * before[1])
+        assert np.array_equal(after[1:], before[2:])
 
 
 def test_points_on_a_line_leave_the_gradient_across_it_in_doubt():

@@ -59,6 +59,6 @@ def thinned(points: Points) -> Points:
     doubts = np.minimum(pair.variances, 1.0).mean(axis=1) + 1e-300
     shares = doubts[::-1] / doubts.sum()
     for column, both in zip(merged.columns(), pair.columns(), strict=True):
-        column[newer] = shares @ both
+        column[newer] = np.tensordot(shares, both, 1)
     merged.variances[newer], merged.drift[newer] = shares**2 @ pair.variances, pair.drift[0]
     return merged[rows != older]
