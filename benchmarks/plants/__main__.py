@@ -24,11 +24,12 @@ CONTROLLERS = {
 }
 
 
-def run(plant, kind, seed, noise):
+def run(plant, kind, seed, noise, length=1):
     """Each sample's age, inputs and true values."""
     controller, running = CONTROLLERS[kind](plant), Running(plant)
     generator, inputs, values = np.random.default_rng(seed), plant.start, running.values
-    for age in np.linspace(0, 1, 60 if kind == "rto" else 20 * plant.settling):
+    ages = np.linspace(0, 1, 60 if kind == "rto" else 20 * plant.settling)
+    for age in np.append(ages, np.ones((length - 1) * len(ages))):
         readings = {
             name: values[name] + noise * span * generator.standard_normal()
             for name, span in plant.spans.items()
@@ -38,9 +39,9 @@ def run(plant, kind, seed, noise):
         yield age, inputs, values
 
 
-def score(plant, kind, seed, noise=0.005):
+def score(plant, kind, seed, noise=0.005, length=1):
     """The share captured, and the share of samples beyond a limit."""
-    samples = list(run(plant, kind, seed, noise))
+    samples = list(run(plant, kind, seed, noise, length))
     late = samples[-(len(samples) // 3) :]
     held = np.mean([plant.earns(plant.rest(inputs, age)) for age, inputs, _ in late])
     middle = late[len(late) // 2][0]
@@ -56,6 +57,7 @@ def main():
     parser.add_argument("plants", nargs="*", help=f"of {', '.join([*SETS, *PLANTS])}")
     parser.add_argument("--seeds", type=int, default=3)
     parser.add_argument("--noise", type=float, default=0.005, help="as a share of each span")
+    parser.add_argument("--length", type=int, default=1, help="in usual runs; drift lasts one")
     given = parser.parse_intermixed_args()
     warnings.simplefilter("ignore")
     kind, passed = given.controller, []
@@ -63,7 +65,7 @@ def main():
         if kind == "rto" and PLANTS[name].level:
             continue
         for seed in range(given.seeds):
-            captured, over = score(PLANTS[name], kind, seed, given.noise)
+            captured, over = score(PLANTS[name], kind, seed, given.noise, given.length)
             passed.append(captured >= 0.95 and over <= (0 if kind == "rto" else 0.05))
             verdict = "pass" if passed[-1] else "FAIL"
             print(
