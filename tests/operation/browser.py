@@ -35,7 +35,7 @@ def watching(folder):
 
 
 def wait_for(page, name, text):
-    """Until the element with this id shows `text`, which must then stay."""
+    """Until the element with this id shows `text`. A text that soon changes can be missed."""
     wait_until(page, name, lambda shown: shown == text, repr(text))
 
 
