@@ -1,7 +1,6 @@
 """`ScenarioTree`: the optimal control problem over a scenario tree."""
 
 from collections.abc import Mapping, Sequence
-from functools import partial
 from itertools import pairwise
 from typing import TYPE_CHECKING, Any, Literal, TypeAlias, Unpack
 
@@ -32,12 +31,9 @@ _TIE_BREAK = 1e-3
 
 
 def as_scenarios(process: Process, given: ScenarioChoice) -> Scenarios:
-    if isinstance(given, Scenarios):
-        return given
-    named = partial(process.source.named, "scenarios")
-    if isinstance(given, list | tuple):
-        return Scenarios(list(map(named, given)))
-    return Scenarios({} if given is None else named(given))
+    if not isinstance(given, Scenarios):
+        given = Scenarios({} if given is None else given)
+    return given.named_as_in(process)
 
 
 class ScenarioTree(Tree):

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from functools import partial
 from itertools import product
 from typing import Any, TypeAlias
 
@@ -24,7 +25,8 @@ class Scenarios:
     Args:
         values: A list of values for each uncertain parameter, to branch into all combinations
             with the last parameter changing fastest. Or a list of branches, each a mapping by
-            name; a parameter that a branch leaves out has the model's value there.
+            name; a parameter that a branch leaves out has the model's value there. Your model's
+            components serve as keys too.
         probabilities: One for each branch, in any unit. The default is equal ones.
         robust_horizon: The number of samples at which the tree branches. After them the
             parameters keep their values.
@@ -43,7 +45,24 @@ class Scenarios:
         self.max_stages = count("max_stages", max_stages)
         self.branches = self._combine(values) if isinstance(values, Mapping) else _listed(values)
         self.names = tuple(dict.fromkeys(name for branch in self.branches for name in branch))
-        self.probabilities = self.normalized(probabilities)
+        rows = [values] if isinstance(values, Mapping) else values
+        is_named = all(isinstance(key, str) for row in rows for key in row)
+        # An indexed component stands for several names, so only a process can count the branches.
+        self._by_components = None if is_named else (values, probabilities)
+        self.probabilities = self.normalized(probabilities if is_named else None)
+
+    def named_as_in(self, process: Process) -> "Scenarios":
+        """The same, with the process's names in place of components."""
+        if self._by_components is None:
+            return self
+        values, probabilities = self._by_components
+        named = partial(process.source.named, "scenarios", known=process.parameter_names)
+        return Scenarios(
+            named(values) if isinstance(values, Mapping) else list(map(named, values)),
+            probabilities=probabilities,
+            robust_horizon=self.robust_horizon,
+            max_stages=self.max_stages,
+        )
 
     def normalized(self, probabilities: ArrayLike | None) -> Array:
         """The given probabilities of the branches, checked and made to sum to 1."""
@@ -101,7 +120,7 @@ class Scenarios:
     def _combine(self, values: Mapping[str, Any]) -> list[dict[str, float]]:
         lists = {
             name: [finite(f"scenarios[{name!r}]", each) for each in np.ravel(given).tolist()]
-            for name, given in values.items()
+            for name, given in zip(map(str, values), values.values(), strict=True)
         }
         for name in (name for name, given in lists.items() if not given):
             raise InputError(f"scenarios[{name!r}]: it is empty. Pass at least one value.")
@@ -123,6 +142,6 @@ def _listed(values: Any) -> list[dict[str, float]]:
     if not is_list or not values:
         raise InputError(f"scenarios: got {values!r}. {_EXAMPLE}")
     return [
-        {name: finite(f"scenarios[{place}][{name!r}]", value) for name, value in branch.items()}
+        {str(key): finite(f"scenarios[{place}]['{key}']", value) for key, value in branch.items()}
         for place, branch in enumerate(values)
     ]

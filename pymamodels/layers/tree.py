@@ -37,6 +37,7 @@ class Tree(Horizon):
         control_horizon: int | None = None,
         is_batch: bool = False,
     ) -> None:
+        scenarios = scenarios.named_as_in(model.process)
         widths, table = scenarios.widths(horizon), scenarios.table(model.process)
         super().__init__(model, horizon, control_horizon, name)
         self.scenarios, self.recourse, branches = scenarios, recourse, range(len(table))

@@ -8,15 +8,18 @@ from pyomo.dae import ContinuousSet, DerivativeVar
 
 from pymamodels import InputError, Process, Simulator, simulate
 from pymamodels.controllers import (
+    TMA,
     ModifierAdaptation,
     OffsetFreeEMPC,
     ScenarioNMPC,
+    Scenarios,
     SingleLayerEMPC,
     TrackingMPC,
     TransientRegression,
     TwoLayerRTO,
 )
 from pymamodels.estimation import ExtendedKalmanFilter, MovingHorizonEstimator
+from pymamodels.layers import values_of
 from pymamodels.modifiers import Safeguarded
 from pymamodels.rto import RobustBounds, curvature_bounds
 
@@ -93,7 +96,24 @@ def filtered(tank, kind):
     )
 
 
+def with_tables(tank):
+    feed = tank.key("feed")
+    tma = TMA(
+        initial_gradients=tank.keyed(h=tank.keyed(feed=0.1), profit=tank.keyed(feed=0.2)),
+        initial_curvatures=tank.keyed(h={(feed, feed): -0.3}),
+    )
+    return SingleLayerEMPC(tank.process, 0.5, modifiers=tma).modifiers.coefficients
+
+
+def with_odds(tank):
+    scenarios = Scenarios(tank.keyed(k=[0.7, 1.3]), probabilities=[1, 3], robust_horizon=2)
+    tree = ScenarioNMPC(tank.process, 0.5, 3, scenarios=scenarios).tree
+    return [*values_of(tree.realization), *values_of(tree.probability), len(tree.leaves)]
+
+
 USES = {
+    "odds": with_odds,
+    "tables": with_tables,
     "simulator": lambda t: t.respond(
         noise=t.keyed(h=0.1),
         parameters=t.keyed(k=2.0),
@@ -158,6 +178,22 @@ def test_a_quantity_stands_for_its_limit():
     tank = Tank(by_component=True)
     controller = OffsetFreeEMPC(tank.process, 0.5, 3, back_off=tank.keyed(level=0.05))
     assert controller.target.back_off["h"].value == 0.05
+
+
+def test_an_indexed_parameter_branches_by_each_of_its_members():
+    m = pyo.ConcreteModel()
+    m.gain = pyo.Param(["a", "b"], initialize=1.0, mutable=True)
+    m.t = ContinuousSet(bounds=(0, 1))
+    m.u, m.x = pyo.Var(m.t, bounds=(0, 1), initialize=0.5), pyo.Var(m.t, initialize=0.5)
+    m.rise = DerivativeVar(m.x)
+    m.lag = pyo.Constraint(
+        m.t, rule=lambda m, t: m.rise[t] == m.gain["a"] * m.u[t] - m.gain["b"] * m.x[t]
+    )
+    scenarios = Scenarios({m.gain: [1, 2]}, probabilities=[1, 2, 3, 4])
+    process = Process(m, [m.u], [m.x])
+    tree = ScenarioNMPC(process, 0.5, 2, scenarios=scenarios, setpoints={"x": 0.3}).tree
+    assert values_of(tree.realization).tolist() == [1, 1, 1, 2, 2, 1, 2, 2]
+    assert values_of(tree.probability) == pytest.approx([0.1, 0.2, 0.3, 0.4])
 
 
 def test_a_component_of_another_model_is_refused():

@@ -6,7 +6,7 @@ from typing import Any, Literal
 
 import numpy as np
 
-from pymamodels.checks import Array, check_mapping, check_names, count, finite, instance, positive
+from pymamodels.checks import Array, check_names, count, finite, instance, positive
 from pymamodels.errors import InputError
 from pymamodels.estimation.estimator import Estimate, Reading
 from pymamodels.modifiers.base import Modifiers, derivatives, quantities
@@ -133,13 +133,15 @@ class TMA(TransientEstimator):
 
     def _table(self, setting: str, given: object, columns: list[Any], default: float) -> Array:
         table = np.full((len(self._names), len(columns)), default)
-        labels = [str(column) for column in columns]
-        for quantity, entries in check_mapping(setting, given, dict.fromkeys(self._names)).items():
+        labels, source = [str(column) for column in columns], self.process.source
+        for quantity, entries in source.mapping(setting, given, dict.fromkeys(self._names)).items():
             place = f"{setting}[{quantity!r}]"
             instance(place, entries, Mapping, f"a mapping with keys such as {columns[0]!r}")
-            check_names(place, map(str, entries), labels)
+            rows = np.array(self._names) == quantity
             sign = -1 if quantity == "profit" == self._names[0] else 1
-            for key, value in entries.items():
-                rows = np.array(self._names) == quantity
+            for key, value in source.named(place, entries, self.process.input_names).items():
+                if isinstance(key, tuple):
+                    key = tuple(source.named(place, key, self.process.input_names))
+                check_names(place, [str(key)], labels)
                 table[rows, labels.index(str(key))] = sign * finite(place, value)
         return table
