@@ -5,8 +5,9 @@ from typing import Any, Unpack
 import numpy as np
 import pyomo.environ as pyo
 
-from pymamodels.checks import PerName
+from pymamodels.checks import PerName, by_name
 from pymamodels.layers.chain import Chain
+from pymamodels.layers.terms.distances import add_soft_equality, weighted_squares
 from pymamodels.layers.terms.modifiers import add_output_modifiers, with_output_modifiers
 from pymamodels.layers.terms.settings import Terms, lists_terms
 from pymamodels.layers.values import settable
@@ -56,9 +57,8 @@ class FHOCP(Chain):
         self.target_weight = settable(names, value=weights)
         self.target_input = settable(names, value=self.process.initial_inputs)
         distances = (
-            self.target_weight[name] * (value - self.target_input[name]) ** 2
+            weighted_squares(self.inputs_at(step), self.target_input, self.target_weight)
             for step in range(self.horizon)
-            for name, value in self.inputs_at(step).items()
         )
         self.economic_weight = weight = settable(value=1.0)
         economics = sum(stage.cost for stage in self.stages) + sum(costs.terminal.values())
@@ -84,20 +84,12 @@ class FHOCP(Chain):
         return with_output_modifiers(self, super().ports(step, start))
 
     def _add_terminal_equality(self) -> Any:
-        names, scales = list(self.process.state_names), self.sampled.scales
-        sizes, end = dict(zip(names, scales.states.tolist(), strict=True)), self.stages[-1].end
-        self.target_state = settable(names, value=self.sampled.linearization_point())
-        self.overshoot = pyo.Var(names, bounds=(0, None), initialize=0.0)
-        self.undershoot = pyo.Var(names, bounds=(0, None), initialize=0.0)
-        self.ends_at_target = pyo.Constraint(
-            names,
-            rule=lambda _, name: (
-                (end[name] - self.target_state[name]) / sizes[name]
-                == self.overshoot[name] - self.undershoot[name]
-            ),
-        )
+        scales, end = self.sampled.scales, self.stages[-1].end
+        sizes = by_name(self.process.state_names, scales.states)
+        self.target_state = settable(sizes, value=self.sampled.linearization_point())
+        away = {name: (end[name] - self.target_state[name]) / sizes[name] for name in sizes}
+        misses = add_soft_equality(self, away, "ends_at_target", "overshoot", "undershoot")
         # A state's worth is the cost that it causes until it has settled.
         weight = _TERMINAL_WEIGHT * scales.settling_samples * scales.cost
         self.terminal_weight = settable(value=weight)
-        misses = sum([*self.overshoot.values(), *self.undershoot.values()])
         return self.cost_growth * self.terminal_weight * misses

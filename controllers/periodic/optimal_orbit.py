@@ -9,7 +9,7 @@ import pyomo.environ as pyo
 
 from pymamodels.checks import Array, by_name, check_names, count, instance
 from pymamodels.controllers.periodic.ring import Ring
-from pymamodels.layers.values import assign, settable
+from pymamodels.layers.values import assign, row_of, settable
 from pymamodels.plant.simulator import Simulator
 from pymamodels.solver import BlockSolver
 from pymamodels.stages.numeric import Conditions
@@ -55,7 +55,7 @@ class _PlantRing(Ring):
         self.phase_parameter = settable(range(self.horizon), names, value=values)
 
     def ports(self, step: int, start: Named) -> Ports:
-        own = {name: self.phase_parameter[step, name] for name in self.process.parameter_names}
+        own = row_of(self.phase_parameter, step, self.process.parameter_names)
         return replace(super().ports(step, start), parameters=own)
 
     def count_cost_at_starts(self) -> None:

@@ -8,10 +8,11 @@ import numpy as np
 import pandas as pd
 import pyomo.environ as pyo
 
-from pymamodels.checks import Array, finite
+from pymamodels.checks import Array, by_name, finite
 from pymamodels.errors import InputError, SolveError
 from pymamodels.layers.chain import check_length
 from pymamodels.layers.modified_chain import ModifiedChain
+from pymamodels.layers.terms.distances import scaled_squares
 from pymamodels.layers.terms.settings import WITHOUT_END, Terms, lists_terms, read_terms
 from pymamodels.layers.values import assign, settable, values_of
 from pymamodels.stages.sampled import SampledModel
@@ -96,8 +97,7 @@ class Ring(ModifiedChain):
 
     def states(self) -> Array:
         """The states at the start of each phase, a row for each."""
-        rows = [[each.value for each in stage.ports.start.values()] for stage in self.stages]
-        return np.array(rows, dtype=float)
+        return np.array([values_of(stage.ports.start) for stage in self.stages])
 
     def orbit(self) -> pd.DataFrame:
         """A row for each phase: its time, inputs, first states, disturbances and mean economics."""
@@ -141,8 +141,8 @@ class Ring(ModifiedChain):
 
     def _add_anchor(self) -> Any:
         process, scales = self.process, self.sampled.scales
-        ranges = dict(zip(process.input_names, process.input_ranges.tolist(), strict=True))
-        sizes = dict(zip(process.state_names, scales.states.tolist(), strict=True))
+        ranges = by_name(process.input_names, process.input_ranges)
+        sizes = by_name(process.state_names, scales.states)
         self.anchor_weight, self.anchor_move_weight = settable(), settable()
         self.anchor_input = settable(range(self.period), ranges, value=process.initial_inputs)
         self.anchor_state = settable(sizes, value=process.initial_states)
@@ -152,10 +152,7 @@ class Ring(ModifiedChain):
         }
         inputs = sum(each**2 for each in away.values()) / self.period
         moves = sum((away[at, name] - away[(at - 1) % self.period, name]) ** 2 for at, name in away)
-        states = sum(
-            ((value - self.anchor_state[name]) / sizes[name]) ** 2
-            for name, value in self.initial_state.items()
-        )
+        states = scaled_squares(self.initial_state, self.anchor_state, sizes)
         pull = self.anchor_weight * (inputs + _STATE_ANCHOR * states)
         self.smoothing = settable()
         kinks = sum((self._kink(at, name) / ranges[name]) ** 2 for at, name in away)

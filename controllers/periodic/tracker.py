@@ -3,8 +3,9 @@
 from typing import Any, Unpack
 
 from pymamodels.layers.modified_chain import ModifiedChain
+from pymamodels.layers.terms.distances import weighted_squares
 from pymamodels.layers.terms.settings import WITHOUT_SETPOINTS, Terms, lists_terms, read_terms
-from pymamodels.layers.values import settable
+from pymamodels.layers.values import row_of, settable
 from pymamodels.stages.sampled import SampledModel
 
 OF_THE_ORBIT = WITHOUT_SETPOINTS | {"move_penalty": "it makes the moves of its orbit"}
@@ -53,10 +54,7 @@ class OrbitTracker(ModifiedChain):
             for (step, name), value in self.input.items()
         )
         of_states = [
-            sum(
-                self.state_weight[name] * (value - self.target_state[step, name]) ** 2
-                for name, value in stage.end.items()
-            )
+            weighted_squares(stage.end, row_of(self.target_state, step, states), self.state_weight)
             for step, stage in enumerate(self.stages)
         ]
         distance = of_inputs + sum(of_states) + self.terminal_weight * of_states[-1]
@@ -69,4 +67,4 @@ class OrbitTracker(ModifiedChain):
 
     def inputs_at(self, step: int) -> dict[str, Any]:
         given = self.input if step < self.control_horizon else self.target_input
-        return {name: given[step, name] for name in self.process.input_names}
+        return row_of(given, step, self.process.input_names)

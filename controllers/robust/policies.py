@@ -4,6 +4,7 @@ from typing import Any
 
 import pyomo.environ as pyo
 
+from pymamodels.checks import by_name
 from pymamodels.layers.tree import Tree
 from pymamodels.layers.values import settable
 
@@ -19,8 +20,8 @@ def add_affine_policy(tree: Tree, varies: bool) -> Any:
     a constant policy has step 0 only.
     """
     process, scales = tree.process, tree.sampled.scales
-    inputs = dict(zip(process.input_names, process.input_ranges.tolist(), strict=True))
-    states = dict(zip(process.state_names, scales.states.tolist(), strict=True))
+    inputs = by_name(process.input_names, process.input_ranges)
+    states = by_name(process.state_names, scales.states)
     tree.gain = pyo.Var(
         range(tree.control_horizon if varies else 1), list(inputs), list(states), initialize=0.0
     )

@@ -11,6 +11,7 @@ from pymamodels.checks import PerName, check_names
 from pymamodels.controllers.robust.policies import add_affine_policy
 from pymamodels.layers.layer import MOVE_WEIGHT
 from pymamodels.layers.scenarios import Node, Scenarios
+from pymamodels.layers.terms.distances import scaled_squares, weighted_squares
 from pymamodels.layers.terms.settings import Terms, lists_terms
 from pymamodels.layers.tree import Tree
 from pymamodels.layers.values import assign, settable, values_of
@@ -124,9 +125,8 @@ class ScenarioTree(Tree):
 
     def _distance_from_now(self, node: Node) -> Any:
         """It places the inputs beyond a batch's end, which nothing else does."""
-        pairs = zip(self.inputs_at(node).items(), self.process.input_ranges.tolist(), strict=True)
-        away = ((each - self.previous_input[name]) / width for (name, each), width in pairs)
-        return self.sampled.scales.cost * sum(each**2 for each in away)
+        away = scaled_squares(self.inputs_at(node), self.previous_input, self.signal_sizes())
+        return self.sampled.scales.cost * away
 
     def _variability(self, penalty: PerName | None) -> Any:
         names = self.process.state_names
@@ -134,10 +134,9 @@ class ScenarioTree(Tree):
         chosen = {name: weight for name, weight in zip(names, weights, strict=True) if weight}
         self.variability_weight = settable(chosen, value=list(chosen.values()))
         return sum(
-            self.variability_weight[name] * (first.end[name] - second.end[name]) ** 2
+            weighted_squares({n: first.end[n] for n in chosen}, second.end, self.variability_weight)
             for (node, first), (neighbour, second) in pairwise(self.stage_at.items())
             if node[0] == neighbour[0]
-            for name in chosen
         )
 
     def _set_criterion(

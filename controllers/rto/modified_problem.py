@@ -11,6 +11,7 @@ from pymamodels.checks import Array, by_name, instance, matrix
 from pymamodels.controllers.rto.duality import Duality
 from pymamodels.errors import InputError
 from pymamodels.layers.steady import ModifiedSteadyLayer
+from pymamodels.layers.terms.distances import scaled_squares
 from pymamodels.layers.terms.modifiers import along
 from pymamodels.layers.terms.settings import WITHOUT_END, Terms, lists_terms, read_terms
 from pymamodels.layers.values import assign, settable, values_of
@@ -116,8 +117,7 @@ class ModifiedProblem(ModifiedSteadyLayer):
 
     def violation(self, limited: Array) -> float:
         """How far these values of the limited quantities break a limit, as a share of its scale."""
-        names = self.process.limits
-        values, scales = by_name(names, limited), by_name(names, self.sampled.scales.limited)
+        values, scales = by_name(self.process.limits, limited), self.limit_term.sizes
         excesses = (
             sign * (values[name] - float(limit.value)) / scales[name]
             for side, sign in ((self.lower_limit, -1), (self.upper_limit, 1))
@@ -156,8 +156,7 @@ class ModifiedProblem(ModifiedSteadyLayer):
         self.modified = pyo.Expression(
             limits, rule=lambda _, limit: limited[limit] + self.limit_modifier_at(0, limit)
         )
-        ranges = self.process.input_ranges.tolist()
-        squared = sum((each / size) ** 2 for each, size in zip(away.values(), ranges, strict=True))
+        squared = scaled_squares(self.input, self.reference, self.signal_sizes())
         self.gradient_error = settable(limits)
         self.mismatch_curvature = settable(limits)
         self.margin = pyo.Expression(

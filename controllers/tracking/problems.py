@@ -1,18 +1,18 @@
 """The two blocks of offset-free tracking MPC: the reachable target, and the way there."""
 
-from typing import Any, Unpack
+from typing import Unpack
 
 import numpy as np
 import pyomo.environ as pyo
 
-from pymamodels.checks import Array, per_name
+from pymamodels.checks import Array, by_name, per_name
 from pymamodels.layers.chain import Chain
 from pymamodels.layers.steady import SteadyLayer
+from pymamodels.layers.terms.distances import weighted_squares
 from pymamodels.layers.terms.settings import WITHOUT_SETPOINTS, Terms, read_terms, without
 from pymamodels.layers.terms.terminal import add_terminal_limits
 from pymamodels.layers.values import assign, settable
 from pymamodels.stages.sampled import SampledModel
-from pymamodels.stages.stage import Named
 
 # It only settles the inputs that no setpoint decides, and vanishes once the target stays.
 _STAYING_WEIGHT = 3e-3
@@ -50,12 +50,11 @@ class TrackingTarget(SteadyLayer):
         self.scaling_factor.update((each, 1 / sizes[name]) for name, each in self.leeway.items())
         self.previous_target = settable(process.input_names, value=process.initial_inputs)
         inputs = dict(self.input.items())
-        weights = _STAYING_WEIGHT * unit_weights(model)[-len(inputs) :]
-        staying = dict(zip(inputs, weights.tolist(), strict=True))
+        staying = by_name(inputs, _STAYING_WEIGHT * unit_weights(model)[-len(inputs) :])
         signals = {n: each - self.leeway[n] for n, each in {**stage.outputs, **inputs}.items()}
         self.set_objective(
-            _distance(signals, self.setpoint, self.weight),
-            _distance(inputs, self.previous_target, staying)
+            weighted_squares(signals, self.setpoint, self.weight),
+            weighted_squares(inputs, self.previous_target, staying)
             + self.limit_term.add_all(terms)
             + add_terminal_limits(self, terms.get("terminal_limits")),
         )
@@ -110,9 +109,5 @@ class TrackingProblem(Chain):
             for step, signals in enumerate(map(self.signals_at, self.stage_at))
             for name, target in self.target.items()
         )
-        terminal = _distance(self.stages[-1].end, self.target_state, self.terminal_weight)
+        terminal = weighted_squares(self.stages[-1].end, self.target_state, self.terminal_weight)
         self.set_objective(sum(distances) + terminal, costs.total)
-
-
-def _distance(values: Named, targets: Any, weights: Any) -> Any:
-    return sum(weights[name] * (value - targets[name]) ** 2 for name, value in values.items())

@@ -1,7 +1,6 @@
 """`SingleLayerEMPC`: estimate, update the modifiers, and solve one economic problem."""
 
 import math
-import warnings
 from dataclasses import replace
 from typing import Any, Literal, Unpack
 
@@ -19,7 +18,14 @@ from pymamodels.loop.barrier import Barrier
 from pymamodels.loop.controller import Controller
 from pymamodels.loop.settings import Settings, lists_settings, split_settings
 from pymamodels.modeling.process import Process
-from pymamodels.modifiers.base import Modifiers, check_learner, limit_rows, output_rows
+from pymamodels.modifiers.base import (
+    Modifiers,
+    check_learner,
+    limit_rows,
+    output_rows,
+    unmodified,
+    warn_of_unmeasured_economics,
+)
 from pymamodels.modifiers.transient.estimator import Guidance, TransientEstimator
 from pymamodels.modifiers.transient.recursive.regression import RecursiveRegression
 from pymamodels.modifiers.transient.regression import TransientRegression
@@ -116,8 +122,7 @@ class SingleLayerEMPC(Controller):
         if filter_gain is None:
             filter_gain = 1.0 if modifiers is None else modifiers.usual_filter_gain
         self.filter_gain = fraction("filter_gain", filter_gain)
-        rows, start = 1 + len(process.limits) + len(process.output_names), process.initial_inputs
-        self.filtered = Modifiers(np.zeros((rows, len(start))), start, offsets=np.zeros(rows))
+        self.filtered = unmodified(process)
         self.excitation: Array = np.zeros(len(process.input_names))
         self.watch_over(self.problem, terms, isinstance(self.modifiers, TransientRegression))
 
@@ -180,17 +185,10 @@ class SingleLayerEMPC(Controller):
 
     def _attach(self, modifiers: TransientEstimator) -> TransientEstimator:
         check_learner(modifiers, TransientEstimator, "TransientRegression(), TMA() or None")
-        equations, delays = self.process.equations, [0] * len(self.process.output_names)
-        nodes = equations.cost, *equations.limited.values()
-        if unmeasured := sorted({name for node in nodes for name in equations.unmeasured_in(node)}):
-            warnings.warn(
-                f"The economics or the limits use {listing(unmeasured)}, which no output shows, "
-                "so the model's errors there stay uncorrected. Add them to outputs= if you can.",
-                stacklevel=3,
-            )
+        warn_of_unmeasured_economics(self.process, and_limits=True)
         if isinstance(self.estimator, MovingHorizonEstimator):
-            delays = self.estimator.output_delays
-        return modifiers.attach(self.model, delays)
+            return modifiers.attach(self.model, self.estimator.output_delays)
+        return modifiers.attach(self.model, [0] * len(self.process.output_names))
 
     def _follow(self, guidance: Guidance) -> None:
         new, problem, gain = guidance.modifiers, self.problem, self.filter_gain

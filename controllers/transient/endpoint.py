@@ -12,9 +12,10 @@ from pymamodels.errors import InputError
 from pymamodels.layers.chain import Chain, check_length
 from pymamodels.layers.horizon import free_moves
 from pymamodels.layers.staged import LIMIT_WEIGHT
+from pymamodels.layers.terms.distances import add_soft_equality, scaled_squares
 from pymamodels.layers.terms.modifiers import along
 from pymamodels.layers.terms.settings import Terms, lists_terms
-from pymamodels.layers.values import assign, settable
+from pymamodels.layers.values import assign, row_of, settable
 from pymamodels.modeling.jumps import find_jumps
 from pymamodels.plant.optimum import best_rest
 from pymamodels.stages.sampled import SampledModel
@@ -152,21 +153,13 @@ class EndpointProblem(Chain):
             return 0
         best = best_rest(model)
         self.level_aim = settable(last.end, value=best.states)
-        self.filling = pyo.Var(names, bounds=(0, None), initialize=0.0)
-        self.draining = pyo.Var(names, bounds=(0, None), initialize=0.0)
         start, end = self.samples_to(self.ends[0])
-        self.has_stopped = pyo.Constraint(
-            names,
-            rule=lambda _, name: (
-                (last.end[name] - last.ports.start[name]) / (sizes[name] * (end - start))
-                == self.filling[name] - self.draining[name]
-            ),
-        )
+        rises = {n: (last.end[n] - last.ports.start[n]) / (sizes[n] * (end - start)) for n in names}
+        imbalance = add_soft_equality(self, rises, "has_stopped", "filling", "draining")
         # Against the default cost of the moves, this returns a level at about the process's pace.
         speeds = np.abs(best.derivative("drifts", "inputs")) @ self.process.input_ranges
         fastest = max(speed / sizes[n] for n, speed in zip(levels.drifting, speeds, strict=True))
-        away = sum(((last.end[name] - self.level_aim[name]) / sizes[name]) ** 2 for name in names)
-        imbalance = sum([*self.filling.values(), *self.draining.values()])
+        away = scaled_squares({name: last.end[name] for name in names}, self.level_aim, sizes)
         return model.scales.cost * (
             _LEVEL_WEIGHT / fastest**2 * self.move_weight_factor * away
             + LIMIT_WEIGHT * self.cost_growth * imbalance
@@ -183,7 +176,7 @@ class EndpointProblem(Chain):
         }
         self.ends = self.leaves = [self.horizon - 1]
         for step, stride in zip(steps, self.strides, strict=True):
-            disturbances = {name: self.tail_disturbance[step, name] for name in names}
+            disturbances = row_of(self.tail_disturbance, step, names)
             ports = self.ports_for(self.inputs_at(self.horizon), disturbances, self.stages[-1].end)
             ports = self._with_modifiers(ports, self.horizon)
             if ends_at_rest and step == steps[-1]:

@@ -15,7 +15,7 @@ from pymamodels.layers.chain import check_length
 from pymamodels.layers.horizon import index_among
 from pymamodels.layers.layer import Layer
 from pymamodels.layers.trajectories import trajectory
-from pymamodels.layers.values import settable, values_of
+from pymamodels.layers.values import row_of, settable, values_of
 from pymamodels.stages.stage import InstantStage, Named, Point, Ports, SampleStage, Stage
 
 _OPEN = (-np.inf, np.inf)
@@ -170,12 +170,12 @@ class EstimationWindow(Layer):
 
     def _ports(self, node: int, driven_as: int) -> Ports:
         process = self.process
-        estimated = {n: self.estimated_parameter[node, n] for n in self.unknowns.parameters.names}
+        estimated = row_of(self.estimated_parameter, node, self.unknowns.parameters.names)
         return Ports(
-            {name: self.input[driven_as, name] for name in process.input_names},
-            {name: self.disturbance[driven_as, name] for name in process.disturbance_names},
+            row_of(self.input, driven_as, process.input_names),
+            row_of(self.disturbance, driven_as, process.disturbance_names),
             dict(self.parameter.items()) | estimated,
-            {name: self.state[node, name] for name in process.state_names},
+            row_of(self.state, node, process.state_names),
             *self._offsets(node),
         )
 

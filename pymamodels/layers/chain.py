@@ -4,6 +4,7 @@ from typing import Any
 
 from pymamodels.checks import count
 from pymamodels.layers.horizon import Horizon
+from pymamodels.layers.values import row_of
 from pymamodels.stages.sampled import SampledModel
 
 
@@ -29,7 +30,7 @@ class Chain(Horizon):
         self.grow({step: step - 1 if step else None for step in range(horizon)})
 
     def inputs_at(self, step: int) -> dict[str, Any]:
-        return {name: self.input[self.decision(step), name] for name in self.process.input_names}
+        return row_of(self.input, self.decision(step), self.process.input_names)
 
 
 def check_length(model: SampledModel, setting: str, stages: int) -> int:

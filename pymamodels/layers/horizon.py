@@ -17,7 +17,7 @@ from pymamodels.internals import set_variables, stored_value
 from pymamodels.layers.layer import Layer
 from pymamodels.layers.terms.batch import BatchEnd
 from pymamodels.layers.trajectories import first_point, point_within, time_series, trajectory
-from pymamodels.layers.values import assign, settable, values_of
+from pymamodels.layers.values import assign, row_of, settable, values_of
 from pymamodels.stages.sampled import SampledModel
 from pymamodels.stages.stage import Named, Point, Ports, SampleStage, Stage
 
@@ -111,8 +111,7 @@ class Horizon(Layer):
     def ports(self, step: Any, start: Named) -> Ports:
         """What a node's stage is wired to."""
         row, names = self.samples_to(step)[0], self.process.disturbance_names
-        disturbances = {name: self.disturbance[row, name] for name in names}
-        return self.ports_for(self.inputs_at(step), disturbances, start)
+        return self.ports_for(self.inputs_at(step), row_of(self.disturbance, row, names), start)
 
     def moves(self) -> Mapping[Any, tuple[Named, Named]]:
         """The inputs before and after each decision."""

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from pymamodels.layers.horizon import Horizon
 from pymamodels.layers.scenarios import Node, Scenarios
 from pymamodels.layers.terms.batch import BatchEnd
-from pymamodels.layers.values import assign, settable
+from pymamodels.layers.values import assign, row_of, settable
 from pymamodels.stages.sampled import SampledModel
 from pymamodels.stages.stage import Named, Ports, Stage
 
@@ -59,12 +59,11 @@ class Tree(Horizon):
         return node[0], self.scenarios.parent(node)[1] if self.recourse else 0
 
     def inputs_at(self, node: Node) -> dict[str, Any]:
-        step, place = self.decision(node)
-        return {name: self.input[step, place, name] for name in self.process.input_names}
+        return row_of(self.input, self.decision(node), self.process.input_names)
 
     def ports(self, step: Node, start: Named) -> Ports:
         ports, branch = super().ports(step, start), self.scenarios.branch(step)
-        own = {name: self.realization[branch, name] for name in self.scenarios.names}
+        own = row_of(self.realization, branch, self.scenarios.names)
         return replace(ports, parameters={**ports.parameters, **own})
 
     def weight(self, node: Node) -> Any:

@@ -55,6 +55,11 @@ def values_of(members: Any) -> Array:
     return np.array([pyo.value(member) for member in listed], dtype=float)
 
 
+def row_of(component: Any, index: Any, names: Iterable[str]) -> dict[str, Any]:
+    """The members `component[index, name]`, by name."""
+    return {name: component[index, name] for name in names}
+
+
 def keep_values(block: Any) -> Callable[[], None]:
     """A function that gives a block's variables their present values again."""
     variables = variables_in(block)

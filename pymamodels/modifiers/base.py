@@ -80,6 +80,12 @@ def by_residuals(model: SampledModel, response: Response, of: Result) -> Array:
     return np.asarray(direct + response.derivative(of, "state_offsets") @ model.feedback)
 
 
+def unmodified(process: Process) -> Modifiers:
+    """Modifiers of the `quantities` that are all zero."""
+    rows, start = 1 + len(process.limits) + len(process.output_names), process.initial_inputs
+    return Modifiers(np.zeros((rows, len(start))), start, offsets=np.zeros(rows))
+
+
 def limit_rows(process: Process) -> slice:
     return slice(1, 1 + len(process.limits))
 
@@ -128,11 +134,16 @@ def check_learner(given: Any, kind: type[Learner], example: str) -> None:
     instance("modifiers", given, kind, example)
 
 
-def warn_of_unmeasured_economics(process: Process) -> None:
-    """Modifiers reach the economics only through the outputs."""
-    if hidden := process.equations.unmeasured_in(process.equations.cost):
+def warn_of_unmeasured_economics(
+    process: Process, and_limits: bool = False, depth: int = 4
+) -> None:
+    """Modifiers reach the economics and the limits only through the outputs."""
+    equations, subject = process.equations, "it or a limit" if and_limits else "it"
+    nodes = [equations.cost, *(equations.limited.values() if and_limits else ())]
+    if hidden := dict.fromkeys(name for node in nodes for name in equations.unmeasured_in(node)):
         warnings.warn(
-            f"{process.economics}: it depends on {listing(hidden)}, which no output measures, so "
-            "the model's error there cannot be corrected. Add it to outputs= if it is measured.",
-            stacklevel=4,
+            f"{process.economics}: {subject} depends on {listing(hidden)}, which no output "
+            "measures, so the model's error there cannot be corrected. Add it to outputs= if it "
+            "is measured.",
+            stacklevel=depth,
         )

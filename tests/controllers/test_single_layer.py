@@ -190,7 +190,7 @@ def test_economics_that_no_output_shows_are_pointed_out():
             profit=profit,
         )
 
-    with pytest.warns(UserWarning, match="use b, which no output shows"):
+    with pytest.warns(UserWarning, match="a limit depends on b, which no output measures"):
         SingleLayerEMPC(process(lambda u, a, b: a + b - u**2), 0.5)
     with pytest.warns(UserWarning), pytest.raises(InputError, match="nothing to learn"):
         SingleLayerEMPC(process(lambda u, a, b: b - u**2), 0.5)

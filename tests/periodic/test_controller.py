@@ -327,5 +327,5 @@ def test_gradients_that_cannot_be_had_are_refused():
         PeriodicMA(lag(limits={"u": (0, np.inf)}), 1.0, period=3)
     with pytest.raises(InputError, match="Pass at most 0.5"):
         EstimatedPhaseGradients(excitation=3)
-    with pytest.warns(UserWarning, match="the economics depend on x"):
+    with pytest.warns(UserWarning, match="it depends on x, which no output measures"):
         PeriodicMA(heater(outputs=["w"]), 1.0, period=3)

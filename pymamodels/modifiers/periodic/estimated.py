@@ -1,14 +1,13 @@
 """Periodic modifiers from measurements alone."""
 
-import warnings
-
 import numpy as np
 
-from pymamodels.checks import Array, count, listing, not_negative, positive
+from pymamodels.checks import Array, count, not_negative, positive
 from pymamodels.errors import InputError
 from pymamodels.estimation.estimator import Estimate, Reading
 from pymamodels.estimation.periodic.kalman import PhaseKalmanFilter
 from pymamodels.estimation.periodic.shapes import Shapes
+from pymamodels.modifiers.base import warn_of_unmeasured_economics
 from pymamodels.modifiers.periodic.gradients import PhaseGradients
 
 # In periods, or in time constants if those are longer.
@@ -70,13 +69,7 @@ class EstimatedPhaseGradients(PhaseGradients):
             )
         corrections, model = self.corrections, self.model
         model.process.require_input_ranges("gradient estimation")
-        equations = model.process.equations
-        if hidden := equations.unmeasured_in(equations.cost):
-            warnings.warn(
-                f"outputs: the economics depend on {listing(hidden)}, whose true gradients no "
-                "measurement shows. Add what is measured to outputs=.",
-                stacklevel=4,
-            )
+        warn_of_unmeasured_economics(model.process, depth=5)
         slopes = corrections.directions.shape[1] * corrections.points.shape[1]
         affordable = min(_MOST_HARMONICS, max(0, (_MOST_SLOPES // slopes - 1) // 2))
         harmonics = affordable if self.harmonics is None else self.harmonics

@@ -7,7 +7,8 @@ from typing import Any, Self
 import numpy as np
 import pyomo.environ as pyo
 
-from pymamodels.checks import Array
+from pymamodels.checks import Array, by_name
+from pymamodels.layers.terms.distances import scaled_squares
 from pymamodels.layers.values import assign, settable, values_of
 from pymamodels.modifiers.base import Modifiers
 from pymamodels.stages.numeric import Response
@@ -79,7 +80,7 @@ class Guidance:
     def __init__(self, layer: Any) -> None:
         self.layer, process = layer, layer.process
         names, size = list(process.input_names), len(process.input_names) + 1
-        self._ranges = dict(zip(names, process.input_ranges.tolist(), strict=True))
+        self._ranges = by_name(names, process.input_ranges)
         self._upper = np.triu_indices(size)
         layer.region_lower, layer.region_upper = (
             settable(names, value=v) for v in self._anywhere()
@@ -97,17 +98,14 @@ class Guidance:
     def penalty(self) -> Any:
         """What to add to the layer's objective."""
         layer = self.layer
-        away = ((layer.input[name] - layer.anchor[name]) / r for name, r in self._ranges.items())
         total = _REGION_WEIGHT * sum(layer.overstep.values())
-        total += layer.anchor_weight * sum(each**2 for each in away)
+        total += layer.anchor_weight * scaled_squares(layer.input, layer.anchor, self._ranges)
         return layer.sampled.scales.cost * layer.cost_growth * total
 
     def margin(self, limit: str) -> Any:
         """The distance to keep from a limit, as an expression in the inputs."""
         layer, terms = self.layer, [1.0, *self._away().values()]
-        tip = _SMOOTHING * float(
-            layer.sampled.scales.limited[list(layer.process.limits).index(limit)]
-        )
+        tip = _SMOOTHING * layer.limit_term.sizes[limit]
         pairs = enumerate(zip(*self._upper, strict=True))
         square = sum(layer.margin_form[limit, at] * terms[i] * terms[j] for at, (i, j) in pairs)
         return pyo.sqrt(square + tip**2) - tip

@@ -3,7 +3,7 @@
 import numpy as np
 
 from pymamodels.checks import Array
-from pymamodels.modifiers.base import Modifiers, derivatives, limit_rows, quantities
+from pymamodels.modifiers.base import Modifiers, derivatives, limit_rows, quantities, unmodified
 from pymamodels.modifiers.settled.gradients import GradientSource, OperatingPoint
 from pymamodels.stages.numeric import Response
 from pymamodels.stages.sampled import SampledModel
@@ -35,13 +35,10 @@ class ModifierFilter:
     remembered = ("modifiers", "_disturbances")
 
     def __init__(self, model: SampledModel, gain: float, constraint_gain: float) -> None:
-        self.model, process = model, model.process
-        rows = 1 + len(process.limits) + len(process.output_names)
+        self.model, self.modifiers = model, unmodified(model.process)
         self._offset_gain = constraint_gain
-        self._slope_gains = np.full((rows, 1), gain)
-        self._slope_gains[limit_rows(process)] = constraint_gain
-        start = process.initial_inputs
-        self.modifiers = Modifiers(np.zeros((rows, len(start))), start, offsets=np.zeros(rows))
+        self._slope_gains = np.full((len(self.modifiers.slopes), 1), gain)
+        self._slope_gains[limit_rows(model.process)] = constraint_gain
         self._disturbances: Array | None = None
 
     def update(self, source: GradientSource, disturbances: Array) -> Modifiers:
