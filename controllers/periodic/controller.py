@@ -31,6 +31,7 @@ from pymamodels.stages.grid import with_smallest_grid
 from pymamodels.stages.sampled import DEFAULT_SOLVER, SampledModel
 
 _ESTIMATED = EstimatedPhaseGradients()
+_NOT_HERE = WITHOUT_END | {"estimator": "its own filter estimates the states with the corrections"}
 _LONGEST_LAG = 20  # The orbit is near, so the tracker needs less of a horizon than others.
 # Another point of the orbit must be this much nearer, or a flat orbit would have no phase at all.
 _NEARER = 0.5
@@ -98,7 +99,7 @@ class PeriodicMA(Controller):
     ) -> None:
         model = SampledModel(process, sample_time, collocation=collocation, solver=solver)
         process.require_economics("periodic modifier adaptation")
-        terms, base = split_settings(process, settings, WITHOUT_END)
+        terms, base = split_settings(process, settings, _NOT_HERE)
         self.period, self.synchronize = check_length(model, "period", period), synchronize
         model = with_smallest_grid(model, period, collocation)
         self._lead = count("first_phase", first_phase, least=0)
@@ -143,11 +144,9 @@ class PeriodicMA(Controller):
         tracker = self.tracker
         tracker.set_modifiers(self.corrections.shifts()[phases], self.corrections.slopes[phases])
         tracker.set_start(self.estimate.states, reading.inputs, forecast[: len(phases)])
-        targets = inputs[phases] + probe
-        # Beyond the control horizon they are applied as they are.
-        beyond = targets[tracker.control_horizon :]
-        np.clip(beyond, self.input_lower, self.input_upper, out=beyond)
-        assign(tracker.target_input, targets)
+        # Beyond the control horizon the targets are the inputs, and a probe would break limits.
+        probe[tracker.control_horizon :] = 0.0
+        assign(tracker.target_input, inputs[phases] + probe)
         assign(tracker.target_state, states[(phases + 1) % self.period])
         if tracker.is_warm:
             tracker.shift()

@@ -19,7 +19,7 @@ from pymamodels.modifiers.settled.accuracy import GradientAccuracy
 from pymamodels.modifiers.settled.advice import Guidance
 from pymamodels.modifiers.settled.simplex import Face, thickness
 from pymamodels.stages.sampled import SampledModel
-from pymamodels.stages.stage import Named
+from pymamodels.stages.stage import Named, Point
 
 # √(|Δ|² + η²) is smooth at u_k and never below |Δ|, so the bound stays a bound.
 _SMOOTHING = 1e-3
@@ -37,7 +37,8 @@ class ModifiedProblem(ModifiedSteadyLayer):
     - `cost_offset` and `cost_slope[input]`;
     - `limit_offset[limit]` and `limit_slope[limit, input]`, which give `modified[limit]`;
     - `output_offset[output]` and `slope[output, input]`;
-    - `signal_offset[output]` and `signal_slope[output, input]`, which only setpoints see.
+    - `signal_offset[output]` and `signal_slope[output, input]`, for setpoints, `at` and
+      `prediction`.
 
     Each `modified[limit]` keeps `back_off[limit]` and `margin[limit]` from its limits. The margin
     is E |Δ| + β |Δ|² / 2, with E in `gradient_error`, β in `mismatch_curvature`, and Δ the scaled
@@ -91,12 +92,15 @@ class ModifiedProblem(ModifiedSteadyLayer):
     def moves(self) -> dict[int, tuple[Named, Named]]:
         return {0: (dict(self.previous_input.items()), dict(self.input.items()))}
 
-    def signals_at(self, node: int) -> dict[str, Any]:
-        signals = super().signals_at(node)
-        for name in self.process.output_names:
-            modifier = self.signal_offset[name] + along(self.signal_slope, name, self._away)
-            signals[name] = signals[name] + modifier
-        return signals
+    def end_point(self, node: int) -> Point:
+        ports, plain = self.stages[0].ports, super().end_point(node)
+        offsets = {
+            name: offset + self.signal_offset[name] + along(self.signal_slope, name, self._away)
+            for name, offset in ports.output_offsets.items()
+        }
+        rates = {name: plain.build(each) for name, each in self.process.equations.rates.items()}
+        ports = replace(ports, output_offsets=offsets)
+        return Point(self.process, ports, plain.states, rates, plain.algebraics)
 
     def limit_modifier_at(self, node: int, name: str) -> Any:
         return self.limit_offset[name] + along(self.limit_slope, name, self._away)

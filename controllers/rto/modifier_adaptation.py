@@ -16,7 +16,7 @@ from pymamodels.explanation.outlook import Outlook
 from pymamodels.layers.terms.settings import WITHOUT_END
 from pymamodels.layers.values import assign, values_of
 from pymamodels.loop.controller import Controller
-from pymamodels.loop.settings import Settings, lists_settings, split_settings
+from pymamodels.loop.settings import FROM_REST_TO_REST, Settings, lists_settings, split_settings
 from pymamodels.modeling.process import Process
 from pymamodels.modifiers.base import Modifiers, limit_rows, output_rows
 from pymamodels.modifiers.settled.advice import Preview, Sample
@@ -81,7 +81,7 @@ class ModifierAdaptation(Controller):
         **settings: Unpack[Settings],
     ) -> None:
         model = SampledModel(process, sample_time, solver=solver)
-        terms, base = split_settings(process, settings, WITHOUT_END)
+        terms, base = split_settings(process, settings, FROM_REST_TO_REST)
         super().__init__(model, **base)
         check_model(model)
         check_names("modify", [modify], ["cost", "outputs"])
@@ -196,18 +196,16 @@ class ModifierAdaptation(Controller):
         problem, process = self.problem, self.process
         problem.set_conditions(self.model.conditions(disturbances=self.disturbances))
         assign(problem.reference, found.reference)
-        corrections = (
-            [(problem.output_offset, problem.slope, output_rows(process))]
-            if self._corrects_outputs
-            else [
-                (problem.cost_offset, problem.cost_slope, slice(1)),
-                (problem.limit_offset, problem.limit_slope, limit_rows(process)),
-                (problem.signal_offset, problem.signal_slope, output_rows(process)),
-            ]
-        )
-        for offset, slope, rows in corrections:
-            assign(offset, np.asarray(found.offsets)[rows])
-            assign(slope, found.slopes[rows])
+        on_cost = not self._corrects_outputs
+        # The unused ones too, since a checkpoint may have been made with another `modify`.
+        for offset, slope, rows, is_used in (
+            (problem.output_offset, problem.slope, output_rows(process), not on_cost),
+            (problem.cost_offset, problem.cost_slope, slice(1), on_cost),
+            (problem.limit_offset, problem.limit_slope, limit_rows(process), on_cost),
+            (problem.signal_offset, problem.signal_slope, output_rows(process), on_cost),
+        ):
+            assign(offset, is_used * np.asarray(found.offsets)[rows])
+            assign(slope, is_used * found.slopes[rows])
         if isinstance(self.bounds, RobustBounds) and not source.is_exact:
             errors = self._margins.gradient_errors(source.scaled(source.points))
             assign(problem.gradient_error, errors)

@@ -12,10 +12,9 @@ from pymamodels.errors import InputError, SolveError
 from pymamodels.estimation.estimator import Reading
 from pymamodels.estimation.parameters import Parameters
 from pymamodels.layers.steady import SteadyLayer
-from pymamodels.layers.terms.settings import WITHOUT_END
 from pymamodels.layers.values import values_of
 from pymamodels.loop.controller import Controller
-from pymamodels.loop.settings import Settings, lists_settings, split_settings
+from pymamodels.loop.settings import FROM_REST_TO_REST, Settings, lists_settings, split_settings
 from pymamodels.modeling.process import Process
 from pymamodels.moves import Decision, columns
 from pymamodels.solver import BlockSolver
@@ -23,7 +22,7 @@ from pymamodels.stages.numeric import Response
 from pymamodels.stages.sampled import DEFAULT_SOLVER, SampledModel
 
 _STAYING = 1e-3  # It keeps a parameter that the readings do not show at its last value.
-_NOT_HERE = WITHOUT_END | {"move_penalty": "its filter slows the moves"}
+_NOT_HERE = FROM_REST_TO_REST | {"move_penalty": "its filter slows the moves"}
 
 
 class TwoStepRTO(Controller):

@@ -27,6 +27,7 @@ from pymamodels.stages.collocation import Collocation
 from pymamodels.stages.grid import with_smallest_grid
 from pymamodels.stages.numeric import Conditions
 from pymamodels.stages.sampled import DEFAULT_SOLVER, SampledModel
+from pymamodels.storage.saved import Saved
 
 # What is left of the barrier nudges a free input in every sample, and the nudges add up.
 _TARGET_OPTIONS = {"tol": 1e-10}
@@ -53,7 +54,7 @@ class TrackingMPC(Controller):
             target a tenth.
     """
 
-    remembered = ("target", "problem", "_changed", "_changed_upper", "_aim")
+    remembered = ("target", "problem", "_changed", "_changed_upper", "_replaced", "_aim")
 
     @lists_settings()
     def __init__(
@@ -79,6 +80,7 @@ class TrackingMPC(Controller):
         self._scheduled = Setpoints(terms.get("setpoints"), names, self.sample_time)
         self._changed: Array | None = None
         self._changed_upper: Array | None = None
+        self._replaced: tuple[int, Array] | None = None
         self._aim: Array | None = None
         penalty = terms.get("tracking_penalty")
         self._weights = per_name("tracking_penalty", penalty, names, unit_weights(model))
@@ -94,6 +96,16 @@ class TrackingMPC(Controller):
             for side in (each.lower or 0, each.upper or 0) if isinstance(each, Band) else [each]:
                 finite(f"setpoints[{name!r}]", side)
         self._changed, self._changed_upper = Setpoints(given, self._names, self.sample_time).at(0)
+        self._replaced = self.steps_taken, self._scheduled.at(self.steps_taken)
+
+    def upgrade_state(self, saved: Saved) -> None:
+        """Setpoints that a program has edited, or tracks before it loads, go before saved ones."""
+        super().upgrade_state(saved)
+        step, sides = saved.values.get("replaced") or (0, self._scheduled.at(0))
+        is_edited = not np.array_equal(sides, self._scheduled.at(step))
+        if is_edited or (self._changed is not None and not self.steps_taken):
+            for key in ("changed", "changed_upper", "replaced"):
+                saved.pop(key)
 
     def decide(self, reading: Reading) -> Decision:
         assert self.estimate is not None

@@ -9,6 +9,7 @@ import pandas as pd
 import pyomo.environ as pyo
 
 from pymamodels.checks import Array, per_name
+from pymamodels.errors import InputError
 from pymamodels.layers.own_variables import OwnVariables
 from pymamodels.layers.staged import StagedBlock
 from pymamodels.layers.terms.limits import Check, Limits
@@ -83,6 +84,10 @@ class Layer(StagedBlock):
     def prediction(self) -> pd.DataFrame:
         """The solution, with a column for each input, state and output."""
         raise NotImplementedError
+
+    def time_series(self, time: Iterable[float] | None = None, scenario: int | None = None) -> Any:
+        """The plan as `TimeSeriesData`. Only a layer with a horizon has one."""
+        raise InputError(f"time_series: {self.name} holds no plan over time. Use prediction().")
 
     def at(self, quantity: Any, step: int | None = None, scenario: int = 0) -> Any:
         """A quantity of your model as a Pyomo expression of this layer.

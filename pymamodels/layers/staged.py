@@ -11,7 +11,7 @@ from pymamodels.checks import Array, instance
 from pymamodels.layers.values import assign, settable, values_of
 from pymamodels.stages.numeric import Conditions
 from pymamodels.stages.sampled import SampledModel
-from pymamodels.stages.stage import Named, Ports, Stage
+from pymamodels.stages.stage import Named, Point, Ports, Stage
 
 # In units of the process's scales. It is exact as long as it exceeds every limit's multiplier.
 LIMIT_WEIGHT = 1e3
@@ -112,9 +112,17 @@ class StagedBlock(ScalarBlock):
         return {}
 
     def signals_at(self, node: Any) -> dict[str, Any]:
-        """The inputs that lead to a node, and the states and corrected outputs there, by name."""
-        stage = self.stage_at[node]
-        return {**stage.ports.inputs, **stage.end, **stage.outputs}
+        """The inputs that lead to a node, and the states and outputs there, by name.
+
+        The outputs are corrected, and so is each state that follows from them.
+        """
+        point, states = self.end_point(node), self.process.source.corrected_states
+        corrected = {name: point.build(each) for name, each in states.items()}
+        return {**self.stage_at[node].ports.inputs, **point.states, **corrected, **point.outputs}
+
+    def end_point(self, node: Any) -> Point:
+        """The process's expressions at a node, with all corrections of the outputs."""
+        return self.stage_at[node].points[-1]
 
     def signal_sizes(self) -> dict[str, float]:
         """The scale of each of `signals_at`."""

@@ -67,7 +67,7 @@ class SteadyLayer(Layer):
     def point_at(self, step: int | None, scenario: int = 0) -> Point:
         if step is not None or scenario:
             raise InputError(f"step: {self.name} is a steady state, which has no steps. Omit it.")
-        return self.stages[0].points[0]
+        return self.end_point(0)
 
     def prediction(self) -> pd.DataFrame:
         """The steady state, as one row."""

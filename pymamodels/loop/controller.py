@@ -202,12 +202,17 @@ class Controller(Explaining):
             self.supervisor.watchdog = Watchdog(
                 layer, self.reads_settled_points, goes_back, expected
             )
-            self.supervisor.watched = self._own_layers()
-            for each in self.supervisor.watched:
-                each.own_variables.note_built()
+        self.supervisor.watched = self._own_layers()
+        for each in self.supervisor.watched:
+            each.own_variables.note_built()
 
     def upgrade_state(self, saved: Saved) -> None:
-        """A default estimator goes on as the kind that it had become."""
+        """A default estimator goes on as the kind that it had become. What a program has held or
+        limited before it loads is a setting of its own, and stays.
+        """
+        if not self.steps_taken:
+            saved["held"] = self.held or saved.values.get("held", {})
+            saved["changed_limits"] = self.changed_limits | saved.values.get("changed_limits", {})
         was, live = saved.values.get("estimator"), self.estimator
         if was and live and live.is_default and was.tag != type(live).__name__:
             if was.tag == "ExtendedKalmanFilter":

@@ -57,7 +57,7 @@ class Layered:
         return self._bounds(1, self.process.input_upper)
 
     def hold_inputs(self, values: Mapping[str, float]) -> None:
-        """Keep these inputs at these values, in every layer and move, until the next call.
+        """Keep these inputs at these values, from the next step until the next call.
 
         The other inputs take over their work. An empty mapping frees them all.
         """
@@ -65,8 +65,6 @@ class Layered:
         held = {name: finite(f"values[{name!r}]", value) for name, value in given.items()}
         for part in self._parts():
             part.held = dict(held)
-            for layer in part._own_layers():
-                layer.hold_inputs(held)
 
     def set_limits(self, limits: Mapping[str, tuple[float | None, float | None]]) -> None:
         """Change limits and input bounds in every layer, from the next step on.
@@ -96,8 +94,8 @@ class Layered:
         for layer in () if is_prepared else self.layers:
             layer.own_variables.check()
         for name, pair in self.changed_limits.items():
-            if self._applied_limits.get(name) != pair:  # As after a checkpoint.
-                self._apply_limit(name, pair)
+            if self._applied_limits.get(name) != pair:
+                self._bound_new_decisions(name, pair)
         for layer in self._own_layers():
             layer.hold_inputs(self.held | self._in_manual)
             layer.set_time(step)
@@ -147,9 +145,7 @@ class Layered:
         """A limit as it stands. Its parameters may have been set by hand."""
         process = self.process
         if name in process.input_names:
-            place = process.input_names.index(name)
-            own = [float(process.input_lower[place]), float(process.input_upper[place])]
-            return self.changed_limits.get(name, own)
+            return self.changed_limits.get(name, self._built_bounds(name))
         pair = list(process.limits[name])
         for layer in self._own_layers()[:1]:
             for side, limit in enumerate((layer.lower_limit, layer.upper_limit)):
@@ -171,6 +167,22 @@ class Layered:
                 "an input at one value with hold_inputs."
             )
         return [lower, upper]
+
+    def _bound_new_decisions(self, name: str, pair: list[float]) -> None:
+        """A checkpoint brings a block's own values, but none for a horizon that has grown."""
+        self._applied_limits[name] = pair
+        for layer in self._own_layers() if name in self.process.input_names else ():
+            layer.hold_inputs({})
+            built = self._built_bounds(name)
+            for member in layer.members_of_input(name):
+                if [member.lb, member.ub] == [
+                    side if math.isfinite(side) else None for side in built
+                ]:
+                    member.bounds = tuple(pair)
+
+    def _built_bounds(self, name: str) -> list[float]:
+        process, place = self.process, self.process.input_names.index(name)
+        return [float(process.input_lower[place]), float(process.input_upper[place])]
 
     def _apply_limit(self, name: str, pair: list[float]) -> None:
         self._applied_limits[name] = pair

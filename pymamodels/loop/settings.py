@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from functools import partial
 from typing import Any
 
-from pymamodels.layers.terms.settings import Terms, lists_terms, read_terms, without
+from pymamodels.layers.terms.settings import WITHOUT_END, Terms, lists_terms, read_terms, without
 from pymamodels.loop.controller import USUAL_CHECKS
 from pymamodels.modeling.process import Process
 from pymamodels.moves import FailurePolicy
@@ -12,6 +12,10 @@ from pymamodels.schedules import Schedule
 from pymamodels.supervision.readings import ReadingChecks
 
 _OF_THE_BASE = {"forecast": None, "failure_policy": None, "checks": USUAL_CHECKS}
+FROM_REST_TO_REST = WITHOUT_END | dict.fromkeys(
+    ("horizon", "control_horizon", "barrier", "estimator"),
+    "it goes from one steady state to the next",
+)
 lists_settings = partial(lists_terms, others=_OF_THE_BASE)
 
 

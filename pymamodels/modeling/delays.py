@@ -27,8 +27,8 @@ def with_delays(
     """The delayed process, and each new state as a signal's name and its multiple at rest.
 
     The equations feel an input or a disturbance late; what it costs is paid at once. An output is
-    read late. A discrete-time model gets a state for each sample, a continuous one a Padé
-    approximation.
+    read late, but the economics and the limits see it at once. A discrete-time model gets a state
+    for each sample, a continuous one a Padé approximation.
     """
     graph, at_rest = equations.graph, dict[str, tuple[str, float]]()
     drivers = equations.inputs | equations.disturbances
@@ -51,7 +51,10 @@ def with_delays(
             felt = equations.substituted({signal: late})
             equations = replace(equations, residuals=felt.residuals, outputs=felt.outputs)
         else:
-            equations = replace(equations, outputs=equations.outputs | {name: late})
+            outputs, undelayed = equations.outputs | {name: late}, {name: signal}
+            equations = replace(
+                equations, outputs=outputs, undelayed=equations.undelayed | undelayed
+            )
     joined = {part: getattr(equations, part) | getattr(lines, part) for part in _PARTS}
     return replace(equations, **joined), at_rest
 

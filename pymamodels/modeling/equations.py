@@ -1,7 +1,7 @@
 """The equations of a process at one point in time, from which every stage is stamped."""
 
 from collections.abc import Collection, Iterable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Self
 
 from pymamodels.modeling.graph import Graph
@@ -31,6 +31,17 @@ class Equations:
     cost: int
     limited: dict[str, int]
     decided: frozenset[int] = frozenset()
+    undelayed: dict[str, int] = field(default_factory=dict)
+
+    @property
+    def present_outputs(self) -> dict[str, int]:
+        """The outputs without their delays, which are what `corrected_outputs` stand for."""
+        return self.outputs | self.undelayed
+
+    def output_of_state(self) -> dict[str, str]:
+        """The name of the output that measures a state itself, for each such state."""
+        name_of = {node: name for name, node in self.present_outputs.items()}
+        return {state: name_of[node] for state, node in self.states.items() if node in name_of}
 
     def has_rate(self, node: int) -> bool:
         return not self.graph.symbols(node).isdisjoint(self.rates.values())

@@ -264,7 +264,7 @@ class Extraction:
         variables = self._nodes(self.states | self.algebraics)
         nodes = {name: node for name, node in variables.items() if name not in self.outputs}
         nodes |= self.outputs | self._nodes(self.inputs)
-        found = merge_limits(nodes, bounds, inequalities, given, self.problems)
+        found = merge_limits(nodes, bounds, inequalities, self._named(given, nodes), self.problems)
         self.input_bounds = {name: found.pop(name, (0, UNBOUNDED))[1] for name in self.inputs}
         for name, (lower, upper) in self.input_bounds.items():
             if lower == upper:
@@ -274,6 +274,20 @@ class Extraction:
                 )
         self.limits = {name: pair for name, (_, pair) in found.items()}
         return {name: node for name, (node, _) in found.items()}
+
+    def _named(self, limits: Any, nodes: Mapping[str, int]) -> Any:
+        """`limits`, with names in place of the components among its keys."""
+        if not isinstance(limits, Mapping):
+            return limits
+        name_of, named = {node: name for name, node in nodes.items()}, {}
+        for key, pair in limits.items():
+            if isinstance(key, str):
+                named[key] = pair
+                continue
+            items = entries("limits", [key], problems=self.problems)
+            for family in resolve("limits", items, self.timeline, self.problems):
+                named[name_of.get(self.symbols.value(family), family)] = pair
+        return named
 
     def _assemble(self, limits: Any) -> Equations:
         constants = set(self._nodes(self.parameters).values())

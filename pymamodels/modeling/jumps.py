@@ -29,7 +29,9 @@ def find_jumps(equations: Equations) -> Jumps:
         return jumps
     unknowns, residuals = list(unknowns_of(equations).values()), list(equations.residuals.values())
     rows = maximum_bipartite_matching(incidence(graph, residuals, unknowns).tocsr())
-    outputs = {equations.corrected_outputs[name]: n for name, n in equations.outputs.items()}
+    outputs = {
+        equations.corrected_outputs[name]: n for name, n in equations.present_outputs.items()
+    }
     given_by = {each: residuals[row] for each, row in zip(unknowns, rows, strict=True)} | outputs
     for name, node in equations.limited.items():
         behind, pending = set[int](), graph.symbols(node)

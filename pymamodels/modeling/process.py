@@ -45,8 +45,8 @@ class Process:
         parameters: Names for parameters. Every other mutable `Param` and fixed variable is a
             parameter too, under its own name.
         constraints: Names for path constraints. Every other active inequality is one too.
-        limits: (lower, upper) by the name of an input, output or variable. It replaces the
-            model's bounds; None keeps a side.
+        limits: (lower, upper) for a variable, or by the name of an input or output. It replaces
+            the model's bounds; None keeps a side.
         time: The time set. Needed for a discrete-time model, whose constraints link neighbouring
             points of an ordered set; a list adds parts of that set that stand for time too. False
             says that no set is time.
@@ -73,7 +73,7 @@ class Process:
         disturbances: Any = None,
         parameters: Any = None,
         constraints: Any = None,
-        limits: Mapping[str, tuple[float | None, float | None]] | None = None,
+        limits: Mapping[Any, tuple[float | None, float | None]] | None = None,
         time: Any = None,
         start: Literal["values", "steady"] | None = None,
         units: Mapping[str, str] | None = None,

@@ -2,6 +2,7 @@
 
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import pyomo.environ as pyo
@@ -99,6 +100,13 @@ class Source:
             alone = replace(equations, cost=node, limited={})
             self._corrected[node] = in_terms_of_outputs(alone).cost
         return self._corrected[node]
+
+    @cached_property
+    def corrected_states(self) -> dict[str, int]:
+        """The node of each state that follows from the corrected outputs."""
+        states = self.equations.states
+        found = in_terms_of_outputs(replace(self.equations, limited=states)).limited
+        return {name: node for name, node in found.items() if node != states[name]}
 
     def moves_with_time(self, variable: Any) -> bool:
         """Whether a variable of `block` is an input or an unknown, though it may be fixed there."""

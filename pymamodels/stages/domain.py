@@ -219,7 +219,7 @@ def _groups(
 def _limit_names(process: Process) -> dict[str, str]:
     equations = process.equations
     state_of = {node: name for name, node in equations.states.items()}
-    for name, node in equations.outputs.items():
+    for name, node in equations.present_outputs.items():
         if node in state_of:
             state_of[equations.corrected_outputs[name]] = state_of[node]
     return {state_of[node]: name for name, node in equations.limited.items() if node in state_of}

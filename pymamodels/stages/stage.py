@@ -54,6 +54,9 @@ class Point:
         }
         for name, node in equations.corrected_outputs.items():
             self._known[node] = self.outputs[name]
+        for name, node in equations.undelayed.items():
+            present = self.build(node) + ports.output_offsets.get(name, 0)
+            self._known[equations.corrected_outputs[name]] = present
 
     def build(self, node: int) -> Any:
         return self.equations.graph.build(node, self._known)

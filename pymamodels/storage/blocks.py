@@ -195,12 +195,11 @@ def _matters(setting: Setting, live: list[Any]) -> bool:
     """Whether a setting that has no place holds anything that the user may have chosen."""
     if setting.is_renewed:
         return False
-    if setting.built is not None:
+    if setting.built is not None or setting.aspect == "active":
         return True
     if not live and setting.aspect in ("lower", "upper"):
         return False  # Without the variable, its own bounds cannot be told from the user's.
-    untouched: dict[str, set[Any]] = {"fixed": {None}, "active": {True}}
-    usual = untouched.get(setting.aspect, set(live))
+    usual = {None} if setting.aspect == "fixed" else set(live)
     return not all(any(_same(value, each) for each in usual) for value in set(setting.values))
 
 
@@ -212,7 +211,10 @@ def _same(first: Any, second: Any) -> bool:
 
 
 def _built(block: Any, name: str, aspect: str, keys: list[Any]) -> list[Any]:
-    built_keys, aspects = vars(block).get(_NOTE, {}).get(name, ([], {}))
+    note = vars(block).get(_NOTE, {})
+    if note and name not in note:  # That it was added is a setting too.
+        return [_UNKNOWN] * len(keys)
+    built_keys, aspects = note.get(name, ([], {}))
     values: list[Any] = aspects.get(aspect, [])
     if values and keys == built_keys:
         return values

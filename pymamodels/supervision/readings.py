@@ -23,6 +23,7 @@ _CONFIRMING = 0.5  # A neighbour confirms a jump from this share of its own allo
 _PREDICTED = 3.0  # A plant may respond so many times as much as its model.
 _MOVING = 2e-3  # Of its scale: a signal that the model moves by so much should not stand still.
 _STILL = 1e-9  # Of its scale: a signal that the model moves by less may well repeat itself.
+_UNMOVED = 1e-6  # Of its scale: what a solver's tolerance moves a signal by.
 _SHORTEST_OUTAGE = 30
 
 
@@ -67,7 +68,7 @@ class ReadingChecks:
         return attached
 
     def _start(self, model: SampledModel, is_at_rest: bool) -> None:
-        self.model, process = model, model.process
+        self.model, self._is_at_rest, process = model, is_at_rest, model.process
         names = [*process.output_names, *process.disturbance_names, *process.input_names]
         rates = process.source.mapping("rates", self.rates, names)
         self._ranges = read_bounds(process, "ranges", self.ranges, names)
@@ -148,6 +149,9 @@ class ReadingChecks:
 
     def _is_frozen(self, name: str, expected: Mapping[str, float]) -> bool:
         signal, scale = self.signals[name], self._scales[name]
+        # From rest to rest, moves look like noise. Without noise a plant then repeats itself.
+        if self._is_at_rest and signal.doubt != FROZEN and abs(expected[name]) < _UNMOVED * scale:
+            return False
         is_frozen = signal.is_frozen(scale) or (
             signal.has_stopped_dead(scale)
             and (signal.doubt == FROZEN or abs(expected[name]) > _MOVING * scale)

@@ -6,8 +6,9 @@ from pyomo.contrib.mpc import DynamicModelInterface
 from pyomo.dae import ContinuousSet, DerivativeVar
 
 from pymamodels import Collocation, InputError, Process, Simulator, simulate
-from pymamodels.controllers import OffsetFreeEMPC, ScenarioNMPC, TrackingMPC
+from pymamodels.controllers import ModifierAdaptation, OffsetFreeEMPC, ScenarioNMPC, TrackingMPC
 from pymamodels.estimation import MovingHorizonEstimator
+from pymamodels.modifiers import FiniteDifferences
 
 
 def tank(price=1.0, level=0.25):
@@ -77,3 +78,60 @@ def test_the_estimation_window_follows_a_tank_that_starts_empty():
     assert set(statuses) <= {"ok", "retried"}
     drain = pyo.value(controller.estimator.window.at(m.drain, -1))
     assert drain == pytest.approx(plant.states["level"] ** 0.5, abs=0.02)
+
+
+def renamed(m, **roles):
+    return Process(m, [m.feed], {"h": m.level}, profit=m.profit, disturbances=[m.price], **roles)
+
+
+def leaking():
+    """At rest its level is (feed / 1.1)², where the model's is feed²."""
+    m = tank(level=(0.5 / 1.1) ** 2)
+    m.balance.clear()
+    m.leak = pyo.Constraint(m.t, rule=lambda m, t: m.rise[t] == m.feed[t] - 1.1 * m.drain[t])
+    return m
+
+
+@pytest.mark.parametrize("modify", ["cost", "outputs"])
+def test_a_constraint_and_the_prediction_have_the_correction_in_either_form(modify):
+    m, modifiers = tank(), FiniteDifferences(0.005)
+    controller = ModifierAdaptation(renamed(m), 60.0, modifiers=modifiers, modify=modify)
+    controller.problem.sewer = pyo.Constraint(expr=controller.problem.at(m.drain) <= 1.0)
+    frame = simulate(Simulator(renamed(leaking()), 60.0), controller, 20, reference=None).frame
+    assert frame["h"].tail(2).min() == pytest.approx(1.0, abs=1e-3)
+    assert controller.problem.prediction()["h"][0] == pytest.approx(1.0, abs=1e-3)
+
+
+@pytest.mark.parametrize("name", ["h", "level"])
+def test_a_measured_state_has_its_correction_under_either_name(name):
+    limits = {name: (None, 1.0)}
+    controller = OffsetFreeEMPC(renamed(tank()), 0.5, modifiers=None, terminal_limits=limits)
+    frame = simulate(Simulator(renamed(leaking()), 0.5), controller, 80, reference=None).frame
+    assert frame["h"].iloc[-1] == pytest.approx(1.0, abs=0.01)
+
+
+def test_a_limit_is_on_the_state_and_not_on_its_late_reading():
+    m = tank()
+    process = renamed(m, limits={m.level: (None, 1.0)}, delays={"h": 1.0})
+    frame = simulate(Simulator(process, 0.5), ScenarioNMPC(process, 0.5, 8), 16).frame
+    assert frame["level"].max() == pytest.approx(1.0, abs=0.015)
+
+
+def test_a_state_with_two_outputs_stands_for_its_limit():
+    m = tank()
+    process = Process(m, [m.feed], {"h": m.level, "g": m.level}, limits={m.level: (None, 1.0)})
+    controller = TrackingMPC(process, 0.5, 3, back_off={m.level: 0.1})
+    assert [each.value for each in controller.target.back_off.values()] == [0.1]
+
+
+def test_the_window_gives_its_past_and_neither_it_nor_a_target_a_plan():
+    m = tank()
+    controller = OffsetFreeEMPC(process_of(m), 0.5, 4, estimator=MovingHorizonEstimator())
+    frame = simulate(Simulator(process_of(m), 0.5), controller, 9, reference=None).frame
+    past = (window := controller.estimator.window).prediction()
+    assert past["time"].tolist() == [-3.0, -2.5, -2.0, -1.5, -1.0, -0.5, 0.0]
+    assert past["level"].to_numpy() == pytest.approx(frame["level"].tail(7).to_numpy(), abs=1e-3)
+    assert pyo.value(window.at(m.drain, -1)) == pytest.approx(past["level"][6] ** 0.5, abs=1e-3)
+    for layer in (window, controller.target):
+        with pytest.raises(InputError, match=r"Use prediction\(\)"):
+            layer.time_series()

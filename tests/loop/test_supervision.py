@@ -1,5 +1,8 @@
 """Bad sensors, inputs in manual, actuators that do not answer, and limits that change."""
 
+from functools import partial
+from itertools import pairwise
+
 import numpy as np
 import pytest
 
@@ -183,18 +186,18 @@ def test_inputs_whose_moves_hide_each_other_seldom_cost_a_solve(monkeypatch):
     assert 0 < len(solves) < 15
 
 
-@pytest.mark.parametrize(("first", "settled"), [("x", 1.0), ("y", 1.5)])
-def test_the_limit_of_the_first_rank_holds_when_both_cannot(first, settled):
-    process = ode(
-        lambda u, x, y: {"x": u - x, "y": u - y},
-        inputs={"u": (0, 2, 1.2)},
-        states={"x": 1.2, "y": 1.2},
-        profit=lambda u, x, y: x,
-        limits={"x": (None, 1.0), "y": (1.5, None)},
-    )
-    controller = OffsetFreeEMPC(process, 0.5, modifiers=None, limit_ranks={first: 1})
-    frame = simulate(Simulator(process, 0.5), controller, 30, reference=None).frame
-    assert frame["u"].iloc[-1] == pytest.approx(settled, abs=1e-3)
+@pytest.mark.parametrize(("last_move", "is_frozen"), [(0.0, False), (0.1, True)])
+def test_a_settled_reading_that_repeats_is_frozen_only_if_the_inputs_moved(last_move, is_frozen):
+    """Its changes from one probe to the next look like noise."""
+    checks = ReadingChecks().attach(SampledModel(lag(), 30.0), is_at_rest=True)
+    places = np.random.default_rng(0).uniform(0.4, 0.6, 30)
+    for before, place in pairwise([0.5, *places]):
+        checks.screen_outputs(
+            np.array([place]), np.array([place]), partial(np.array, [place - before])
+        )
+    for _ in range(12):
+        checks.screen_outputs(places[-1:].copy(), places[-1:], partial(np.array, [last_move]))
+    assert ("frozen" in checks.set_aside.get("x", "")) == is_frozen
 
 
 def test_a_setpoint_is_seen_coming_and_a_band_is_only_entered():

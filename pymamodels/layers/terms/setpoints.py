@@ -14,7 +14,7 @@ from pymamodels.checks import Array, check_mapping, finite, per_name
 from pymamodels.errors import InputError
 from pymamodels.layers.staged import StagedBlock
 from pymamodels.layers.terms.settings import Terms
-from pymamodels.layers.values import settable
+from pymamodels.layers.values import settable, values_of
 from pymamodels.schedules import Schedule, Schedules
 
 # In units of the process's scales: a setpoint goes before the economics, and after the limits.
@@ -122,6 +122,16 @@ class Tracking:
             for place, name in enumerate(names):
                 sides = during if name in self.layer.process.input_names else after
                 aims[name].bounds = tuple(sides[:, place].tolist())
+
+    def sides_at(self, node: Any) -> Array:
+        """The lower and the upper sides that a node aims at, in the order of the weights."""
+        layer = self.layer
+        pairs = {name: (each.value,) * 2 for name, each in layer.setpoint.items()}
+        pairs |= {name: aim.bounds for name, aim in self._aims[node].items()}
+        sides = np.array([pairs[name] for name in layer.tracking_weight], float).reshape(-1, 2).T
+        return np.where(np.isnan(sides), [[-np.inf], [np.inf]], sides) + values_of(
+            layer.setpoint_bias
+        )
 
     def errors(self, step: int, values: Mapping[str, float]) -> Array:
         """How far each setpoint or band lies above these values, in the order of the weights."""

@@ -57,7 +57,7 @@ def read_terms(
         if setting not in refused and setting not in Terms.__annotations__:
             raise TypeError(f"got an unexpected keyword argument {setting!r}")
         if setting not in refused:
-            read[setting] = process.source.named(setting, given)
+            read[setting] = process.source.named(setting, given, process.limits)
         elif given is not None:
             raise InputError(f"{setting}: it has no meaning here, as {refused[setting]}. Omit it.")
     return cast(Terms, read)

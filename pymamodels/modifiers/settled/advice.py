@@ -170,6 +170,20 @@ class Preview:
             self._solved = problem
         return values_of(layer.input)
 
+    @property
+    def has_further_terms(self) -> bool:
+        """Whether the block minds more than the economics, the limits and the inputs' bounds."""
+        layer = self._layer
+        is_slowed = any(each.value for each in (layer.component("move_weight") or {}).values())
+        has_aims = len(layer.tracking_weight) or len(layer.terminal_limit)
+        has_end_cost = layer.component("terminal_share") is not None
+        return bool(has_aims or has_end_cost or is_slowed or layer.own_variables.is_extended)
+
+    def setpoints(self) -> tuple[list[str], Array, Array]:
+        """The tracked names, their weights, and their lower and upper sides in two rows."""
+        weights = self._layer.tracking_weight
+        return list(weights), values_of(weights), self._layer.setpoint_term.sides_at(0)
+
     def cost(self, advice: Advice) -> float:
         """The least cost under some advice, with all of the layer's terms."""
         self(advice)

@@ -7,11 +7,13 @@ ways: it may show a better point, and it narrows the margins that the limits nee
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy.optimize import nnls
 from scipy.special import ndtr
 
 from pymamodels.checks import Array
 from pymamodels.modifiers.base import by_residuals
+from pymamodels.modifiers.settled.aims import Aims
 from pymamodels.modifiers.settled.modeled import bent
 from pymamodels.modifiers.settled.search import Search
 from pymamodels.stages.numeric import Response, Result
@@ -29,6 +31,9 @@ _PASSING = 0.02  # The share of an effect by which a move is off, on average ove
 # An offer that falls short by this share is as good as the best. Not so along a limit, where every
 # trial pays for its margin and a timid one shows too little.
 _AS_GOOD = 0.1
+# A pull of this share of the cost's scale is more than a search that stops early leaves.
+_UNEXPLAINED = 0.01
+_ROUNDING = 1e-9
 _MARGIN_WORTH = 0.5  # A narrower margin is valued at this share, as later points narrow it anyway.
 
 
@@ -55,6 +60,8 @@ class Experiments:
     Each side of a limit is one row of excess, which is negative where the limit holds. So is
     each direction of a level's drift, but it keeps no margin: the controller's feedback holds it.
     In a running loop the best point needs none either, so a trial's margin is part of its cost.
+    The cost includes the setpoints'. What else a user has put into the block shows only as a pull
+    that holds the best point where it is, and gets a last row.
     """
 
     def __init__(self, search: Search, place: Array) -> None:
@@ -70,11 +77,13 @@ class Experiments:
         every = np.eye(1 + len(plant.limited) + len(plant.drifts))
         drifts = every[1 + len(plant.limited) :]
         signed = (2 * sides - 1)[:, None] * every[1 + limits]
-        self._rows = np.vstack([every[0], signed, drifts, -drifts])
+        unknown = np.zeros((int(preview.has_further_terms), len(every)))
+        self._rows = np.vstack([every[0], signed, drifts, -drifts, unknown])
         self._is_limit = np.arange(len(self._rows) - 1) < len(limits)
         spans = np.tile(np.abs(plant.derivative("drifts", "inputs")) @ self._ranges, 2)
-        self._values = np.concatenate([[0.0], -room[sides, limits], -_IMBALANCE * spans])
-        self._sizes = np.append(model.scales.limited[limits], spans)
+        leeway = np.append(_IMBALANCE * spans, np.full(len(unknown), _ROUNDING))
+        self._values = np.concatenate([[0.0], -room[sides, limits], -leeway])
+        self._sizes = np.concatenate([model.scales.limited[limits], spans, np.ones(len(unknown))])
         self._weights = self._rows @ self._by_residuals(plant)
         self._guarded = self._weights[1:] * self._is_limit[:, None]
         self._margin_forms = self._expansion.form_of(search.deviations * self._guarded)
@@ -83,7 +92,13 @@ class Experiments:
         pairs = zip(np.diag(steps), steps, strict=True)
         bends = np.array([(self._slopes_at(step) - self._slopes) / size for step, size in pairs])
         self._curvature = (bends.transpose(1, 0, 2) + bends.transpose(1, 2, 0)) / 2
+        self._aims = aims = Aims(model, preview, plant, self._expansion.advice)
+        self._slopes[0] += aims.slopes
+        self._curvature[0] += aims.curvature
+        self._weights[0] += aims.by_residuals
         self._prices = self._multipliers()
+        if len(unknown):
+            self._keep_to_the_pull(_UNEXPLAINED * model.scales.cost)
 
     @property
     def is_free(self) -> bool:
@@ -136,7 +151,9 @@ class Experiments:
         directions = []
         for turn in range(min(size + 3, _MOST_DIRECTIONS)):
             # Every third one also lifts inputs off their bounds.
-            basis = along * ((inward == 0) | (turn % 3 == 2))
+            basis = along * (may_move := (inward == 0) | (turn % 3 == 2))
+            if np.abs(basis).max() < _ROUNDING:  # At a vertex no way leads along the limits.
+                basis = np.diag(1.0 * may_move)
             slope = doubt @ generator.standard_normal(size) if turn else prices @ self._slopes
             newton = _power(basis.T @ hessian @ basis, -0.5 if turn % 2 else -1) @ basis.T @ slope
             for step in (newton, -newton):
@@ -150,7 +167,7 @@ class Experiments:
     def _made_safe(self, trials: Array) -> Array:
         """Each trial within reach and backed off from the limits, or else dropped."""
         safe, steps = [trials[:1]], np.clip(trials[1:], *self._reach)
-        for _ in range(_REPAIRS + 1):
+        for _ in range(_REPAIRS + 1 if len(steps) else 0):
             shortfalls = np.maximum(self._shortfalls(steps), 0.0)
             is_unsafe = shortfalls.any(axis=1)
             safe.append(steps[~is_unsafe])
@@ -194,6 +211,7 @@ class Experiments:
         assert advice.curvature is not None
         expanded = np.add(advice.offsets, away @ advice.slopes.T) + bent(advice.curvature, away)
         values = self._values + steps @ self._slopes.T + bent(self._curvature, steps)
+        values[:, 0] += self._aims.remainder(steps, means - expanded)
         return np.asarray(values + (means - expanded) @ self._weights.T)
 
     def _multipliers(self) -> Array:
@@ -201,11 +219,21 @@ class Experiments:
         margins, prices = np.sqrt(self._margin_forms[:, 0, 0]), np.zeros(len(self._guarded))
         is_active = self._values[1:] + 1.2 * margins > -_ACTIVE * self._sizes
         is_active |= ~self._is_limit
-        is_free = np.minimum(-self._reach[0], self._reach[1]) > _ACTIVE
+        is_free = self._free_inputs()
         if is_active.any() and is_free.any():
             normals = self._normals(0 * self.place[None])[0, is_active]
             prices[is_active] = nnls(normals.T[is_free], -self._slopes[0, is_free])[0]
         return np.append(1.0, prices)
+
+    def _keep_to_the_pull(self, least: float) -> None:
+        """Make the last row a limit that gives the pull which the other rows do not explain."""
+        normals = np.vstack([self._slopes[0], self._normals(0 * self.place[None])[0]])
+        pull = -(self._prices @ normals) * self._free_inputs()
+        if (size := float(np.linalg.norm(pull))) > least:
+            self._slopes[-1], self._prices[-1] = pull / size, size
+
+    def _free_inputs(self) -> NDArray[np.bool_]:
+        return np.asarray(np.minimum(-self._reach[0], self._reach[1]) > _ACTIVE)
 
     def _slopes_at(self, step: Array) -> Array:
         inputs, advice = self._inputs(step), self._expansion.advice

@@ -191,9 +191,11 @@ class Safeguarded(SettledEstimator):
 
         The surface has only the model's word for that input, and the model may miss its effect.
         """
-        is_untried = np.ptp(self._memory.points.places, axis=0)[: offers.inputs.shape[1]] < NEAR / 2
-        steps = np.abs(offers.inputs - offers.inputs[0]) / self.process.input_ranges
-        tries = (steps[:, is_untried] >= NEAR).any(axis=1)
+        places = (offers.inputs - self.process.input_lower) / self.process.input_ranges
+        known = self._memory.points.places[:, : places.shape[1]]
+        # A step that leads back to the known points would be asked for again and again.
+        is_new = (np.abs(places - places[0]) >= NEAR) & (np.abs(places - known[-1]) >= NEAR / 2)
+        tries = is_new[:, np.ptp(known, axis=0) < NEAR / 2].any(axis=1)
         return int(np.argmin(np.where(tries, offers.costs, np.inf)))
 
     def _loop_payback(self) -> float:
