@@ -135,3 +135,25 @@ def test_the_window_gives_its_past_and_neither_it_nor_a_target_a_plan():
     for layer in (window, controller.target):
         with pytest.raises(InputError, match=r"Use prediction\(\)"):
             layer.time_series()
+
+
+def test_a_discrete_plan_meets_the_users_own_equations():
+    m = pyo.ConcreteModel()
+    m.k = pyo.RangeSet(0, 4)
+    m.order = pyo.Var(m.k, bounds=(0, 1), initialize=0.1)
+    m.stock, m.sold = pyo.Var(m.k, initialize=0.2), pyo.Var(m.k, initialize=0.1)
+    m.demand = pyo.Constraint(m.k, rule=lambda m, k: m.sold[k] == m.stock[k] / (2 + m.order[k]))
+    m.balance = pyo.Constraint(
+        range(4), rule=lambda m, k: m.stock[k + 1] == m.stock[k] + m.order[k] - m.sold[k]
+    )
+    controller = TrackingMPC(
+        Process(m, [m.order], [m.stock], time=m.k), 1, 4, setpoints={"stock": 1}
+    )
+    controller.step({"stock": 0.2})
+    for time in (None, m.k):
+        series = controller.problem.time_series(time)
+        for component in (m.order, m.stock, m.sold):
+            component.set_values(dict(enumerate(series.get_data_from_key(component[:]))))
+        rows = [*m.demand.values(), *m.balance.values()]
+        assert [row.body() - row.ub for row in rows] == pytest.approx([0] * 9, abs=1e-6)
+        assert m.stock[0].value == pytest.approx(0.2) and m.stock[4].value > 0.8

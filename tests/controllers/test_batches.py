@@ -94,6 +94,18 @@ def test_the_next_batch_starts_with_what_the_last_one_learned(tmp_path):
     assert second.step({"x": 0.0}).details["k_highest"] < 0.85
 
 
+@pytest.mark.parametrize("kind", [ExtendedKalmanFilter, MovingHorizonEstimator])
+def test_an_estimator_carries_its_parameter_to_the_next_batch_and_lets_go_of_a_stale_one(kind):
+    controller = ScenarioNMPC(heating(), 0.5, 5, estimator=kind("none", parameters=["k"]))
+    simulate(Simulator(heating(1.3), 0.5), controller, 15, reference=None)
+    controller.start_batch()
+    controller.step({"x": 0.0})
+    assert controller.estimate.parameters[0] == pytest.approx(1.3, abs=0.01)
+    controller.start_batch()
+    simulate(Simulator(heating(0.7), 0.5), controller, 8, reference=None)
+    assert controller.estimate.parameters[0] == pytest.approx(0.7, abs=0.01)
+
+
 def test_narrowing_needs_ranges_and_an_estimator_of_them():
     with pytest.raises(InputError, match="no range to narrow"):
         ScenarioNMPC(heating(), 0.5, 5, narrowing=True)

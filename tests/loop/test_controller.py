@@ -159,3 +159,19 @@ def test_bad_measurements_are_refused_and_change_nothing(measurements, message):
 def test_bad_settings_are_refused(settings, message):
     with pytest.raises(InputError, match=message):
         controller_for(**settings)
+
+
+def test_a_solve_that_ends_on_a_false_root_is_led_back():
+    """At rest x² = u. The root x < 0 would earn more, and the process cannot reach it."""
+    process = ode(
+        lambda u, x: {"x": u - x**2},
+        inputs={"u": (0.1, 2, 1.0)},
+        states={"x": 1.0},
+        profit=lambda u, x: 2 * u - u**2 - x * u**0.5,
+    )
+    controller = OffsetFreeEMPC(process, 0.5, modifiers=None)
+    controller.step({"x": 1.0})
+    controller.target.stages[0].end["x"].set_value(-1.0)
+    move = controller.step({"x": 1.0})
+    assert move.details["u_target"] == pytest.approx(0.5, abs=0.05)
+    assert controller.target.stages[0].end["x"].value > 0
