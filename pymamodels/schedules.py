@@ -31,7 +31,7 @@ class Schedules:
     def __bool__(self) -> bool:
         return bool(self._readers)
 
-    def at(self, step: int, others: Array) -> Array:
+    def at(self, step: float, others: Array) -> Array:
         """The values during sample `step`; `others` fills in where no schedule speaks."""
         values = others.copy()
         for place, read in self._readers.items():
@@ -40,7 +40,7 @@ class Schedules:
         return values
 
 
-def _reader(setting: str, schedule: Any, sample_time: float) -> Callable[[int], float | None]:
+def _reader(setting: str, schedule: Any, sample_time: float) -> Callable[[float], float | None]:
     if callable(schedule):
         check_function(setting, schedule, "time")
         return lambda step: finite(setting, schedule(step * sample_time))
@@ -58,7 +58,7 @@ def _reader(setting: str, schedule: Any, sample_time: float) -> Callable[[int], 
     series = [finite(setting, each) for each in (schedule if np.ndim(schedule) else [schedule])]
     if not series:
         raise InputError(f"{setting}: it is empty. Pass at least one value.")
-    return lambda step: series[min(step, len(series) - 1)]
+    return lambda step: series[min(int(step), len(series) - 1)]
 
 
 def _counts_samples(index: "pd.Index[Any]") -> bool:

@@ -1,11 +1,14 @@
 """`PeriodicMA`: modifier adaptation for a plant whose optimum is an orbit."""
 
+import copy
+import warnings
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any, Literal, Unpack
 
 import numpy as np
 
-from pymamodels.checks import Array, check_names, count, finite
+from pymamodels.checks import Array, check_names, count, finite, listing
 from pymamodels.controllers.periodic.anchor import Anchor
 from pymamodels.controllers.periodic.ring import Ring
 from pymamodels.controllers.periodic.tracker import OF_THE_ORBIT, OrbitTracker
@@ -19,7 +22,7 @@ from pymamodels.layers.values import assign
 from pymamodels.loop.barrier import Barrier
 from pymamodels.loop.controller import Controller
 from pymamodels.loop.settings import Settings, lists_settings, split_settings
-from pymamodels.modeling.process import Process
+from pymamodels.modeling.process import Process, check_process
 from pymamodels.modifiers.base import check_learner
 from pymamodels.modifiers.periodic.estimated import EstimatedPhaseGradients
 from pymamodels.modifiers.periodic.gradients import PhaseGradients
@@ -97,6 +100,7 @@ class PeriodicMA(Controller):
         solver: Any = DEFAULT_SOLVER,
         **settings: Unpack[Settings],
     ) -> None:
+        process = _valuing_readings(check_process(process))
         model = SampledModel(process, sample_time, collocation=collocation, solver=solver)
         process.require_economics("periodic modifier adaptation")
         terms, base = split_settings(process, settings, _NOT_HERE)
@@ -215,6 +219,27 @@ class PeriodicMA(Controller):
                 'synchronize: a forecast ties the orbit to the clock, and "nearest" would shift '
                 'it. Pass "clock".'
             )
+
+
+def _valuing_readings(process: Process) -> Process:
+    """`process`, with its limits and economics on the readings of delayed outputs.
+
+    The filter corrects a reading at its own phase. Over an orbit it takes the signal's values.
+    """
+    equations = process.equations
+    if not equations.undelayed:
+        return process
+    read = equations.graph.symbols(equations.cost)
+    late = [name for name in equations.undelayed if equations.corrected_outputs[name] in read]
+    if late and read.intersection(equations.disturbances.values()):
+        warnings.warn(
+            f"delays: PeriodicMA values {listing(late)} at the prices of the phase in which it is "
+            "read. If its price varies, give that price's forecast as much later as the delay.",
+            stacklevel=3,
+        )
+    changed = copy.copy(process)
+    changed.equations = replace(equations, undelayed={})
+    return changed
 
 
 def _repeating(

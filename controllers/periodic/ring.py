@@ -75,7 +75,7 @@ class Ring(ModifiedChain):
         inputs = [self.inputs_at(phase) for phase in range(self.period)]
         return {at: (inputs[at - 1], inputs[at]) for at in range(self.period) if self.period > 1}
 
-    def set_time(self, step: int, phase: int = 0) -> None:
+    def set_time(self, step: float, phase: int = 0) -> None:
         """Tell the schedules of the setpoints which sample it is, and of which phase."""
         self.setpoint_term.set_time(step, lambda node: (node - phase) % self.period - node)
 

@@ -122,7 +122,10 @@ class ScenarioNMPC(Controller):
         self._solver = BlockSolver(self.tree, solver, warm_options={"mu_init": _WARM_BARRIER})
 
     def start_batch(self) -> None:
-        """Begin another batch from the model's initial values, with the parameters as learned."""
+        """Begin another batch from the model's initial values, with the parameters as learned.
+
+        The setpoints' schedules start again, and a forecast goes on.
+        """
         assert self.estimator is not None
         self.estimator.restart()
         self.supervisor.restart()
@@ -156,6 +159,9 @@ class ScenarioNMPC(Controller):
         self.heads_for(values_of(last.end), tree.conditions_at(last.ports))
         return Decision(tree.plan(), message=message, details=details)
 
+    def _setpoint_step(self) -> int:
+        return self.steps_taken - self._batch_start
+
     def _solve_tree(self) -> None:
         solver, lookout = self._solver, self._lookout
         solver.looks_elsewhere = lookout.is_due
@@ -173,5 +179,5 @@ class ScenarioNMPC(Controller):
         now = by_name(process.input_names, reading.inputs)
         now |= by_name(process.state_names, estimate.states)
         now |= by_name(process.output_names, reading.outputs)
-        errors = np.nan_to_num(tree.setpoint_term.errors(reading.step, now))
+        errors = np.nan_to_num(tree.setpoint_term.errors(self._setpoint_step(), now))
         assign(tree.setpoint_bias, values_of(tree.setpoint_bias) + self.bias_gain * errors)

@@ -61,6 +61,8 @@ class ModifierAdaptation(Controller):
 
     remembered = ("problem", "modifiers", "_filter", "_refused_probes", "_proposed")
     reads_settled_points = True
+    time: float | None = None
+    """The time for the setpoints' schedules, where the points come at uneven intervals."""
     modifiers: ModifierEstimator
     problem: ModifiedProblem
     _solver: BlockSolver
@@ -81,6 +83,8 @@ class ModifierAdaptation(Controller):
         **settings: Unpack[Settings],
     ) -> None:
         model = SampledModel(process, sample_time, solver=solver)
+        # No copy of the model runs beside the plant, so an unstable one needs nothing to hold it.
+        model.feedback = np.zeros((len(process.state_names), len(process.output_names)))
         terms, base = split_settings(process, settings, FROM_REST_TO_REST)
         super().__init__(model, **base)
         check_model(model)
@@ -149,6 +153,9 @@ class ModifierAdaptation(Controller):
 
     def outlook(self) -> Outlook:
         return self.outlook_at_rest(self.problem, self._terms, self.modifiers.learned())
+
+    def _setpoint_step(self) -> float:
+        return self.steps_taken if self.time is None else self.time / self.sample_time
 
     def _expect(self, inputs: Array) -> Response:
         if (residuals := self.modifiers.residuals_at(inputs, self.disturbances)) is None:

@@ -100,7 +100,7 @@ class TwoLayerRTO(Controller):
         then, now = by_name(known, reading.past_disturbances), by_name(known, reading.disturbances)
         # The plant came to rest under the latest disturbances, not those of the last iteration.
         optimizer.disturbances = np.array([then[name] for name in upper.disturbance_names])
-        optimizer.time_limit = self.time_limit
+        optimizer.time_limit, optimizer.time = self.time_limit, reading.step * self.sample_time
         wanted = upper.output_names + upper.input_names + upper.disturbance_names
         move = optimizer.step(
             {name: (means | now)[name] for name in wanted}, None, list(self._in_manual)

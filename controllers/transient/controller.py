@@ -1,12 +1,13 @@
 """`SingleLayerEMPC`: estimate, update the modifiers, and solve one economic problem."""
 
+import copy
 import math
 from dataclasses import replace
 from typing import Any, Literal, Unpack
 
 import numpy as np
 
-from pymamodels.checks import Array, check_names, count, fraction, listing
+from pymamodels.checks import Array, by_name, check_names, count, fraction, listing
 from pymamodels.controllers.transient.endpoint import EndpointProblem
 from pymamodels.errors import InputError
 from pymamodels.estimation.default import estimator_or_default
@@ -72,6 +73,7 @@ class SingleLayerEMPC(Controller):
     """
 
     remembered = ("problem", "modifiers", "filtered", "excitation")
+    _seen_terms: list[Any] | None = None
 
     @lists_settings()
     def __init__(
@@ -118,7 +120,11 @@ class SingleLayerEMPC(Controller):
             **terms,
         )
         self._solver = BlockSolver(self.problem, solver)
-        self.modifiers = None if modifiers is None else self._attach(modifiers)
+        self.modifiers: TransientEstimator | None = None
+        if modifiers is not None:
+            check_learner(modifiers, TransientEstimator, "TransientRegression(), TMA() or None")
+            warn_of_unmeasured_economics(process, and_limits=True, depth=3)
+            self.modifiers = self._attach(modifiers, self._further_outputs())
         if filter_gain is None:
             filter_gain = 1.0 if modifiers is None else modifiers.usual_filter_gain
         self.filter_gain = fraction("filter_gain", filter_gain)
@@ -136,6 +142,10 @@ class SingleLayerEMPC(Controller):
                 self.model, live.delays
             )
             was.tag = "RecursiveRegression"
+        further = was.values.get("further_outputs", ()) if was else ()
+        is_fitted = was and "mismatches" in was and isinstance(live, TransientRegression)
+        if live and is_fitted and further != live.further_outputs:
+            saved.rebuilt |= {"modifiers": self._attach(live, further), "_seen_terms": None}
         if "filtered" in saved and "cost_modifier" in (old := saved["filtered"]):
             slopes = np.vstack([old[f"{of}_modifier"] for of in ("cost", "limit", "output")])
             offsets = np.concatenate([[0.0], old["limit_bias"], old["output_bias"]])
@@ -178,14 +188,24 @@ class SingleLayerEMPC(Controller):
         return listing(waves) if waves else ""
 
     def _estimate_and_decide(self, reading: Reading) -> Decision:
+        learner, terms = self.modifiers, self.problem.own_variables.checked
+        # It has no record of an output that only a new term reads, and so must start again.
+        if isinstance(learner, TransientRegression) and terms is not self._seen_terms:
+            self._seen_terms, further = terms, self._further_outputs()
+            if not set(further) <= set(learner.further_outputs):
+                self.modifiers = self._attach(learner, further)
         # A fallback moves the inputs too, and a gap in their record would corrupt the gradients.
         if self.modifiers is not None:
             self.modifiers.learn(reading)
         return super()._estimate_and_decide(reading)
 
-    def _attach(self, modifiers: TransientEstimator) -> TransientEstimator:
-        check_learner(modifiers, TransientEstimator, "TransientRegression(), TMA() or None")
-        warn_of_unmeasured_economics(self.process, and_limits=True)
+    def _further_outputs(self) -> tuple[str, ...]:
+        usual = by_name(self.process.output_names, self.model.outputs_that_matter())
+        return tuple(name for name in self.problem.outputs_read() if not usual[name])
+
+    def _attach(self, given: TransientEstimator, further: tuple[str, ...]) -> TransientEstimator:
+        modifiers = copy.copy(given)
+        modifiers.further_outputs = further
         if isinstance(self.estimator, MovingHorizonEstimator):
             return modifiers.attach(self.model, self.estimator.output_delays)
         return modifiers.attach(self.model, [0] * len(self.process.output_names))

@@ -182,8 +182,8 @@ class EndpointProblem(Chain):
             if ends_at_rest and step == steps[-1]:
                 stride = _UNTIL_REST * self.horizon
             offsets = {name: stride * offset for name, offset in ports.state_offsets.items()}
-            ports = replace(ports, state_offsets=offsets)
             duration = stride * model.sample_time
+            ports = replace(ports, state_offsets=offsets, sample_time=duration)
             self.add_stage(
                 SampleStage(self.tail[step], process, ports, duration, model.collocation)
             )

@@ -177,6 +177,7 @@ class EstimationWindow(Layer):
             dict(self.parameter.items()) | estimated,
             row_of(self.state, node, process.state_names),
             *self._offsets(node),
+            self.sampled.sample_time,
         )
 
     def _misfit(self, node: int) -> Any:

@@ -60,7 +60,7 @@ class BestRest(ModifiedSteadyLayer):
         self.set_objective(self.stages[0].cost, costs.total + self.guidance.penalty())
         self.solver = BlockSolver(self, model.solver)
 
-    def outlook(self, like: Layer, learned: Modifiers, disturbances: Array, step: int) -> Outlook:
+    def outlook(self, like: Layer, learned: Modifiers, disturbances: Array, step: float) -> Outlook:
         """With the limits and bounds that are in force in the layer `like`."""
         model, place = self.sampled, learned.reference
         self._copy_limits(like, step)
@@ -83,7 +83,7 @@ class BestRest(ModifiedSteadyLayer):
             )
         return found
 
-    def _copy_limits(self, like: Layer, step: int) -> None:
+    def _copy_limits(self, like: Layer, step: float) -> None:
         for name in ("lower_limit", "upper_limit", "back_off"):
             assign(self.component(name), values_of(like.component(name)))
         self.cost_growth.set_value(like.cost_growth.value)

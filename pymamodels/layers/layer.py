@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 import pyomo.environ as pyo
+from pyomo.core.expr.visitor import identify_mutable_parameters
 
 from pymamodels.checks import Array, per_name
 from pymamodels.errors import InputError
@@ -164,9 +165,18 @@ class Layer(StagedBlock):
         scale = self.sampled.scales.cost
         self.objective = pyo.Objective(expr=(self.economics + self.penalty) / scale)
 
-    def set_time(self, step: int) -> None:
+    def set_time(self, step: float) -> None:
         """Tell the schedules of the setpoints which sample it is. A controller does so itself."""
         self.setpoint_term.set_time(step)
+
+    def outputs_read(self) -> list[str]:
+        """The corrected outputs that the objective or a constraint reads, the user's too."""
+        name_of = {id(offset): name for name, offset in self.output_offset.items()}
+        expressions = (member.expr for member in self.own_variables.members())
+        read = {
+            name_of.get(id(p)) for each in expressions for p in identify_mutable_parameters(each)
+        }
+        return [name for name in self.process.output_names if name in read]
 
     def members_of_input(self, name: str) -> list[Any]:
         """One input's variable for each decision."""

@@ -18,23 +18,30 @@ class OwnVariables:
 
     No stage is tied to such a variable, so a solver would ignore the constraint's intent, and
     overwrite the user's model.
+
+    Attributes:
+        checked: The expressions at the latest `check`. It is a new list whenever they differ.
     """
 
     def __init__(self, layer: StagedBlock) -> None:
         self.layer = layer
-        self._checked: list[Any] = []
+        self.checked: list[Any] = []
         self._built: list[Any] | None = None
         self._snapshot = Snapshot()
 
     def note_built(self) -> None:
         """From now on, any change of a constraint or of the objective is the user's."""
-        self._built = self._checked = [member.expr for member in self._walk()[1]]
+        self._built = self.checked = [member.expr for member in self.members()]
         self._snapshot = Snapshot()
 
     @property
     def is_extended(self) -> bool:
         """Whether the user had changed the problem by the latest `check`."""
-        return self._built is not None and not identical(self._built, self._checked)
+        return self._built is not None and not identical(self._built, self.checked)
+
+    def members(self) -> list[Any]:
+        """The active constraints, objectives and costs, but for the process's own equations."""
+        return self._walk()[1]
 
     def check_new(self, component: Any) -> None:
         """Check a component that has just been added, and take it out again if it is refused."""
@@ -51,12 +58,12 @@ class OwnVariables:
             return
         blocks, members = self._walk()
         expressions = [member.expr for member in members]
-        if not identical(expressions, self._checked):
-            known = set(map(id, self._checked))
+        if not identical(expressions, self.checked):
+            known = set(map(id, self.checked))
             for member, expression in zip(members, expressions, strict=True):
                 if id(expression) not in known:
                     self._check(member, expression)
-            self._checked = expressions
+            self.checked = expressions
         named = [member for member in members if member.ctype is not pyo.Constraint]
         self._snapshot = Snapshot(blocks, named, skipped=_BUILT_IN)
 

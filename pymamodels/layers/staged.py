@@ -74,7 +74,8 @@ class StagedBlock(ScalarBlock):
     def ports_for(self, inputs: Named, disturbances: Named, start: Named) -> Ports:
         """Ports that use the layer's own parameters and offsets."""
         offsets = dict(self.state_offset.items()), dict(self.output_offset.items())
-        return Ports(inputs, disturbances, dict(self.parameter.items()), start, *offsets)
+        parameters, time = dict(self.parameter.items()), self.sampled.sample_time
+        return Ports(inputs, disturbances, parameters, start, *offsets, time)
 
     def add_inputs(self, name: str, *indices: Iterable[Any]) -> Any:
         """Add a bounded and scaled input variable, indexed by `indices` and then by name."""

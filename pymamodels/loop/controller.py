@@ -131,7 +131,7 @@ class Controller(Explaining):
         reported = by_name(self.process.input_names, reading.inputs)
         faulty = supervisor.faulty_inputs(reading, {*manual, *self.held}, self.is_advisory)
         self._in_manual = {name: reported[name] for name in (*manual, *faulty)}
-        self._start_step(self.steps_taken, is_prepared)
+        self._start_step(self._setpoint_step(), is_prepared)
         self.inputs, self.disturbances = reading.inputs, reading.disturbances
         try:
             decision = self._estimate_and_decide(reading)

@@ -106,7 +106,11 @@ class Explaining(Solving):
         if learned is None or not np.ndim(learned.offsets):
             learned = self._through_the_estimate(learned)
         self._best_rest = self._best_rest or (BestRest(self.model, terms),)
-        return self._best_rest[0].outlook(layer, learned, self.disturbances, self.steps_taken)
+        return self._best_rest[0].outlook(layer, learned, self.disturbances, self._setpoint_step())
+
+    def _setpoint_step(self) -> float:
+        """The sample that the setpoints' schedules have reached."""
+        return self.steps_taken
 
     def _through_the_estimate(self, learned: Modifiers | None) -> Modifiers:
         """The learned slopes, if any, with the offsets that the state estimator has found."""

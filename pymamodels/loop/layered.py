@@ -89,7 +89,7 @@ class Layered:
             part.changed_limits[name] = pair
             part._apply_limit(name, pair)
 
-    def _start_step(self, step: int, is_prepared: bool) -> None:
+    def _start_step(self, step: float, is_prepared: bool) -> None:
         """Refuse what does not belong in a layer, and give each what is in force at this step."""
         for layer in () if is_prepared else self.layers:
             layer.own_variables.check()

@@ -7,7 +7,7 @@ from functools import cache
 
 import numpy as np
 
-from pymamodels.checks import Array, count, not_negative
+from pymamodels.checks import Array, by_name, count, not_negative
 from pymamodels.modeling.equations import Equations
 from pymamodels.modeling.graph import Graph
 
@@ -44,16 +44,19 @@ def with_delays(
             following = _weighted(graph, np.append(row, gain), [*states, signal])
             lines.residuals[state] = graph.difference(lines.rates[state], following)
         is_discrete = equations.kind == "discrete"
-        rest = np.linalg.solve(is_discrete * np.eye(len(names)) - transition, effect)
-        at_rest |= {state: (name, each) for state, each in zip(names, rest.tolist(), strict=True)}
+        to_rest = np.linalg.inv(is_discrete * np.eye(len(names)) - transition)
+        at_rest |= {state: (name, each) for state, each in by_name(names, to_rest @ effect).items()}
         late = _weighted(graph, reading, states)
         if name in drivers:
             felt = equations.substituted({signal: late})
             equations = replace(equations, residuals=felt.residuals, outputs=felt.outputs)
         else:
-            outputs, undelayed = equations.outputs | {name: late}, {name: signal}
+            gains = by_name(names, reading @ to_rest)
             equations = replace(
-                equations, outputs=outputs, undelayed=equations.undelayed | undelayed
+                equations,
+                outputs=equations.outputs | {name: late},
+                undelayed=equations.undelayed | {name: signal},
+                line_gains=equations.line_gains | {name: gains},
             )
     joined = {part: getattr(equations, part) | getattr(lines, part) for part in _PARTS}
     return replace(equations, **joined), at_rest

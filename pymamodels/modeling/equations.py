@@ -15,6 +15,8 @@ class Equations:
     `cost` and `limited` are written in terms of `corrected_outputs` wherever they can be, so that
     a correction of the outputs reaches the economics and the limits. `decided` holds the algebraic
     variables that need no correction, because the inputs and disturbances alone give them.
+    For each delayed output, `undelayed` holds the signal that enters its line, and `line_gains`
+    what a unit added to the rate of each of the line's states adds to the reading at rest.
     """
 
     graph: Graph
@@ -32,6 +34,7 @@ class Equations:
     limited: dict[str, int]
     decided: frozenset[int] = frozenset()
     undelayed: dict[str, int] = field(default_factory=dict)
+    line_gains: dict[str, dict[str, float]] = field(default_factory=dict)
 
     @property
     def present_outputs(self) -> dict[str, int]:

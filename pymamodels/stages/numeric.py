@@ -102,7 +102,7 @@ class NumericStage:
         self.block.drift = pyo.Var(list(levels.drifting if levels else ()), initialize=0.0)
         drifts = dict(self.block.drift.items())
         offsets = without_drifts(known["state_offsets"], drifts)
-        ports = Ports(**known | {"state_offsets": offsets})
+        ports = Ports(**known | {"state_offsets": offsets}, sample_time=self.block.duration)
         self.stage = stage = self._add_stage(form, ports, collocation)
         if levels:
             distances = levels.distances(stage.end, ports.start)

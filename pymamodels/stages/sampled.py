@@ -1,6 +1,7 @@
 """`SampledModel`: a process at a sample time, with the scales from which defaults are derived."""
 
 import copy
+from collections.abc import Collection
 from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
@@ -53,10 +54,14 @@ class SampledModel(Dynamics):
         """
         return self._gain_at(*self.working_point())
 
-    @property
-    def outputs_that_matter(self) -> Array:
-        """For each output, whether the economics, a limit or the `feedback` reads it."""
-        return np.logical_or(self.process.equations.valued_outputs(), self.feedback.any(axis=0))
+    def outputs_that_matter(self, further: Collection[str] = ()) -> Array:
+        """For each output, whether the economics, a limit or the `feedback` reads it, or it is
+        among `further`.
+        """
+        is_named = [name in further for name in self.process.output_names]
+        return np.logical_or(
+            self.process.equations.valued_outputs(), self.feedback.any(axis=0) | is_named
+        )
 
     def on_grid(self, collocation: Collocation) -> Self:
         """The same model on another grid. It keeps all that was found out about the process."""

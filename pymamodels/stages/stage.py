@@ -18,8 +18,8 @@ Named = Mapping[str, Any]
 class Ports:
     """What a stage is wired to. Stages that are given the same object share it.
 
-    `state_offsets` is B_d d, per sample. `output_offsets` is added to the outputs, and through
-    them reaches the cost and the limits.
+    `state_offsets` is B_d d, per `sample_time`. `output_offsets` is added to the outputs, and
+    through them reaches the cost and the limits.
     """
 
     inputs: Named
@@ -28,6 +28,7 @@ class Ports:
     start: Named = field(default_factory=dict)
     state_offsets: Named = field(default_factory=dict)
     output_offsets: Named = field(default_factory=dict)
+    sample_time: Any = 1.0
 
 
 class Point:
@@ -55,7 +56,11 @@ class Point:
         for name, node in equations.corrected_outputs.items():
             self._known[node] = self.outputs[name]
         for name, node in equations.undelayed.items():
-            present = self.build(node) + ports.output_offsets.get(name, 0)
+            # An offset within the delay's line corrects the signal as much as it does the reading.
+            gains = equations.line_gains[name]
+            time = 1 if process.kind == "discrete" else ports.sample_time
+            within = sum(gain * ports.state_offsets.get(at, 0) for at, gain in gains.items()) / time
+            present = self.build(node) + within + ports.output_offsets.get(name, 0)
             self._known[equations.corrected_outputs[name]] = present
 
     def build(self, node: int) -> Any:

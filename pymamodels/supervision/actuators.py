@@ -4,6 +4,7 @@ import math
 from collections import deque
 from collections.abc import Collection, Sequence
 from contextlib import suppress
+from typing import Any
 
 import numpy as np
 
@@ -165,11 +166,13 @@ class Actuators:
         middle, lowest, highest = rows[0, :count].copy(), np.fmin.reduce(rows), np.fmax.reduce(rows)
         middle[place] += lasting / 2
         rest = model.steady(model.conditions(inputs=middle[:split], disturbances=middle[split:]))
-        gains = np.abs(np.concatenate([rest.derivative("outputs", by) for by in _DRIVERS], axis=1))
-        self._gains, spans = gains, highest - lowest
+        slopes = np.concatenate([rest.derivative("outputs", by) for by in _DRIVERS], axis=1)
+        gains, spans = np.abs(slopes), highest - lowest
+        self._gains = gains
         flat = self._flat(place, spans, noise, gains)
         is_read = np.isfinite(rows[:, count:]).sum(axis=0) > len(rows) / 2
-        if not (tells := (gains[:, place] * abs(lasting) > _CLEAR * flat) & is_read).any():
+        tells = (gains[:, place] * abs(lasting) > _CLEAR * flat) & is_read
+        if not (tells := tells & ~self._are_balanced(place, rows, noise, slopes)).any():
             return None
         if (spans[count:] > flat).any():
             self._answered.add(self.names[place])
@@ -177,3 +180,14 @@ class Actuators:
         room = np.where(tells, flat, np.inf)
         lowest, highest = np.nan_to_num([lowest[count:], highest[count:]])
         return np.array([lowest - room, highest + room])
+
+    def _are_balanced(self, place: int, rows: Array, noise: Array, slopes: Array) -> Any:
+        """The outputs on which the other inputs have worked against this one, and did not show.
+
+        A controller that holds such an output trades the inputs, whatever their true gains are.
+        """
+        moves, changes = np.split(rows[-1] - rows[0], [slopes.shape[1]])
+        own = slopes[:, place] * moves[place]
+        others = slopes @ moves - own
+        is_clear = np.abs(others) > _DEVIATIONS * noise + _FLAT * self.model.scales.outputs
+        return is_clear & (own * others < 0) & (changes * np.sign(others) < np.abs(others) / 2)

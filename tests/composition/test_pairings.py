@@ -87,3 +87,14 @@ def test_the_plants_optimum_is_found(kind, name):
 def test_a_pairing_that_makes_no_sense_is_refused_with_the_reason(make, message):
     with pytest.raises(InputError, match=message):
         make()
+
+
+@pytest.mark.parametrize("modify", ["cost", "outputs"])
+@pytest.mark.parametrize("kind", [Safeguarded, FiniteDifferences])
+@pytest.mark.parametrize(("highest", "best"), [(9.0, 1.0), (1.5, 0.75)])
+def test_an_unstable_model_serves_steady_state_optimization(kind, modify, highest, best):
+    """Its rests are those of a stable one, x = u."""
+    model = lag(gain=-0.3, pole=0.3, limits={"x": (None, highest)})
+    controller = ModifierAdaptation(model, 30.0, modifiers=kind(), modify=modify)
+    frame = simulate(Simulator(lag(gain=2.0), 30.0), controller, 30, reference=None).frame
+    assert frame["u"].tail(6).mean() == pytest.approx(best, abs=0.06)

@@ -17,6 +17,7 @@ from pymamodels.controllers import (
     SingleLayerEMPC,
     Target,
     TrackingMPC,
+    TwoLayerRTO,
     TwoStepRTO,
 )
 from pymamodels.estimation import AdaptiveObserver
@@ -103,6 +104,21 @@ def test_a_scheduled_setpoint_is_followed(name):
     frame = run(name, lag(), 45, setpoints=setpoints, tracking_penalty=1e3)
     assert_ends_at(frame[:12], 0.2, name)
     assert_ends_at(frame, 0.8, name)
+
+
+def test_an_optimizer_above_a_tracker_keeps_the_plants_time():
+    optimizer = ModifierAdaptation(lag(), setpoints={"x": {0: 0.2, 40: 0.8}}, tracking_penalty=1e3)
+    frame = run("", lag(), 160, TwoLayerRTO(optimizer, TrackingMPC(lag(), 0.5)))
+    assert frame["x"][:80].max() < 0.4
+    assert_ends_at(frame, 0.8, "safe")
+
+
+def test_each_batch_follows_its_recipe_from_the_start():
+    recipe = {"setpoints": {"x": {0: 0.2, 4: 0.8}}, "tracking_penalty": 1e3, "batch_length": 8}
+    first = run("", lag(), 8, controller := ScenarioNMPC(lag(), 1.0, **recipe))
+    controller.start_batch()
+    assert first["x"][[2, 6]].tolist() == pytest.approx([0.2, 0.8], abs=0.01)
+    assert run("", lag(), 8, controller)["x"].to_numpy() == pytest.approx(first["x"], abs=1e-3)
 
 
 @pytest.mark.parametrize("name", ENDING | TRACKING)

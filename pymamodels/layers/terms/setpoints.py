@@ -56,17 +56,17 @@ class Setpoints:
         self._is_constant = all(isinstance(side, Real | None) for p in pairs.values() for side in p)
         self._first = self._read(0)
 
-    def at(self, step: int) -> Array:
+    def at(self, step: float) -> Array:
         """The lower and the upper sides at a sample, in two rows. An open one is infinite."""
         return self._first if self._is_constant else self._read(step)
 
-    def _read(self, step: int) -> Array:
+    def _read(self, step: float) -> Array:
         lower = self._sides[0].at(step, np.full(len(self.names), -np.inf))
         upper = self._sides[1].at(step, np.full(len(self.names), np.inf))
         for place in np.flatnonzero(lower > upper).tolist():
             raise InputError(
                 f"setpoints[{self.names[place]!r}]: its sides, {lower[place]:g} and "
-                f"{upper[place]:g}, cross at sample {step}. Pass Band(lower, upper)."
+                f"{upper[place]:g}, cross at sample {step:g}. Pass Band(lower, upper)."
             )
         return np.array([lower, upper])
 
@@ -106,7 +106,7 @@ class Tracking:
         self.set_time(0)
         return {node: self._cost(node) for node in self._nodes if given}
 
-    def set_time(self, step: int, turned: Callable[[Any], int] = lambda _: 0) -> None:
+    def set_time(self, step: float, turned: Callable[[Any], int] = lambda _: 0) -> None:
         """Look ahead from this sample. An input's setpoint counts during a stage, and the others
         at its end. In a ring a node comes `turned` samples later than its place says.
         """
@@ -133,7 +133,7 @@ class Tracking:
             layer.setpoint_bias
         )
 
-    def errors(self, step: int, values: Mapping[str, float]) -> Array:
+    def errors(self, step: float, values: Mapping[str, float]) -> Array:
         """How far each setpoint or band lies above these values, in the order of the weights."""
         sides = dict(zip(self._scheduled.names, self._scheduled.at(step).T, strict=True))
         sides |= {name: np.full(2, each.value) for name, each in self.layer.setpoint.items()}

@@ -179,6 +179,11 @@ class Preview:
         has_end_cost = layer.component("terminal_share") is not None
         return bool(has_aims or has_end_cost or is_slowed or layer.own_variables.is_extended)
 
+    def further_outputs(self) -> list[str]:
+        """The outputs that the block reads, if it has further terms."""
+        names: list[str] = self._layer.outputs_read() if self.has_further_terms else []
+        return names
+
     def setpoints(self) -> tuple[list[str], Array, Array]:
         """The tracked names, their weights, and their lower and upper sides in two rows."""
         weights = self._layer.tracking_weight

@@ -1,5 +1,6 @@
 """The settled points so far: bounded in number, and trusted less once the plant has changed."""
 
+from collections.abc import Collection
 from dataclasses import replace
 from typing import Any
 
@@ -9,7 +10,7 @@ from scipy.spatial.distance import cdist
 from pymamodels.checks import Array
 from pymamodels.modifiers.settled.advice import Sample
 from pymamodels.modifiers.settled.baseline import Baseline
-from pymamodels.modifiers.settled.kernels import Sites, kernels_for
+from pymamodels.modifiers.settled.kernels import Kernel, Sites, kernels_for
 from pymamodels.modifiers.settled.points import CHANGES, FRESH, Points, thinned
 from pymamodels.modifiers.settled.surface import USUAL_NOISE, Surface
 from pymamodels.stages.sampled import SampledModel
@@ -53,15 +54,10 @@ class Memory:
 
     def __init__(self, model: SampledModel) -> None:
         self.model, self._sizes, self.has_feedback = model, model.scales.outputs, False
-        self.baseline, self._matters = Baseline(model), model.outputs_that_matter
+        self.baseline, self._matters = Baseline(model), model.outputs_that_matter()
         self._coordinates = self.baseline.coordinates
         sensitivities, is_telling = self._coordinates.sensitivities, self.baseline.is_telling
-        shapes = (kernels_for(s, o, is_telling) for o, s in enumerate(sensitivities))
-        # An output that neither the economics nor a limit reads gets one plain shape.
-        self._kernels = [
-            kernels if matters else kernels[2:3]
-            for kernels, matters in zip(shapes, self._matters, strict=True)
-        ]
+        self._shapes = [kernels_for(s, o, is_telling) for o, s in enumerate(sensitivities)]
         outputs, width = sensitivities.shape
         self._most = min(20 + 10 * width, _MOST_POINTS)
         rows = (width,), *[(outputs,)] * 3, (), (), (2, outputs)
@@ -81,6 +77,17 @@ class Memory:
             points["modeled"] = np.reshape(found, (count, outputs))
         if "arrivals" not in points:
             points["arrivals"] = np.zeros((count, 2, outputs))
+
+    def attend_to(self, outputs: Collection[str]) -> None:
+        """Learn these outputs as well as those that the economics and the limits read."""
+        if ((matters := self.model.outputs_that_matter(outputs)) != self._matters).any():
+            self._matters, self._fitted = matters, None
+
+    @property
+    def _kernels(self) -> list[list[Kernel]]:
+        """An output that nothing reads gets one plain shape."""
+        pairs = zip(self._shapes, self._matters, strict=True)
+        return [kernels if matters else kernels[2:3] for kernels, matters in pairs]
 
     @property
     def surfaces(self) -> list[Surface]:
@@ -108,7 +115,7 @@ class Memory:
     def joint(self, inputs: Array, disturbances: Array) -> tuple[Array, Array]:
         """The means, and for each output the covariances between the rows of `inputs`.
 
-        They are zero for an output that neither the economics nor a limit reads.
+        They are zero for an output that nothing reads.
         """
         surfaces, sizes, count = self.surfaces, self._sizes, len(inputs)
         means, covariances = np.zeros((count, len(sizes))), np.zeros((len(sizes), count, count))

@@ -119,6 +119,7 @@ class Safeguarded(SettledEstimator):
 
     def learn(self, point: Sample, preview: Preview) -> Advice:
         memory, self.probing = self._memory, ""
+        memory.attend_to(preview.further_outputs())
         memory.add(point if self._errors is None else replace(point, errors=self._errors))
         search = Search(memory, preview, self.around(point.inputs), self._deviations(point))
         best = search.best(point.inputs)

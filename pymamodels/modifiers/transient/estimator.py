@@ -40,6 +40,7 @@ class TransientEstimator(Learner):
         delays: The age of each output's readings, in samples.
         sides: The lower and the upper sides of the limits and then of the inputs, as they are now.
         coming_disturbances: Those at the horizon's end, if the controller has said.
+        further_outputs: Those that only setpoints, terminal terms or a user's own terms read.
     """
 
     scope = "learns from every sample of a moving plant, and serves only SingleLayerEMPC"
@@ -47,6 +48,7 @@ class TransientEstimator(Learner):
     delays: list[int]
     sides: Array
     coming_disturbances: Array | None = None
+    further_outputs: tuple[str, ...] = ()
 
     def attach(self, model: SampledModel, delays: list[int] | None = None) -> Self:
         """A copy that is ready to run on `model`."""

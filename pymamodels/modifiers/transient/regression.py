@@ -43,7 +43,14 @@ class TransientRegression(TwinEstimator):
         seed: Seeds the excitation.
     """
 
-    remembered = ("mismatches", "responses", "steering", "_last_place", "_learned")
+    remembered = (
+        "mismatches",
+        "responses",
+        "steering",
+        "_last_place",
+        "_learned",
+        "further_outputs",
+    )
 
     def __init__(
         self,

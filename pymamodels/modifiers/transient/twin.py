@@ -69,12 +69,14 @@ class TwinEstimator(TransientEstimator):
         self._next_step, self._samples_to_watch = 0, math.ceil(4 * self._samples)
 
     def _choose_signals(self) -> None:
-        """Keep the outputs that economics or limits read, and the disturbances that move any."""
+        """Keep the outputs that the block reads, and the disturbances that move any."""
         process, scales = self.process, self.model.scales
-        self._outputs = np.flatnonzero(self.model.outputs_that_matter).tolist()
+        self._outputs = np.flatnonzero(
+            self.model.outputs_that_matter(self.further_outputs)
+        ).tolist()
         if not self._outputs:
             raise InputError(
-                "outputs: the economics and the limits depend on none of them, so there is "
+                "outputs: no economics, limit or setpoint depends on any of them, so there is "
                 "nothing to learn. Measure what they depend on, or pass modifiers=None."
             )
         self._output_scales = scales.outputs[self._outputs]
