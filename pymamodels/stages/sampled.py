@@ -59,9 +59,8 @@ class SampledModel(Dynamics):
         among `further`.
         """
         is_named = [name in further for name in self.process.output_names]
-        return np.logical_or(
-            self.process.equations.valued_outputs(), self.feedback.any(axis=0) | is_named
-        )
+        is_valued = self.process.equations.valued_outputs()
+        return np.asarray(np.any([is_valued, self.feedback.any(axis=0), is_named], axis=0))
 
     def on_grid(self, collocation: Collocation) -> Self:
         """The same model on another grid. It keeps all that was found out about the process."""

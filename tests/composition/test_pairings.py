@@ -54,6 +54,7 @@ CONTROLLERS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", CONTROLLERS)
 @pytest.mark.parametrize(
     "kind", [Safeguarded, Broyden, Regression, FiniteDifferences, PastPoints, Patient]

@@ -25,9 +25,10 @@ def run(**settings):
     return simulate(Simulator(lag(), 0.5), OffsetFreeEMPC(lag(), 0.5), 2, **settings)
 
 
-def limit_by_component():
+def limit_on_an_unlisted_expression():
     m = examples.lag()
-    return Process(m, [m.u], [m.x], limits={m.u: (0, 1)})
+    m.twice = pyo.Expression(m.t, rule=lambda m, t: 2 * m.x[t])
+    return Process(m, [m.u], [m.x], limits={m.u: (0, 1), m.twice: (0, 1)})
 
 
 def delay_of_two_samples():
@@ -52,7 +53,7 @@ SLIPS = {
     "u has no bounds": lambda: OffsetFreeEMPC(
         ode(lambda u, x: {"x": u - x}, inputs={"u": (0, 1e20, 1)}, states={"x": 0}, profit=gap), 1
     ),
-    "component u. Pass its name": limit_by_component,
+    "'twice' is unknown. Use one of: x, u": limit_on_an_unlisted_expression,
     "not neighbours. For the delay of an input or an output, pass delays=": delay_of_two_samples,
 }
 

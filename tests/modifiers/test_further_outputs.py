@@ -40,6 +40,7 @@ def constrain(controller):
     return controller
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("terms", [STIFF, {"terminal_limits": {"w": (2.4, None)}}])
 @pytest.mark.parametrize("kind", [OffsetFreeEMPC, SingleLayerEMPC])
 def test_a_loop_learns_what_its_terms_read(kind, terms):
