@@ -179,5 +179,6 @@ class ScenarioNMPC(Controller):
         now = by_name(process.input_names, reading.inputs)
         now |= by_name(process.state_names, estimate.states)
         now |= by_name(process.output_names, reading.outputs)
+        now |= {state: now[name] for state, name in process.equations.output_of_state().items()}
         errors = np.nan_to_num(tree.setpoint_term.errors(self._setpoint_step(), now))
         assign(tree.setpoint_bias, values_of(tree.setpoint_bias) + self.bias_gain * errors)

@@ -54,7 +54,15 @@ class TrackingMPC(Controller):
             target a tenth.
     """
 
-    remembered = ("target", "problem", "_changed", "_changed_upper", "_replaced", "_aim")
+    remembered = (
+        "target",
+        "problem",
+        "_changed",
+        "_changed_upper",
+        "_replaced",
+        "_opening",
+        "_aim",
+    )
 
     @lists_settings()
     def __init__(
@@ -81,6 +89,7 @@ class TrackingMPC(Controller):
         self._changed: Array | None = None
         self._changed_upper: Array | None = None
         self._replaced: tuple[int, Array] | None = None
+        self._opening: list[list[float]] = []  # What was tracked before the first step.
         self._aim: Array | None = None
         penalty = terms.get("tracking_penalty")
         self._weights = per_name("tracking_penalty", penalty, names, unit_weights(model))
@@ -97,14 +106,19 @@ class TrackingMPC(Controller):
                 finite(f"setpoints[{name!r}]", side)
         self._changed, self._changed_upper = Setpoints(given, self._names, self.sample_time).at(0)
         self._replaced = self.steps_taken, self._scheduled.at(self.steps_taken)
+        if not self.steps_taken:
+            self._opening = [self._changed.tolist(), self._changed_upper.tolist()]
 
     def upgrade_state(self, saved: Saved) -> None:
-        """Setpoints that a program has edited, or tracks before it loads, go before saved ones."""
+        """Tracked setpoints come back, unless those that the program starts with were edited."""
         super().upgrade_state(saved)
         step, sides = saved.values.get("replaced") or (0, self._scheduled.at(0))
         is_edited = not np.array_equal(sides, self._scheduled.at(step))
-        if is_edited or (self._changed is not None and not self.steps_taken):
-            for key in ("changed", "changed_upper", "replaced"):
+        if self._opening and not self.steps_taken:
+            is_edited |= saved.values.get("changed") is None
+            is_edited |= saved.values.get("opening", self._opening) != self._opening
+        if is_edited:
+            for key in ("changed", "changed_upper", "replaced", "opening"):
                 saved.pop(key)
 
     def decide(self, reading: Reading) -> Decision:

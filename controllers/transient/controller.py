@@ -124,7 +124,8 @@ class SingleLayerEMPC(Controller):
         if modifiers is not None:
             check_learner(modifiers, TransientEstimator, "TransientRegression(), TMA() or None")
             warn_of_unmeasured_economics(process, and_limits=True, depth=3)
-            self.modifiers = self._attach(modifiers, self._further_outputs())
+            further = self._further_outputs() if isinstance(modifiers, TransientRegression) else ()
+            self.modifiers = self._attach(modifiers, further)
         if filter_gain is None:
             filter_gain = 1.0 if modifiers is None else modifiers.usual_filter_gain
         self.filter_gain = fraction("filter_gain", filter_gain)

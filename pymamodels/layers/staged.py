@@ -115,11 +115,12 @@ class StagedBlock(ScalarBlock):
     def signals_at(self, node: Any) -> dict[str, Any]:
         """The inputs that lead to a node, and the states and outputs there, by name.
 
-        The outputs are corrected, and so is each state that follows from them.
+        The outputs are corrected and not delayed, and so is each state that follows from them.
         """
-        point, states = self.end_point(node), self.process.source.corrected_states
-        corrected = {name: point.build(each) for name, each in states.items()}
-        return {**self.stage_at[node].ports.inputs, **point.states, **corrected, **point.outputs}
+        point, process = self.end_point(node), self.process
+        nodes = process.source.corrected_states | process.equations.corrected_outputs
+        corrected = {name: point.build(each) for name, each in nodes.items()}
+        return {**self.stage_at[node].ports.inputs, **point.states, **corrected}
 
     def end_point(self, node: Any) -> Point:
         """The process's expressions at a node, with all corrections of the outputs."""

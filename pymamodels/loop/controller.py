@@ -208,11 +208,11 @@ class Controller(Explaining):
 
     def upgrade_state(self, saved: Saved) -> None:
         """A default estimator goes on as the kind that it had become. What a program has held or
-        limited before it loads is a setting of its own, and stays.
+        limited before it loads stays, unless the run had changed the same limit.
         """
         if not self.steps_taken:
             saved["held"] = self.held or saved.values.get("held", {})
-            saved["changed_limits"] = self.changed_limits | saved.values.get("changed_limits", {})
+            saved["changed_limits"] = self._merged_limits(saved.values.get("changed_limits", {}))
         was, live = saved.values.get("estimator"), self.estimator
         if was and live and live.is_default and was.tag != type(live).__name__:
             if was.tag == "ExtendedKalmanFilter":

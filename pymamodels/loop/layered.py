@@ -65,6 +65,9 @@ class Layered:
         held = {name: finite(f"values[{name!r}]", value) for name, value in given.items()}
         for part in self._parts():
             part.held = dict(held)
+            # One that has not been solved waits for the step, as a checkpoint may yet fill it.
+            for layer in (each for each in part._own_layers() if each.is_warm):
+                layer.hold_inputs(held)
 
     def set_limits(self, limits: Mapping[str, tuple[float | None, float | None]]) -> None:
         """Change limits and input bounds in every layer, from the next step on.
@@ -167,6 +170,15 @@ class Layered:
                 "an input at one value with hold_inputs."
             )
         return [lower, upper]
+
+    def _merged_limits(self, saved: dict[str, list[float]]) -> dict[str, list[float]]:
+        """As in the blocks: each side that a saved run has changed, and else the present one."""
+        merged = dict(self.changed_limits)
+        for name, pair in saved.items():
+            built = self.process.limits.get(name) or self._built_bounds(name)
+            options = zip(pair, built, merged.get(name, built), strict=True)
+            merged[name] = [now if was == first else was for was, first, now in options]
+        return merged
 
     def _bound_new_decisions(self, name: str, pair: list[float]) -> None:
         """A checkpoint brings a block's own values, but none for a horizon that has grown."""

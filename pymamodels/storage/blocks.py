@@ -77,7 +77,11 @@ def note_built(block: Any) -> None:
 
 def read_block(block: Any) -> SavedBlock:
     saved = SavedBlock({}, [])
+    note = vars(block).get(_NOTE)
     for name, component in _components(block):
+        if note and name not in note and component.ctype in (pyo.Constraint, pyo.Objective):
+            # It sets no member, and only tells a block that lacks the component.
+            saved.settings.append(Setting(name, "active", [], [], []))
         if component.ctype is pyo.Var:
             saved.guesses[name] = [member.value for member in component.values()]
         keys = list(component.keys())
@@ -195,11 +199,12 @@ def _matters(setting: Setting, live: list[Any]) -> bool:
     """Whether a setting that has no place holds anything that the user may have chosen."""
     if setting.is_renewed:
         return False
-    if setting.built is not None or setting.aspect == "active":
+    if setting.built is not None:
         return True
     if not live and setting.aspect in ("lower", "upper"):
         return False  # Without the variable, its own bounds cannot be told from the user's.
-    usual = {None} if setting.aspect == "fixed" else set(live)
+    untouched: dict[str, set[Any]] = {"fixed": {None}, "active": {True}}
+    usual = untouched.get(setting.aspect, set(live))
     return not all(any(_same(value, each) for each in usual) for value in set(setting.values))
 
 
@@ -211,10 +216,7 @@ def _same(first: Any, second: Any) -> bool:
 
 
 def _built(block: Any, name: str, aspect: str, keys: list[Any]) -> list[Any]:
-    note = vars(block).get(_NOTE, {})
-    if note and name not in note:  # That it was added is a setting too.
-        return [_UNKNOWN] * len(keys)
-    built_keys, aspects = note.get(name, ([], {}))
+    built_keys, aspects = vars(block).get(_NOTE, {}).get(name, ([], {}))
     values: list[Any] = aspects.get(aspect, [])
     if values and keys == built_keys:
         return values

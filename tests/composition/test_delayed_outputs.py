@@ -3,7 +3,7 @@
 import pytest
 
 from pymamodels import Simulator, simulate
-from pymamodels.controllers import OffsetFreeEMPC, PeriodicMA
+from pymamodels.controllers import OffsetFreeEMPC, PeriodicMA, ScenarioNMPC
 from pymamodels.estimation import AdaptiveObserver, ExtendedKalmanFilter, MovingHorizonEstimator
 from tests.builders import ode
 
@@ -36,6 +36,12 @@ def test_the_limit_holds_at_every_phase_of_an_upset_that_repeats():
     controller = PeriodicMA(late(0.8), 0.5, period=6, modifiers=None, disturbance_gain=0.5)
     frame = simulate(plant, controller, 120, reference=None).frame
     assert frame["x"].tail(6).to_numpy() == pytest.approx(2.0, abs=0.02)
+
+
+def test_a_batch_ends_within_a_terminal_limit_on_the_state_and_not_on_its_reading():
+    controller = ScenarioNMPC(late(1.0), 0.5, batch_length=8, terminal_limits={"x": (None, 1.2)})
+    simulate(plant := Simulator(late(1.0), 0.5), controller, 8, reference=None)
+    assert plant.states["x"] == pytest.approx(1.2, abs=0.05)
 
 
 def test_a_periodic_price_on_a_late_reading_draws_a_warning():

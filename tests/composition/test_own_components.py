@@ -7,7 +7,7 @@ from pyomo.dae import ContinuousSet, DerivativeVar
 
 from pymamodels import Collocation, InputError, Process, Simulator, simulate
 from pymamodels.controllers import ModifierAdaptation, OffsetFreeEMPC, ScenarioNMPC, TrackingMPC
-from pymamodels.estimation import MovingHorizonEstimator
+from pymamodels.estimation import AdaptiveObserver, MovingHorizonEstimator
 from pymamodels.modifiers import FiniteDifferences
 
 
@@ -106,6 +106,13 @@ def test_a_constraint_and_the_prediction_have_the_correction_in_either_form(modi
 def test_a_measured_state_has_its_correction_under_either_name(name):
     limits = {name: (None, 1.0)}
     controller = OffsetFreeEMPC(renamed(tank()), 0.5, modifiers=None, terminal_limits=limits)
+    frame = simulate(Simulator(renamed(leaking()), 0.5), controller, 80, reference=None).frame
+    assert frame["h"].iloc[-1] == pytest.approx(1.0, abs=0.01)
+
+
+def test_a_bias_on_a_measured_state_goes_by_its_reading():
+    terms = {"setpoints": {"level": 1.0}, "bias_gain": 0.1, "estimator": AdaptiveObserver()}
+    controller = ScenarioNMPC(renamed(tank()), 0.5, 6, **terms)
     frame = simulate(Simulator(renamed(leaking()), 0.5), controller, 80, reference=None).frame
     assert frame["h"].iloc[-1] == pytest.approx(1.0, abs=0.01)
 

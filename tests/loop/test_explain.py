@@ -46,6 +46,13 @@ def test_every_controller_explains_and_plots_itself_and_moves_as_it_would_have(n
     assert moves(True) == pytest.approx(moves(False), abs=1e-7)
 
 
+def test_an_input_that_has_just_been_held_is_heading_for_its_value():
+    controller = OffsetFreeEMPC(cstr.model(), 0.25, 4)
+    controller.step({"c_A": 0.5, "c_B": 0.5})
+    controller.hold_inputs({"q": 0.6})
+    assert controller.explain().inputs["heading"]["q"] == pytest.approx(0.6, abs=1e-6)
+
+
 def test_there_is_nothing_to_plot_before_a_step():
     with pytest.raises(InputError, match="Take a step"):
         OffsetFreeEMPC(lag(), 0.5).plot()

@@ -56,6 +56,14 @@ def test_a_cost_that_a_user_adds_to_the_block_counts(kind):
     assert frame[["a", "b"]].mean().tolist() == pytest.approx([0.45, 0.4], abs=0.05)
 
 
+@pytest.mark.parametrize(("aim", "best"), [(1.5, 1.25), (3.0, 2.0)])
+def test_a_users_cost_leads_many_steps_against_the_economics_and_onto_a_bound(aim, best):
+    """u² - u + 3 (u - aim)² is least at (1 + 6 aim) / 8, and u is at most 2."""
+    layer = (controller := ModifierAdaptation(lag(), 30.0)).problem
+    layer.penalty.set_value(layer.penalty.expr + 3 * (layer.at("x") - aim) ** 2)
+    assert late(controller, lag(), 20)["u"].to_numpy() == pytest.approx(best, abs=0.02)
+
+
 @pytest.mark.parametrize("kind", KINDS)
 def test_the_optimum_is_found_along_a_constraint_that_a_user_adds(kind):
     make, steps = KINDS[kind]

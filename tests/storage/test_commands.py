@@ -56,6 +56,8 @@ def test_a_constraint_that_the_code_no_longer_adds_is_named(resume):
         return controller
 
     assert settled(resume(constrained(), constrained())) == pytest.approx(0.2, abs=1e-3)
+    (without := constrained()).tree.mine.deactivate()
+    assert settled(resume(constrained(), without)) == pytest.approx(0.45, abs=1e-3)
     with pytest.warns(UserWarning, match="mine has no place"):
         resume(constrained(), economic())
 
@@ -69,17 +71,21 @@ def test_an_input_that_is_held_before_loading_stays_held_until_it_is_freed(resum
 
 def test_a_limit_that_is_set_before_loading_stays(resume):
     (second := economic()).set_limits({"u": (None, 0.2)})
-    assert settled(resume(economic(), second)) == pytest.approx(0.2, abs=1e-3)
-    assert second.input_upper.tolist() == [0.2]
+    (first := economic()).set_limits({"u": (-1, None)})
+    assert settled(resume(first, second)) == pytest.approx(0.2, abs=1e-3)
+    assert second.changed_limits == {"u": [-1, 0.2]}
 
 
 @pytest.mark.parametrize(
-    ("given", "tracked", "expected"), [(0.5, None, 0.6), (0.3, None, 0.3), (0.5, 0.2, 0.2)]
+    ("given", "tracked", "expected"),
+    [(0.5, None, 0.6), (0.3, None, 0.3), (0.5, 0.1, 0.6), (0.5, 0.2, 0.2)],
 )
 def test_tracked_setpoints_come_back_unless_the_program_has_others(
     resume, given, tracked, expected
 ):
-    (first := tracking()).track({"x": 0.6})
+    (first := tracking()).track({"x": 0.1})
+    settled(first, 1)
+    first.track({"x": 0.6})
     second = tracking(given)
     if tracked is not None:
         second.track({"x": tracked})

@@ -7,7 +7,6 @@ ways: it may show a better point, and it narrows the margins that the limits nee
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy.optimize import nnls
 from scipy.special import ndtr
 
@@ -219,7 +218,7 @@ class Experiments:
         margins, prices = np.sqrt(self._margin_forms[:, 0, 0]), np.zeros(len(self._guarded))
         is_active = self._values[1:] + 1.2 * margins > -_ACTIVE * self._sizes
         is_active |= ~self._is_limit
-        is_free = self._free_inputs()
+        is_free = np.minimum(-self._reach[0], self._reach[1]) > _ACTIVE
         if is_active.any() and is_free.any():
             normals = self._normals(0 * self.place[None])[0, is_active]
             prices[is_active] = nnls(normals.T[is_free], -self._slopes[0, is_free])[0]
@@ -228,12 +227,11 @@ class Experiments:
     def _keep_to_the_pull(self, least: float) -> None:
         """Make the last row a limit that gives the pull which the other rows do not explain."""
         normals = np.vstack([self._slopes[0], self._normals(0 * self.place[None])[0]])
-        pull = -(self._prices @ normals) * self._free_inputs()
+        pull = -(self._prices @ normals)
+        # A bound or the edge of the reach explains only a pull that presses against it.
+        pull *= np.where(pull > 0, self._reach[1], -self._reach[0]) > _ACTIVE
         if (size := float(np.linalg.norm(pull))) > least:
             self._slopes[-1], self._prices[-1] = pull / size, size
-
-    def _free_inputs(self) -> NDArray[np.bool_]:
-        return np.asarray(np.minimum(-self._reach[0], self._reach[1]) > _ACTIVE)
 
     def _slopes_at(self, step: Array) -> Array:
         inputs, advice = self._inputs(step), self._expansion.advice
