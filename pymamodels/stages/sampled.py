@@ -59,8 +59,8 @@ class SampledModel(Dynamics):
         among `further`.
         """
         is_named = [name in further for name in self.process.output_names]
-        is_valued = self.process.equations.valued_outputs()
-        return np.asarray(np.any([is_valued, self.feedback.any(axis=0), is_named], axis=0))
+        is_read = np.logical_or(self.process.equations.valued_outputs(), is_named)
+        return np.asarray(is_read | self.feedback.any(axis=0))
 
     def on_grid(self, collocation: Collocation) -> Self:
         """The same model on another grid. It keeps all that was found out about the process."""
