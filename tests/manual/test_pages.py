@@ -30,7 +30,14 @@ COMMANDS = [
 ]
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if program_of(page)], ids=name_of)
+PROGRAMS = [
+    pytest.param(page, marks=() if page.parent == ROOT else pytest.mark.slow)
+    for page in PAGES
+    if program_of(page)
+]
+
+
+@pytest.mark.parametrize("page", PROGRAMS, ids=name_of)
 def test_the_python_of_a_page_runs(page, tmp_path):
     script = tmp_path / "page.py"
     script.write_text(program_of(page), encoding="utf-8")
