@@ -1,5 +1,6 @@
 """`OffsetFreeEMPC`: economic MPC that reaches the plant's optimum although its model is wrong."""
 
+import warnings
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
@@ -9,13 +10,13 @@ import numpy as np
 
 from pymamodels.checks import Array, PerName, count
 from pymamodels.controllers.offset_free.fhocp import FHOCP
-from pymamodels.controllers.offset_free.target import Target
+from pymamodels.controllers.offset_free.target import NOT_AT_REST, Target
 from pymamodels.errors import SolveError
 from pymamodels.estimation.default import estimator_or_default
 from pymamodels.estimation.estimator import Estimator, Reading
 from pymamodels.estimation.observers import AdaptiveObserver
 from pymamodels.explanation.outlook import Outlook, outlook_of_plan
-from pymamodels.layers.terms.settings import WITHOUT_MOVES, Terms, without
+from pymamodels.layers.terms.settings import Terms, without
 from pymamodels.layers.values import assign, values_of
 from pymamodels.loop.barrier import Barrier
 from pymamodels.loop.controller import Controller
@@ -70,7 +71,7 @@ class OffsetFreeEMPC(Controller):
         collocation: The grid within a sample.
         solver: A `SolverFactory` name or a solver.
         settings: `forecast`, `failure_policy` and `checks` of `Controller`, and those of `Terms`.
-            The target weighs setpoints and the terminal cost against the economics.
+            The target weighs setpoints against the economics.
     """
 
     _best_inputs: Array
@@ -97,13 +98,20 @@ class OffsetFreeEMPC(Controller):
         process.require_economics("economic MPC")
         terms, base = split_settings(process, settings)
         self._terms = terms
+        # In the target, a cost to go would count the states' worth twice and move the optimum.
+        if terms.get("terminal_cost") is not None:
+            warnings.warn(
+                "terminal_cost: the plan ends at the target, which this does not move, so it has "
+                "little effect. To move the target, pass setpoints= or terminal_limits=.",
+                stacklevel=2,
+            )
         stages = model.scales.horizon if horizon is None else count("horizon", horizon)
         self.model = model = with_smallest_grid(model, stages, collocation)
-        self._build_target(terms, solver, stages)
+        self._build_target(terms, solver)
         was_stable = model.scales.is_stable
         self._survey_optimum()
         if model.heading is not None or was_stable != model.scales.is_stable:
-            self._build_target(terms, solver, stages)  # With the model's new feedback.
+            self._build_target(terms, solver)  # With the model's new feedback.
         self.modifiers = _attach(modifiers, model)
         estimator = estimator_or_default(estimator, model)
         super().__init__(model, estimator=estimator, barrier=barrier, **base)
@@ -163,15 +171,12 @@ class OffsetFreeEMPC(Controller):
         learned = None if self.modifiers is None else self.modifiers.learned()
         found = self.outlook_at_rest(self.target, self._terms, learned)
         # Only the target itself knows of what the user has added to it.
-        has_more = self.target.own_variables.is_extended or self._terms.get("terminal_cost")
-        if has_more and self.target.is_warm:
+        if self.target.own_variables.is_extended and self.target.is_warm:
             return outlook_of_plan(self._target_solver)._replace(gradients=found.gradients)
         return found
 
-    def _build_target(self, terms: Terms, solver: Any, stages: int) -> None:
-        self.target = Target(self.model, **without(terms, WITHOUT_MOVES))
-        if terms.get("terminal_cost") is not None:
-            self.target.terminal_share.set_value(1 / stages)
+    def _build_target(self, terms: Terms, solver: Any) -> None:
+        self.target = Target(self.model, **without(terms, NOT_AT_REST))
         if self.model.heading is not None:
             assign(self.target.input, self._best_inputs)
         # A target that is pinned against a limit stalls under a barrier that small.

@@ -7,9 +7,11 @@ import pyomo.environ as pyo
 
 from pymamodels.layers.steady import ModifiedSteadyLayer
 from pymamodels.layers.terms.settings import WITHOUT_MOVES, Terms, lists_terms, read_terms
-from pymamodels.layers.values import settable, values_of
+from pymamodels.layers.values import values_of
 from pymamodels.modifiers.settled.advice import Advice, Guidance
 from pymamodels.stages.sampled import SampledModel
+
+NOT_AT_REST = WITHOUT_MOVES | {"terminal_cost": "a steady state has only a rate of cost"}
 
 
 class Target(ModifiedSteadyLayer):
@@ -22,19 +24,15 @@ class Target(ModifiedSteadyLayer):
     Args:
         model: The process at its sample time.
         name: The block's name while it stands alone.
-        terms: Those of `Terms`, without moves. A horizon ends here, so the terminal terms apply:
-            the cost times `terminal_share`, which spreads it over that horizon's samples.
+        terms: Those of `Terms`, without moves. A horizon ends here, so terminal limits hold too.
     """
 
-    @lists_terms(WITHOUT_MOVES)
+    @lists_terms(NOT_AT_REST)
     def __init__(self, model: SampledModel, name: str = "target", **terms: Unpack[Terms]) -> None:
         super().__init__(model, name)
         self.process.require_economics("a target calculation")
         self.guidance = Guidance(self)
-        costs = self.add_terms(read_terms(self.process, terms, WITHOUT_MOVES))
-        if costs.terminal:
-            self.terminal_share = settable(value=1.0)
-            costs.terminal[0] = self.terminal_share * costs.terminal[0]
+        costs = self.add_terms(read_terms(self.process, terms, NOT_AT_REST))
         self.set_objective(self.stages[0].cost, costs.total + self.guidance.penalty())
 
     def limit_margin(self, name: str) -> Any:

@@ -73,13 +73,10 @@ def test_the_optimum_is_found_along_a_constraint_that_a_user_adds(kind):
     assert frame[["a", "b"]].mean().tolist() == pytest.approx([0.55, 0.2], abs=0.04)
 
 
-def test_a_terminal_cost_counts_at_the_target_as_in_a_plan_that_rests_there():
-    """Ten samples of u² - u, and 10 (u - 0.2)² at the end, are least at 0.35."""
-    controller = OffsetFreeEMPC(
-        lag(), 1.0, 10, terminal_cost=lambda end: 10 * (end["x"] - 0.2) ** 2
-    )
-    assert late(controller, lag(), 120, noise=0)["u"].median() == pytest.approx(0.35, abs=0.01)
-    assert controller.explain().inputs["heading"]["u"] == pytest.approx(0.35, abs=0.01)
+def test_a_cost_to_go_leaves_the_optimum_where_it_is_and_says_so():
+    with pytest.warns(UserWarning, match="ends at the target, which this does not move"):
+        controller = OffsetFreeEMPC(lag(), 1.0, 5, terminal_cost=lambda end: -end["x"])
+    assert late(controller, lag(), 80, noise=0)["u"].median() == pytest.approx(0.5, abs=0.01)
 
 
 def single(gain, limit):

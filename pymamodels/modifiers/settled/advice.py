@@ -176,8 +176,7 @@ class Preview:
         layer = self._layer
         is_slowed = any(each.value for each in (layer.component("move_weight") or {}).values())
         has_aims = len(layer.tracking_weight) or len(layer.terminal_limit)
-        has_end_cost = layer.component("terminal_share") is not None
-        return bool(has_aims or has_end_cost or is_slowed or layer.own_variables.is_extended)
+        return bool(has_aims or is_slowed or layer.own_variables.is_extended)
 
     def further_outputs(self) -> list[str]:
         """The outputs that the block reads, if it has further terms."""
