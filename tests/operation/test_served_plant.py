@@ -107,8 +107,10 @@ def launch():
         process.wait()
 
 
-def kill_and_restart_both(launch, folder, study, pace, limits=""):
-    """Kill the controller, then the server, then both. Returns their folders."""
+def kill_and_restart_both(launch, folder, study, pace, limits="", until=lambda frame: True):
+    """Kill the controller, then the server, then both, and go on `until` the plant's history meets
+    a condition. Returns their folders.
+    """
     plant, run, connection = folder / "plant", folder / "run", folder / "connection.toml"
 
     def start_server(port):
@@ -141,6 +143,7 @@ def kill_and_restart_both(launch, folder, study, pace, limits=""):
             server.wait()
             server = start_server(port)
     advance()
+    wait_for(lambda: until(load_run(plant).frame))
     controller.terminate()
     assert controller.wait(60) == 0
     wait_for(lambda: len(load_run(plant).frame) >= len(load_run(run).frame))
@@ -158,7 +161,10 @@ def test_in_lockstep_killing_both_processes_changes_no_move(launch, tmp_path):
 @pytest.mark.slow
 def test_on_the_clock_killing_both_processes_loses_no_row_and_breaks_no_limit(launch, tmp_path):
     limits = "[limits.q]\nupper = 0.8\nmove = 0.02\n"
-    folders = kill_and_restart_both(launch, tmp_path, "cstr", ["--speed", 40], limits)
+    # How far the loop has come after the restarts depends on how long they took.
+    folders = kill_and_restart_both(
+        launch, tmp_path, "cstr", ["--speed", 40], limits, lambda f: (f["q"] >= 0.8).sum() > 2
+    )
     true, seen = (load_run(folder).frame for folder in folders)
     for frame in (true, seen):
         assert frame["time"].tolist() == [0.25 * sample for sample in range(len(frame))]
