@@ -16,7 +16,7 @@ from pymamodels.controllers.tracking.problems import (
 from pymamodels.estimation.default import estimator_or_default
 from pymamodels.estimation.estimator import Estimator, Reading
 from pymamodels.layers.terms.setpoints import Band, Setpoints
-from pymamodels.layers.values import assign, values_of
+from pymamodels.layers.values import assign, values_of, with_open_sides
 from pymamodels.loop.barrier import Barrier
 from pymamodels.loop.controller import Controller
 from pymamodels.loop.settings import Settings, lists_settings, split_settings
@@ -147,8 +147,7 @@ class TrackingMPC(Controller):
         if self._changed is None:
             return list(map(self._scheduled.at, samples))
         upper = self._changed if self._changed_upper is None else self._changed_upper
-        sides = np.array([self._changed, upper])
-        return [np.where(np.isnan(sides), [[-np.inf], [np.inf]], sides)] * len(samples)
+        return [with_open_sides([self._changed, upper])] * len(samples)
 
     def _targets(self, conditions: Conditions, setpoints: list[Array]) -> list[Array]:
         """The reachable outputs, inputs and states, with a row for each of `setpoints`."""

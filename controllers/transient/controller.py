@@ -143,10 +143,11 @@ class SingleLayerEMPC(Controller):
                 self.model, live.delays
             )
             was.tag = "RecursiveRegression"
-        further = was.values.get("further_outputs", ()) if was else ()
-        is_fitted = was and "mismatches" in was and isinstance(live, TransientRegression)
-        if live and is_fitted and further != live.further_outputs:
-            saved.rebuilt |= {"modifiers": self._attach(live, further), "_seen_terms": None}
+        if was and "mismatches" in was and isinstance(live, TransientRegression):
+            # Its state has a part for each output that it was learning.
+            further = was.values.get("further_outputs", ())
+            if further != live.further_outputs:
+                saved.rebuilt |= {"modifiers": self._attach(live, further), "_seen_terms": None}
         if "filtered" in saved and "cost_modifier" in (old := saved["filtered"]):
             slopes = np.vstack([old[f"{of}_modifier"] for of in ("cost", "limit", "output")])
             offsets = np.concatenate([[0.0], old["limit_bias"], old["output_bias"]])

@@ -17,7 +17,7 @@ from pymamodels.layers.terms.limits import Check, Limits
 from pymamodels.layers.terms.setpoints import Tracking
 from pymamodels.layers.terms.settings import Terms, read_terms
 from pymamodels.layers.terms.terminal import add_terminal_limits, terminal_costs
-from pymamodels.layers.values import settable, values_of
+from pymamodels.layers.values import settable, values_of, with_open_sides
 from pymamodels.stages.sampled import SampledModel
 from pymamodels.stages.square import off_zero
 from pymamodels.stages.stage import Named, Point, Stage
@@ -187,7 +187,7 @@ class Layer(StagedBlock):
         """The lowest first inputs in one row, and the highest in another."""
         members = list(islice(self.input.values(), len(self.process.input_names)))
         pairs = [(each.value,) * 2 if each.fixed else each.bounds for each in members]
-        return np.where(np.isnan(sides := np.array(pairs, float).T), [[-np.inf], [np.inf]], sides)
+        return with_open_sides(np.array(pairs, float).T)
 
     def room_at(self, limited: Array) -> Array:
         """How far these quantities are inside their lower and their upper limits, less back-off."""

@@ -55,6 +55,12 @@ def values_of(members: Any) -> Array:
     return np.array([pyo.value(member) for member in listed], dtype=float)
 
 
+def with_open_sides(sides: ArrayLike) -> Array:
+    """Lower sides in one row and upper ones in another, with an infinity for each None or NaN."""
+    rows = np.asarray(sides, dtype=float)
+    return np.where(np.isnan(rows), [[-np.inf], [np.inf]], rows)
+
+
 def row_of(component: Any, index: Any, names: Iterable[str]) -> dict[str, Any]:
     """The members `component[index, name]`, by name."""
     return {name: component[index, name] for name in names}

@@ -183,13 +183,13 @@ class Layered:
     def _bound_new_decisions(self, name: str, pair: list[float]) -> None:
         """A checkpoint brings a block's own values, but none for a horizon that has grown."""
         self._applied_limits[name] = pair
-        for layer in self._own_layers() if name in self.process.input_names else ():
+        if name not in self.process.input_names:
+            return
+        built = [side if math.isfinite(side) else None for side in self._built_bounds(name)]
+        for layer in self._own_layers():
             layer.hold_inputs({})
-            built = self._built_bounds(name)
             for member in layer.members_of_input(name):
-                if [member.lb, member.ub] == [
-                    side if math.isfinite(side) else None for side in built
-                ]:
+                if [member.lb, member.ub] == built:
                     member.bounds = tuple(pair)
 
     def _built_bounds(self, name: str) -> list[float]:

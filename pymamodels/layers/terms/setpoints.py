@@ -14,7 +14,7 @@ from pymamodels.checks import Array, check_mapping, finite, per_name
 from pymamodels.errors import InputError
 from pymamodels.layers.staged import StagedBlock
 from pymamodels.layers.terms.settings import Terms
-from pymamodels.layers.values import settable, values_of
+from pymamodels.layers.values import settable, values_of, with_open_sides
 from pymamodels.schedules import Schedule, Schedules
 
 # In units of the process's scales: a setpoint goes before the economics, and after the limits.
@@ -129,9 +129,7 @@ class Tracking:
         pairs = {name: (each.value,) * 2 for name, each in layer.setpoint.items()}
         pairs |= {name: aim.bounds for name, aim in self._aims[node].items()}
         sides = np.array([pairs[name] for name in layer.tracking_weight], float).reshape(-1, 2).T
-        return np.where(np.isnan(sides), [[-np.inf], [np.inf]], sides) + values_of(
-            layer.setpoint_bias
-        )
+        return with_open_sides(sides) + values_of(layer.setpoint_bias)
 
     def errors(self, step: float, values: Mapping[str, float]) -> Array:
         """How far each setpoint or band lies above these values, in the order of the weights."""

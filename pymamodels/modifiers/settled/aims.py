@@ -25,7 +25,8 @@ class Aims:
         known = process.input_names + process.state_names + process.output_names
         # A measured state follows the correction of its output.
         aliases = process.equations.output_of_state()
-        rows = [{n: at for at, n in enumerate(known)}[aliases.get(name, name)] for name in names]
+        places = {name: at for at, name in enumerate(known)}
+        rows = [places[aliases.get(name, name)] for name in names]
         self._signals = np.concatenate([place, plant.states, plant.outputs])[rows]
         by_inputs = [np.eye(len(place))]
         by_errors = [np.zeros((len(place), len(plant.outputs)))]

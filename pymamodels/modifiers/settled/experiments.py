@@ -210,8 +210,9 @@ class Experiments:
         assert advice.curvature is not None
         expanded = np.add(advice.offsets, away @ advice.slopes.T) + bent(advice.curvature, away)
         values = self._values + steps @ self._slopes.T + bent(self._curvature, steps)
-        values[:, 0] += self._aims.remainder(steps, means - expanded)
-        return np.asarray(values + (means - expanded) @ self._weights.T)
+        surprises = means - expanded
+        values[:, 0] += self._aims.remainder(steps, surprises)
+        return np.asarray(values + surprises @ self._weights.T)
 
     def _multipliers(self) -> Array:
         """What a unit of the cost and of each excess is worth, from the point's stationarity."""
