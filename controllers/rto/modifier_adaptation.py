@@ -121,7 +121,7 @@ class ModifierAdaptation(Controller):
         parts, solver = {"modifiers": source, "problem": problem}, self.model.solver
         if not isinstance(source, GradientSource):
             return parts | {"_solver": BlockSolver(problem, solver)}
-        check_move_limits(self.move_limits, source)
+        check_move_limits(by_name(self.process.input_names, self.move_limits), source)
         is_bounded = self.bounds is not None
         return parts | {"_next": NextPoint(problem, source, solver, self.solve, is_bounded)}
 
@@ -153,6 +153,10 @@ class ModifierAdaptation(Controller):
 
     def outlook(self) -> Outlook:
         return self.outlook_at_rest(self.problem, self._terms, self.modifiers.learned())
+
+    def _check_move_limits(self, move_limits: Mapping[str, float]) -> None:
+        if isinstance(self.modifiers, GradientSource):
+            check_move_limits(move_limits, self.modifiers)
 
     def _setpoint_step(self) -> float:
         return self.steps_taken if self.time is None else self.time / self.sample_time

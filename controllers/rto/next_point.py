@@ -135,8 +135,8 @@ class NextPoint:
 
     def _reach(self) -> tuple[Array, Array]:
         """The lowest and highest scaled inputs after one move."""
-        process, limits = self.process, self.problem.move_limit
+        process = self.process
         now = (values_of(self.problem.previous_input) - process.input_lower) / process.input_ranges
-        most = [limits[name].value if name in limits else np.inf for name in process.input_names]
+        most = [self.problem.move_limit_of(name) for name in process.input_names]
         scaled = np.array(most) / process.input_ranges
         return np.maximum(now - scaled, 0.0), np.minimum(now + scaled, 1.0)

@@ -1,8 +1,9 @@
 """Checks that the settings of modifier adaptation fit the model and each other."""
 
 import warnings
+from collections.abc import Mapping
 
-from pymamodels.checks import Array, instance
+from pymamodels.checks import by_name, instance
 from pymamodels.errors import InputError
 from pymamodels.modifiers.base import check_learner, warn_of_unmeasured_economics
 from pymamodels.modifiers.settled.bounds import QuadraticBounds, RobustBounds
@@ -82,12 +83,12 @@ def _check_bounds(bounds: QuadraticBounds, source: GradientSource, is_as_publish
         check_input_count("bounds", len(source.process.input_names))
 
 
-def check_move_limits(move_limits: Array, source: GradientSource) -> None:
+def check_move_limits(move_limits: Mapping[str, float], source: GradientSource) -> None:
     """Refuse move limits within which no gradient can be measured."""
     process = source.process
-    steps = source.step * process.input_ranges
-    for name, step, limit in zip(process.input_names, steps, move_limits, strict=True):
-        if step > limit * (1 + 1e-9):
+    steps = by_name(process.input_names, source.step * process.input_ranges)
+    for name, limit in move_limits.items():
+        if (step := steps[name]) > limit * (1 + 1e-9):
             raise InputError(
                 f"move_limits: {limit:g} on {name} is below the step for the gradients, "
                 f"{step:g}. Raise it, or give modifiers= a smaller step."

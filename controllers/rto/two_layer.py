@@ -11,6 +11,7 @@ from pymamodels.errors import InputError, SolveError
 from pymamodels.estimation.estimator import Reading
 from pymamodels.explanation.outlook import Outlook
 from pymamodels.loop.controller import Controller
+from pymamodels.loop.layered import Layered
 from pymamodels.modifiers.settled.detector import SteadyStateDetector
 from pymamodels.moves import Decision, Move
 from pymamodels.schedules import Schedule
@@ -49,10 +50,10 @@ class TwoLayerRTO(Controller):
         instance("detector", detector, SteadyStateDetector, "SteadyStateDetector(...)")
         policy, checks = tracker.failure_policy, tracker.supervisor.readings
         super().__init__(tracker.model, forecast=forecast, failure_policy=policy, checks=checks)
+        self._built_move_limits = by_name(tracker.process.input_names, tracker.move_limits)
         # Readings are checked once, here. The optimizer's are means of those that were believed.
         for layer in (optimizer, tracker):
             layer.supervisor.readings = layer.supervisor.actuators = None
-        self.move_limits = tracker.move_limits
         self.optimizer, self.tracker = optimizer, tracker
         self.controlled = _controlled(controlled, optimizer)
         self.detector = detector.attach(tracker.model)
@@ -92,6 +93,10 @@ class TwoLayerRTO(Controller):
 
     def probing(self) -> str:
         return self.optimizer.probing() if self._is_probing else ""
+
+    def _parts_that_move(self) -> list[Layered]:
+        """One move of the optimizer takes the tracker as many samples as it needs."""
+        return [self, self.tracker]
 
     def _iterate(self, means: dict[str, float], reading: Reading) -> Move:
         """One step of the optimizer. If it has no answer, the setpoints stay."""

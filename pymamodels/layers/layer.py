@@ -146,17 +146,36 @@ class Layer(StagedBlock):
     def add_moves(self, moves: Any, limits: Array, weights: Array) -> list[Any]:
         """Limit each move, given as (inputs before, inputs after). Returns each move's penalty."""
         names = self.process.input_names
-        limited = {name: limit for name, limit in zip(names, limits, strict=True) if limit < np.inf}
-        self.move_limit = most = settable(limited, value=list(limited.values()))
+        self.move_limit = settable([])
         self.move_weight = settable(names, value=weights)
         pairs = moves.values() if isinstance(moves, Mapping) else moves
         sizes = [{name: after[name] - before[name] for name in names} for before, after in pairs]
-        self.move_within_limit = pyo.Constraint(
-            range(len(sizes)),
-            list(limited),
-            rule=lambda _, move, name: (-most[name], sizes[move][name], most[name]),
-        )
+        self._move_sizes = sizes
+        self.move_within_limit = pyo.Constraint(range(len(sizes)), names)
+        for name, limit in zip(names, limits, strict=True):
+            self.set_move_limit(name, float(limit))
         return [sum(self.move_weight[name] * size[name] ** 2 for name in names) for size in sizes]
+
+    def move_limit_of(self, name: str) -> float:
+        """The largest change of an input in one move. It is infinite if there is no limit."""
+        limits = self.component("move_limit")
+        return float(limits[name].value) if limits is not None and name in limits else np.inf
+
+    def set_move_limit(self, name: str, limit: float) -> None:
+        """Limit every move of an input. A layer that makes no moves stays as it is.
+
+        An input gets its rows with its first finite limit, so one without costs the solver nothing.
+        """
+        most = self.component("move_limit")
+        if most is None or (name not in most and limit == np.inf):
+            return
+        is_new = name not in most
+        if is_new:
+            most.index_set().add(name)
+        most[name] = limit
+        for move, size in enumerate(self._move_sizes if is_new else ()):
+            self.move_within_limit[move, name] = (-most[name], size[name], most[name])
+        self._switch_move_limit(name, name not in self.held_bounds)
 
     def set_objective(self, economics: Any, penalty: Any) -> None:
         """Minimize the two costs together, in units of the process's cost scale."""
@@ -223,6 +242,7 @@ class Layer(StagedBlock):
 
     def _switch_move_limit(self, name: str, is_on: bool) -> None:
         """On a held input it could only be redundant, or broken by the operator."""
+        is_on = is_on and self.move_limit_of(name) < np.inf
         for (_, each), row in (self.component("move_within_limit") or {}).items():
             if each == name:
                 (row.activate if is_on else row.deactivate)()

@@ -11,6 +11,9 @@ from pymamodels.layers.staged import StagedBlock
 from pymamodels.solver.snapshot import Snapshot, identical
 
 _BUILT_IN = "equation"  # The stages' own rows, which are most of a layer.
+# The rows of the move limits come and go as a controller holds inputs and changes limits.
+_NOT_THE_USERS = (_BUILT_IN, "move_within_limit")
+_ROWS = (pyo.Constraint, pyo.Objective)
 
 
 class OwnVariables:
@@ -76,7 +79,7 @@ class OwnVariables:
             for component in components_of(block):
                 if (kind := component.ctype) is pyo.Block:
                     blocks += active_members(component)
-                elif kind in (pyo.Constraint, pyo.Objective) and component.local_name != _BUILT_IN:
+                elif kind in _ROWS and component.local_name not in _NOT_THE_USERS:
                     members += active_members(component)
         return blocks, members
 

@@ -96,7 +96,8 @@ class Controller(Explaining):
         self.supervisor = Supervisor(model, checks, self.reads_settled_points)
         self.is_advisory = False
         names = process.input_names
-        self.move_limits = process.source.per_name("move_limits", move_limits, names, np.inf)
+        limits = process.source.per_name("move_limits", move_limits, names, np.inf)
+        self._built_move_limits = by_name(names, limits)
         self._known_ahead = self._schedules(forecast)
         self._told_now = self._schedules(None)
         self.estimator = None if estimator is None else estimator.attach(model)
@@ -210,7 +211,9 @@ class Controller(Explaining):
         """A default estimator goes on as the kind that it had become. What a program has held or
         limited before it loads stays, unless the run had changed the same limit.
         """
+        saved.values.setdefault("changed_move_limits", {})
         if not self.steps_taken:
+            saved["changed_move_limits"] = self.changed_move_limits | saved["changed_move_limits"]
             saved["held"] = self.held or saved.values.get("held", {})
             saved["changed_limits"] = self._merged_limits(saved.values.get("changed_limits", {}))
         was, live = saved.values.get("estimator"), self.estimator

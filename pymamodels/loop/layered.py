@@ -7,7 +7,17 @@ from contextlib import suppress
 
 import numpy as np
 
-from pymamodels.checks import Array, check_mapping, check_names, finite, positive, sides
+from pymamodels.checks import (
+    Array,
+    PerName,
+    check_mapping,
+    check_names,
+    finite,
+    not_negative,
+    number,
+    positive,
+    sides,
+)
 from pymamodels.errors import InputError, SolveError
 from pymamodels.internals import members_of
 from pymamodels.layers.horizon import Horizon
@@ -28,9 +38,16 @@ class Layered:
     Attributes:
         held: The inputs that stay at a value, by name.
         changed_limits: What `set_limits` has changed, as [lower, upper] by name.
+        changed_move_limits: What `set_move_limits` has changed, by name.
     """
 
-    remembered: tuple[str, ...] = ("held", "changed_limits", "_largest_prices", "_cost_growth")
+    remembered: tuple[str, ...] = (
+        "held",
+        "changed_limits",
+        "changed_move_limits",
+        "_largest_prices",
+        "_cost_growth",
+    )
 
     def __init__(self, model: SampledModel, barrier: Barrier = None) -> None:
         self.model, self.process = model, model.process
@@ -39,6 +56,9 @@ class Layered:
         self._in_manual: dict[str, float] = {}
         self.changed_limits: dict[str, list[float]] = {}
         self._applied_limits: dict[str, list[float]] = {}
+        self._built_move_limits = dict.fromkeys(self.process.input_names, math.inf)
+        self.changed_move_limits: dict[str, float] = {}
+        self._applied_move_limits: dict[str, float] = {}
         self._largest_prices, self._cost_growth = np.abs(self.process.initial_disturbances), 1.0
 
     @property
@@ -55,6 +75,11 @@ class Layered:
     def input_upper(self) -> Array:
         """The inputs' upper bounds as they are now. A held input's is its value."""
         return self._bounds(1, self.process.input_upper)
+
+    @property
+    def move_limits(self) -> Array:
+        """The largest change of each input in one sample, as it is now."""
+        return np.array(list((self._built_move_limits | self.changed_move_limits).values()))
 
     def hold_inputs(self, values: Mapping[str, float]) -> None:
         """Keep these inputs at these values, from the next step until the next call.
@@ -92,6 +117,46 @@ class Layered:
             part.changed_limits[name] = pair
             part._apply_limit(name, pair)
 
+    def set_move_limits(self, move_limits: PerName) -> None:
+        """Change the move limits in the guard and in every plan, from the next step on.
+
+        Args:
+            move_limits: The largest change in one sample by input, or one number for all. An input
+                that is left out keeps its limit, and an infinite value lifts it.
+        """
+        names = self.process.input_names
+        by_key = move_limits if hasattr(move_limits, "items") else dict.fromkeys(names, move_limits)
+        given = {
+            name: _checked_move_limit(f"move_limits[{name!r}]", each)
+            for name, each in self.process.source.mapping("move_limits", by_key, names).items()
+        }
+        parts = self._parts_that_move()
+        for part in parts:
+            part._check_move_limits(given)
+        for part in parts:
+            part.changed_move_limits |= given
+            part._applied_move_limits |= given
+            for layer in part._own_layers():
+                for name, limit in given.items():
+                    layer.set_move_limit(name, limit)
+
+    def _parts_that_move(self) -> list["Layered"]:
+        """The parts whose moves are those of one sample of this controller."""
+        return self._parts()
+
+    def _check_move_limits(self, move_limits: Mapping[str, float]) -> None:
+        """Refuse move limits within which this controller cannot work."""
+
+    def _restore_move_limits(self) -> None:
+        """A checkpoint brings a block's own values, but no rows that it was built without."""
+        built, applied = self._built_move_limits, self._applied_move_limits
+        for name in self.changed_move_limits | applied:
+            for layer in self._own_layers():
+                is_set_by_hand = layer.move_limit_of(name) not in (built[name], applied.get(name))
+                limit = self.changed_move_limits.get(name, built[name])
+                layer.set_move_limit(name, layer.move_limit_of(name) if is_set_by_hand else limit)
+        self._applied_move_limits = dict(self.changed_move_limits)
+
     def _start_step(self, step: float, is_prepared: bool) -> None:
         """Refuse what does not belong in a layer, and give each what is in force at this step."""
         for layer in () if is_prepared else self.layers:
@@ -99,6 +164,8 @@ class Layered:
         for name, pair in self.changed_limits.items():
             if self._applied_limits.get(name) != pair:
                 self._bound_new_decisions(name, pair)
+        if self._applied_move_limits != self.changed_move_limits:
+            self._restore_move_limits()
         for layer in self._own_layers():
             layer.hold_inputs(self.held | self._in_manual)
             layer.set_time(step)
@@ -204,6 +271,10 @@ class Layered:
             for limit, value in zip((layer.lower_limit, layer.upper_limit), pair, strict=True):
                 if name in limit:
                     limit[name] = value
+
+
+def _checked_move_limit(setting: str, given: float) -> float:
+    return math.inf if number(setting, given) == math.inf else not_negative(setting, given)
 
 
 def _checked_barrier(given: Barrier) -> Barrier:
