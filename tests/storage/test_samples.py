@@ -5,15 +5,25 @@ import json
 import shutil
 
 import numpy as np
+import pandas as pd
 import pytest
 
-from pymamodels import Controller, __version__, controllers, load_checkpoint, load_run
+from pymamodels import Controller, controllers, fit, load_checkpoint, load_run
 from pymamodels.flowsheets import cstr
 from pymamodels.operation import operate
 from pymamodels.operation.settings import read_settings
 from pymamodels.results.files import write_runs
+from pymamodels.sweeps.outcome import read_outcome
 from tests.operation.serving import serving
-from tests.storage.make_samples import SAMPLES, STEPS, advance, build, classes_in
+from tests.storage.make_samples import (
+    LEARNED,
+    LEARNED_STEPS,
+    SAMPLES,
+    STEPS,
+    advance,
+    build,
+    classes_in,
+)
 
 RELEASES = sorted(path for path in SAMPLES.iterdir() if path.is_dir())
 CHECKPOINTS = sorted(SAMPLES.glob("*/checkpoints/*.json.gz"))
@@ -30,7 +40,7 @@ def test_a_stored_checkpoint_gives_its_next_move(sample, tmp_path):
     (tmp_path / "checkpoint.json").write_bytes(gzip.decompress(sample.read_bytes()))
     plant, controller = build(*name.split("."))
     load_checkpoint(tmp_path / "checkpoint.json", controller, plant)
-    assert controller.steps_taken == STEPS
+    assert controller.steps_taken == (LEARNED_STEPS if tuple(name.split(".")) in LEARNED else STEPS)
     assert advance(plant, controller, 1).summary()["failed_solves"] == 0
     expected = json.loads(sample.with_name("next_moves.json").read_text())[name]
     errors = np.subtract(list(plant.inputs.values()), list(expected.values()))
@@ -39,8 +49,8 @@ def test_a_stored_checkpoint_gives_its_next_move(sample, tmp_path):
 
 
 @pytest.mark.slow
-def test_this_release_has_a_checkpoint_of_every_controller():
-    samples = [path for path in CHECKPOINTS if path.parts[-3] == __version__]
+def test_the_latest_release_has_a_checkpoint_of_every_controller():
+    samples = [path for path in CHECKPOINTS if path.parts[-3] == RELEASES[-1].name]
     stored = classes_in("".join(gzip.decompress(path.read_bytes()).decode() for path in samples))
     public = [getattr(controllers, name) for name in controllers.__all__]
     kinds = [each for each in public if isinstance(each, type) and issubclass(each, Controller)]
@@ -70,3 +80,22 @@ def test_a_stored_live_run_and_its_plant_go_on(release, tmp_path):
     assert frame["q"][:3].tolist() == load_run(release / "operate").frame["q"].tolist()
     assert frame["written"].tolist() == ["yes"] * 5
     assert controller.steps_taken == 5
+
+
+@pytest.mark.parametrize(
+    "sample", sorted(SAMPLES.glob("*/sweep/runs/*.json")), ids=lambda p: p.stem
+)
+def test_a_stored_run_of_a_sweep_has_the_figures_of_its_table(sample):
+    row = pd.read_csv(sample.parents[1] / "sweep.csv").iloc[0]
+    assert read_outcome(sample).figures["settled_profit"] == pytest.approx(row["settled_profit"])
+
+
+@pytest.mark.parametrize(
+    "sample", sorted(SAMPLES.glob("*/fit/fit.json")), ids=lambda p: p.parts[-3]
+)
+def test_a_fit_keeps_every_key_of_a_stored_one(sample, tmp_path):
+    log = cstr.STUDY.run("disturbance-only", steps=20).frame
+    fit(cstr.model(), log, ["k_1", "k_2"], 0.25).save(tmp_path)
+    stored, now = (json.loads(path.read_text()) for path in (sample, tmp_path / "fit.json"))
+    assert stored.keys() <= now.keys()
+    assert stored["format_version"] <= now["format_version"]
