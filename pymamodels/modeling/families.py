@@ -74,6 +74,14 @@ class Family:
         )
 
     @property
+    def own_bounds(self) -> tuple[float, float]:
+        """The `bounds` of a variable, or those of the set that a parameter lies `within`."""
+        if self.last.is_variable_type():
+            return self.bounds
+        lower, upper = self.last.parent_component().domain.bounds()
+        return -math.inf if lower is None else lower, math.inf if upper is None else upper
+
+    @property
     def bounds_change_with_time(self) -> bool:
         """Bounds that were set before discretizing reach the two ends alone, which is no change."""
         first, last = self.first, self.last

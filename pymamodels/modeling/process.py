@@ -181,6 +181,7 @@ class Process:
         self.input_lower, self.input_upper = np.array(list(found.input_bounds.values()), float).T
         self.initial_disturbances = _values(found.disturbances)
         self.parameter_values = _values(found.parameters)
+        self.parameter_bounds = {name: each.own_bounds for name, each in found.parameters.items()}
 
     def _read_start(self, start: Start) -> None:
         equations, values = self.equations, start.values
