@@ -78,7 +78,8 @@ class Family:
         """The `bounds` of a variable, or those of the set that a parameter lies `within`."""
         if self.last.is_variable_type():
             return self.bounds
-        lower, upper = self.last.parent_component().domain.bounds()
+        domain = self.last.parent_component().domain
+        lower, upper = domain.bounds() if domain.ctype is pyo.RangeSet else (None, None)
         return -math.inf if lower is None else lower, math.inf if upper is None else upper
 
     @property

@@ -204,3 +204,21 @@ def test_describe():
 def test_a_process_can_be_pickled():
     process = pickle.loads(pickle.dumps(process_of(lag())))
     assert after_step(process)["x"] == approx(LAG_AFTER_STEP)
+
+
+@pytest.mark.parametrize(
+    ("make", "bounds"),
+    [
+        (lambda: pyo.Param(initialize=0.5, mutable=True), (-math.inf, math.inf)),
+        (lambda: pyo.Param(initialize=0.5, mutable=True, within=pyo.Any), (-math.inf, math.inf)),
+        (lambda: pyo.Param(initialize=0.5, mutable=True, within=pyo.UnitInterval), (0, 1)),
+        (lambda: pyo.Param(initialize=0.5, mutable=True, within=pyo.PositiveReals), (0, math.inf)),
+        (lambda: pyo.Var(initialize=0.5, bounds=(None, 2), within=pyo.NonNegativeReals), (0, 2)),
+    ],
+)
+def test_a_parameter_has_the_bounds_of_its_component(make, bounds):
+    m = pyo.ConcreteModel()
+    m.u, m.gain = pyo.Var(bounds=(0, 1)), make()
+    if m.gain.is_variable_type():
+        m.gain.fix()
+    assert Process(m, [m.u], {"y": m.gain * m.u}).parameter_bounds == {"gain": bounds}

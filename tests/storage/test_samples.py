@@ -13,7 +13,7 @@ from pymamodels.flowsheets import cstr
 from pymamodels.operation import operate
 from pymamodels.operation.settings import read_settings
 from pymamodels.results.files import write_runs
-from pymamodels.sweeps.outcome import read_outcome
+from pymamodels.sweeps.ledger import read_outcome
 from tests.operation.serving import serving
 from tests.storage.make_samples import (
     LEARNED,
