@@ -29,6 +29,7 @@ class Needs:
         kinds: The kinds of model.
         delays: Which signals may be late: any of "inputs", "upset" and "outputs".
         delay_share: The share of the plants that have dead time.
+        greedy_share: The share whose profit is nearly linear.
     """
 
     is_perfect: bool = False
@@ -38,6 +39,7 @@ class Needs:
     kinds: tuple = ("continuous", "continuous", "discrete", "steady", "steady")
     delays: tuple = ("inputs", "upset", "outputs")
     delay_share: float = 0.3
+    greedy_share: float = 0.25
 
 
 @dataclass(frozen=True)
@@ -129,7 +131,7 @@ def _draw_plant(rng, controller, needs, modifiers):
         modifiers == "default" and controller != "ModifierAdaptation"
     )
     has_level = rng.random() < 0.25 and can_balance and kind != "steady" and not needs.is_plain
-    plant = draw_plant(rng, kind, has_level, needs.is_plain, needs.is_plain)
+    plant = draw_plant(rng, kind, has_level, needs.is_plain, rng.random() < needs.greedy_share)
     if rng.random() >= needs.delay_share:
         return plant
     groups = {"inputs": plant.inputs, "upset": ["upset"], "outputs": plant.outputs}

@@ -4,7 +4,7 @@ import numpy as np
 
 from tests.generated.loops import Finding, Loop
 
-STEPS = 20  # Of a run that is judged move by move. All events are over by then.
+STEPS = 28  # Of a run that is judged move by move. All events are over by then.
 TAIL = 12  # The samples that show where a loop has settled. Every period divides it.
 _PATIENCE = (36, 72, 144)
 

@@ -65,6 +65,11 @@ class Plant:
     def states(self):
         return self.lags + ["level"] * bool(self.level)
 
+    @property
+    def swings(self):
+        """Whether the first two lags form an underdamped pair."""
+        return self.kind != "steady" and bool(np.triu(self.speeds, 1).any())
+
     def pulls(self, signals):
         """How far each lag is from where it is heading. The signal `gain` scales every drive."""
         found = {}
@@ -112,8 +117,7 @@ class Plant:
         return signals | {"meter": self.metered(signals), "blend": self.blended(signals)}
 
     def describe(self):
-        swings = self.kind != "steady" and np.triu(self.speeds, 1).any()
-        words = [self.kind, f"{len(self.inputs)}x{len(self.lags)}", *["underdamped"] * int(swings)]
+        words = [self.kind, f"{len(self.inputs)}x{len(self.lags)}", *["underdamped"] * self.swings]
         limits = {n: tuple(x and round(x, 2) for x in pair) for n, pair in self.limits.items()}
         words += [f"outputs={','.join(self.outputs)}", f"limits={limits}"]
         return " ".join(words + [f"delays={self.delays}"] * bool(self.delays))
@@ -127,8 +131,14 @@ def _signed(rng, low, high):
     return rng.choice([-1, 1]) * rng.uniform(low, high)
 
 
-def draw_plant(rng, kind, has_level, is_linear=False, measures_all=False):
-    """A plant without limits or dead time."""
+def draw_plant(rng, kind, has_level, is_plain, is_greedy):
+    """A plant without limits or dead time.
+
+    Args:
+        is_plain: The lags are linear, and all are measured.
+        is_greedy: The profit is nearly linear, so that the best plan rushes to the limits. The lags
+            are linear then too, or cycling could pay better than rest.
+    """
     inputs = [f"u{place}" for place in range(rng.randint(1, 3))]
     lags = [f"x{place}" for place in range(rng.randint(1, 3 - has_level))]
     start = {name: rng.uniform(0.2, 0.5) for name in inputs}
@@ -138,7 +148,10 @@ def draw_plant(rng, kind, has_level, is_linear=False, measures_all=False):
     aims = {name: (rng.uniform(0.6, 1.2), rng.uniform(0.3, 1.3)) for name in inputs}
     aims |= {name: (rng.uniform(0.2, 0.8), rng.uniform(0.7, 1.3)) for name in lags}
     aims |= {"meter": (rng.uniform(0.5, 1.0), rng.uniform(0.5, 1.0))} if meter else {}
-    is_whole = measures_all or rng.random() < 0.7
+    if is_greedy:
+        aims = {name: (weight / 10, centre) for name, (weight, centre) in aims.items()}
+    is_linear = is_plain or is_greedy
+    is_whole = is_plain or rng.random() < 0.7
     measured = lags if is_whole else sorted(rng.sample(lags, rng.randint(1, len(lags))))
     return Plant(
         kind=kind,
@@ -190,7 +203,7 @@ def _draw_speeds(rng, kind, drives):
 
 def with_delays(rng, plant, names):
     """The plant with dead time on these signals: whole samples, or quarters if it is continuous."""
-    choices = [1, 2, 3] + [0.5, 1.25, 2.5] * (plant.kind == "continuous")
+    choices = [1, 2, 4] + [0.5, 1.25, 2.75] * (plant.kind == "continuous")
     late_inputs = set(names) & set(plant.inputs)
     # A late input acts late but is paid for at once. A path constraint on it, or a price on its
     # meter, could mean either time, so the plant has neither.

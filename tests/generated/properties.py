@@ -25,9 +25,6 @@ _DYNAMIC = ("continuous", "discrete")
 # The same problem, solved twice. IPOPT stops at a complementarity of 1e-8, which leaves its root
 # in an input whose bound is only just active.
 _SOLVED = 1e-4
-# The default barrier stops at 1e-4 of the cost's scale while the plant moves, and the root of that
-# is how far it can push an input.
-_BARRIER = 1e-2
 # Two loops that have all but settled, or a limit or setpoint at the end of one.
 _SETTLED = 3e-3
 
@@ -125,7 +122,7 @@ def late_reading(rng, draw):
 
 
 def optimum(rng, draw, delay_share=0.0):
-    case = draw(Needs(is_perfect=True, delay_share=delay_share))
+    case = draw(Needs(is_perfect=True, delay_share=delay_share, greedy_share=0.4))
     if case.plant.kind != "steady" and rng.random() < 0.15:
         case = case.spelled(extra=rng.choice(["clock", "fed"]), measures_extra=True)
     is_tracking = case.settings.controller == "TrackingMPC"
@@ -256,9 +253,10 @@ def hard_limits(rng, draw):
 
 
 def limits_between_samples(rng, draw):
-    case = draw(Needs(is_perfect=True, is_calm=True, kinds=("continuous",)))
-    if not case.plant.limits:
-        raise IllPosed("There is no limit to keep.")
+    case = draw(Needs(is_perfect=True, is_calm=True, kinds=("continuous",), greedy_share=0.8))
+    plant = case.plant
+    if not set(plant.limits) - {"meter"} or (not plant.swings and rng.random() < 0.8):
+        raise IllPosed("Most cases shall have a limit that a swing could pass.")
     # A plan knows its states at three points of a sample, and a swing may peak between them.
     return case, partial(checks.stays_within_limits, case, 0.01)
 
@@ -300,7 +298,7 @@ class Outcome:
 
 
 def pose(seed, learners=False):
-    """The seed's property, case and check. Seeds go through all pairs of property and controller."""
+    """The seed's property, case and check. Seeds pair each property with each controller."""
     turn, place = divmod(seed, len(PROPERTIES))
     chosen, controller = PROPERTIES[place], list(CONTROLLERS)[(turn + place) % len(CONTROLLERS)]
     rng = random.Random(seed)

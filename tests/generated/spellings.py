@@ -136,7 +136,9 @@ class _Writer:
             value = spelling.to_user(name, NOMINAL[name])
             self._add(name, pyo.Param(*self.time, initialize=value, mutable=True))
         for name in states:
-            is_bound = spelling.limits_as_bounds and name in self.limits
+            # The bounds of an algebraic variable that is no output are hard, and so no limit.
+            is_soft = plant.kind != "steady" or name in plant.outputs
+            is_bound = spelling.limits_as_bounds and name in self.limits and is_soft
             self._variable(name, self.limits.pop(name) if is_bound else (None, None))
         self._quantities()
         for name in states:
