@@ -27,7 +27,13 @@ footer { color: #5b6673; margin-top: 2em; }
 """
 
 _SCRIPT = '<script data-plotly="{}">{}</script>\n'
-# It unpacks Plotly, and puts each chart in the place of its picture.
+# The browser itself refuses to load anything into the page, or to send anything from it.
+_POLICY = (
+    "default-src 'none'; script-src 'unsafe-inline'; style-src 'unsafe-inline'; "
+    "img-src data: blob:; form-action 'none'"
+)
+# It unpacks Plotly, and puts each chart in the place of its picture. The buttons are named one by
+# one, because Plotly's own choice has one that uploads the chart.
 _DRAW = """
 (async () => {
   const packed = atob(document.currentScript.dataset.plotly);
@@ -39,7 +45,12 @@ _DRAW = """
   for (const place of document.querySelectorAll("[data-chart]")) {
     const { data, layout } = JSON.parse(place.dataset.chart);
     place.replaceChildren();
-    Plotly.newPlot(place, data, layout, { responsive: true, displaylogo: false });
+    Plotly.newPlot(place, data, layout, {
+      responsive: true,
+      displaylogo: false,
+      showSendToCloud: false,
+      modeBarButtons: [["toImage"], ["zoom2d", "pan2d"], ["autoScale2d", "resetScale2d"]],
+    });
   }
 })();
 """
@@ -66,6 +77,7 @@ def html_report(title: str, introduction: str, sections: Mapping[str, Section]) 
     ending = _SCRIPT.format(_packed_plotly(), _DRAW) if has_charts else ""
     return (
         '<!doctype html>\n<html lang="en">\n<head>\n<meta charset="utf-8">\n'
+        f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}">\n'
         '<meta name="viewport" content="width=device-width, initial-scale=1">\n'
         f"<title>{escape(title)}</title>\n<style>{_STYLE}</style>\n</head>\n<body>\n"
         f"<h1>{escape(title)}</h1>\n<p>{escape(introduction)}</p>\n{body}\n"

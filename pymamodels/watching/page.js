@@ -1,3 +1,11 @@
+// The buttons are named one by one, because Plotly's own choice has one that uploads the chart.
+const config = {
+  responsive: true,
+  displaylogo: false,
+  showSendToCloud: false,
+  modeBarButtons: [["toImage"], ["zoom2d", "pan2d"], ["autoScale2d", "resetScale2d"]],
+};
+
 // Every name and message goes into the page as text, never as markup.
 const element = (id) => document.getElementById(id);
 const made = (tag, content) => {
@@ -24,7 +32,7 @@ async function show(view) {
   if (!("tables" in view)) return;
   element("title").textContent = document.title = view.title;
   element("tables").replaceChildren(...Object.entries(view.tables).map(table));
-  if (view.chart) await Plotly.react("chart", view.chart.data, view.chart.layout, { responsive: true, displaylogo: false });
+  if (view.chart) await Plotly.react("chart", view.chart.data, view.chart.layout, config);
   element("samples").textContent = `${view.samples} samples`;
 }
 

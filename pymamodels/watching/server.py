@@ -19,7 +19,7 @@ _SCRIPT = "text/javascript; charset=utf-8"
 # Plotly sets styles inline. Nothing may come from, or go to, another address.
 _POLICY = (
     "default-src 'self'; style-src 'self' 'unsafe-inline'; "
-    "img-src 'self' data: blob:; frame-ancestors 'none'"
+    "img-src 'self' data: blob:; form-action 'none'; frame-ancestors 'none'"
 )
 
 

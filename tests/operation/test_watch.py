@@ -6,10 +6,11 @@ from http.client import HTTPConnection
 from urllib.parse import urlsplit
 
 import pytest
+from selenium.webdriver.support.wait import WebDriverWait
 
 from pymamodels import InputError
 from pymamodels.flowsheets import cstr
-from pymamodels.results.files import write_runs
+from pymamodels.results.files import write_report, write_runs
 from pymamodels.watching.server import WatchServer
 from tests.operation.browser import DRIVER, browser, wait_for, wait_for_samples, watching
 from tests.operation.serving import serving
@@ -77,3 +78,21 @@ def test_a_message_stays_text(page, tmp_path):
         wait_for(page, "samples", "3 samples")
         assert MARKUP in page.find_element("id", "tables").text
         assert not page.find_elements("css selector", "#tables img")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", ["report", "live page"])
+def test_a_chart_offers_nothing_that_leaves_this_computer(page, tmp_path, kind):
+    runs = [cstr.STUDY.run(steps=3)]
+    write_runs(tmp_path, runs, {"study": "cstr"})
+    report = write_report(tmp_path, runs, "cstr", "", {})
+    with watching(tmp_path) as url:
+        page.get(report.as_uri() if kind == "report" else url)
+        buttons = WebDriverWait(page, 60).until(
+            lambda _: page.find_elements("css selector", ".modebar-btn")
+        )
+        titles = [button.get_attribute("data-title").split()[0] for button in buttons]
+        assert titles == ["Download", "Zoom", "Pan", "Autoscale", "Reset"]
+        assert not page.find_elements("css selector", "a[href], form, iframe")
+        picture = "return Plotly.toImage(document.querySelector('.js-plotly-plot'))"
+        assert page.execute_script(picture).startswith("data:image/png")
