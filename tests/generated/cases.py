@@ -82,7 +82,10 @@ class Case:
 
 def _narrowed(sides, distance):
     lower, upper = sides
-    return None if lower is None else lower + distance, None if upper is None else upper - distance
+    return (
+        None if lower is None else round(lower + distance, 3),
+        None if upper is None else round(upper - distance, 3),
+    )
 
 
 def draw_case(rng, controller, needs, learners):
@@ -162,13 +165,13 @@ def _draw_limits(rng, plant, starts, free):
         sign = 1 if name == "meter" or free[name] > starts[0][name] else -1
         nearest = max(sign * start[name] for start in starts)
         way = rng.uniform(0.4, 0.8) * (sign * free[name] - nearest)
-        side = round(sign * (nearest + max(way, _ROOM + 0.01)), 3)
+        side = round(float(sign * (nearest + max(way, _ROOM + 0.01))), 3)
         limits[name] = (None, side) if sign > 0 else (side, None)
     if plant.level:
         limits["level"] = LEVEL_START - 0.4, LEVEL_START + 0.4
         if rng.random() < 0.5:
             # Only the side that the economics pushes away from may be open, or rest is not best.
-            unbalanced = best_rest(replace(plant, level=None), Problem(limits={}))
+            unbalanced = best_rest(replace(plant, level=None), Problem())
             fills = plant.rates(unbalanced)["level"] > 0
             limits["level"] = (None, limits["level"][1]) if fills else (limits["level"][0], None)
     return limits
@@ -188,6 +191,7 @@ def _draw_terms(rng, settings, plant, free, needs):
     return replace(
         settings,
         estimator=None if controller in ("ModifierAdaptation", "PeriodicMA") else estimator,
+        sets_horizon=rng.random() < 0.6 or (controller == "ScenarioNMPC" and plant.pace < 1),
         exact_barrier=rng.random() < 0.3,
         path_limits=controller == "SingleLayerEMPC" and (needs.is_calm or rng.random() < 0.3),
         has_scenarios=controller == "ScenarioNMPC" and not needs.is_perfect and rng.random() < 0.4,
@@ -217,7 +221,7 @@ def _draw_events(rng, settings, plant, starts, needs):
         else:
             lower, upper = plant.limits[name]
             room = min(abs((upper if lower is None else lower) - each[name]) for each in starts)
-            sides = _narrowed(plant.limits[name], round(max(room - _ROOM, 0) / 2, 3))
+            sides = _narrowed(plant.limits[name], max(room - _ROOM, 0) / 2)
         settings = replace(settings, set_limits=(rng.randrange(10), name, sides))
     return settings
 

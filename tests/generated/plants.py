@@ -11,7 +11,7 @@ from scipy.linalg import expm
 
 NOMINAL = {"price": 1.0, "upset": 0.0}
 LEVEL_START = 1.0
-SLOWEST_POLE = 0.6  # Over a sample. A horizon of ten then sees 99% of every response.
+_SLOWEST_POLE = 0.6  # Over a sample, at a pace of 1. Ten samples then show 99% of every response.
 
 
 class IllPosed(Exception):
@@ -27,6 +27,7 @@ class Plant:
         kind: "continuous", "discrete" or "steady".
         start: The inputs, at which the plant starts at rest.
         drives: For each state, the (weight, centre) of each signal in its drive.
+        pace: About the inverse of the lags' time constants.
         speeds: The matrix from the pulls to the rates, or to the changes over a discrete sample.
         meter: The (weight, centre) of each input in a metered parabola, such as a motor's power.
         blend: The weights of a sum of signals, which a path constraint may limit.
@@ -42,6 +43,7 @@ class Plant:
     start: dict
     drives: dict
     curvatures: dict
+    pace: float
     speeds: list
     meter: dict
     blend: dict
@@ -118,8 +120,7 @@ class Plant:
 
     def describe(self):
         words = [self.kind, f"{len(self.inputs)}x{len(self.lags)}", *["underdamped"] * self.swings]
-        limits = {n: tuple(x and round(x, 2) for x in pair) for n, pair in self.limits.items()}
-        words += [f"outputs={','.join(self.outputs)}", f"limits={limits}"]
+        words += [f"pace={self.pace}", f"outputs={','.join(self.outputs)}", f"limits={self.limits}"]
         return " ".join(words + [f"delays={self.delays}"] * bool(self.delays))
 
 
@@ -153,12 +154,14 @@ def draw_plant(rng, kind, has_level, is_plain, is_greedy):
     is_linear = is_plain or is_greedy
     is_whole = is_plain or rng.random() < 0.7
     measured = lags if is_whole else sorted(rng.sample(lags, rng.randint(1, len(lags))))
+    pace = rng.choice([1.0, 1.0, 1.0, 0.4])
     return Plant(
         kind=kind,
         start=start,
         drives=drives,
         curvatures={name: 0.0 if is_linear else _signed(rng, 0.03, 0.15) for name in lags},
-        speeds=_draw_speeds(rng, kind, drives),
+        pace=pace,
+        speeds=_draw_speeds(rng, kind, drives, pace),
         meter=meter,
         blend={rng.choice(lags): _signed(rng, 0.5, 1), rng.choice(inputs): _signed(rng, 0.2, 0.5)},
         level=(_signed(rng, 0.2, 0.5), start["u0"]) if has_level else None,
@@ -183,20 +186,20 @@ def _draw_drives(rng, inputs, lags):
     return drives
 
 
-def _draw_speeds(rng, kind, drives):
+def _draw_speeds(rng, kind, drives, pace):
     lags = list(drives)
     speeds = np.diag([1 / rng.uniform(0.6, 1.4) for _ in lags])
     if len(lags) > 1 and rng.random() < 0.35:
         frequency = rng.uniform(1.2, 2.2)
         speeds[0, 1], speeds[1, 0] = frequency, -frequency
-    unit = np.eye(len(lags))
+    unit, speeds = np.eye(len(lags)), pace * speeds
     feedback = np.array([[drive.get(name, [0])[0] for name in lags] for drive in drives.values()])
     if kind == "discrete":
         speeds = unit - expm(-speeds)
         transition = unit + speeds @ (feedback - unit)
     else:
         transition = expm(speeds @ (feedback - unit))
-    if np.abs(np.linalg.eigvals(transition)).max() > SLOWEST_POLE:
+    if np.abs(np.linalg.eigvals(transition)).max() > _SLOWEST_POLE**pace:
         raise IllPosed("The plant is too slow for short horizons.")
     return speeds.tolist()
 

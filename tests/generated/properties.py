@@ -113,7 +113,8 @@ def shift_register(rng, draw):
     )
     if set(case.plant.meter) & set(case.plant.delays):
         raise IllPosed("A meter on a register shows the coming sample, and not the last one.")
-    return _same(case, has_registers=True)
+    # A default horizon allows for dead time that is declared.
+    return _same(case.with_settings(sets_horizon=True), has_registers=True)
 
 
 def late_reading(rng, draw):
@@ -235,7 +236,9 @@ def ranked_limits(rng, draw):
         ends = checks.tail(loop)
         short = np.mean([sign * (near - signals[second]) for signals in ends])
         broken = checks.broken_limit(case, ends, _SETTLED)
-        return broken or (short > 0.01 and f"{second} gives way by {short:.3g} more than it must")
+        # A tree's own problem has no steady state in it, and may trade the present for its end.
+        is_short = short > 0.01 and case.settings.controller != "ScenarioNMPC"
+        return broken or (is_short and f"{second} gives way by {short:.3g} more than it must")
 
     return both, partial(checks.eventually, judge, both)
 

@@ -35,7 +35,7 @@ MODIFIERS = {
 }
 BACK_OFF = 0.02
 CHANGE_AT = 5  # The step at which the price, the upset and a scheduled setpoint change.
-_HORIZON = 10  # Beyond the dead time.
+_HORIZON = 10  # In time constants, beyond the dead time.
 
 
 @dataclass(frozen=True)
@@ -58,6 +58,7 @@ class Settings:
     controller: str = ""
     modifiers: str = "none"
     estimator: str | None = None
+    sets_horizon: bool = True
     exact_barrier: bool = False
     path_limits: bool = False
     has_scenarios: bool = False
@@ -119,8 +120,10 @@ def _single(process, model, settings, spelling, options):
         sample_time *= 1 if model.kind == "steady" else RESTING_TIME
     elif settings.exact_barrier:
         options["barrier"] = None
-    if kind not in ("ModifierAdaptation", "SingleLayerEMPC"):
-        options["horizon"] = _HORIZON + round(max(model.delays.values(), default=0))
+    if kind not in ("ModifierAdaptation", "SingleLayerEMPC") and settings.sets_horizon:
+        # A tree has no terminal term, so only a long horizon brings it to the steady optimum.
+        lags = _HORIZON / model.pace * (2 if kind == "ScenarioNMPC" else 1)
+        options["horizon"] = round(lags + max(model.delays.values(), default=0))
     if kind not in ("ScenarioNMPC", "TrackingMPC") and settings.modifiers != "default":
         options["modifiers"] = MODIFIERS[settings.modifiers]()
     if settings.estimator:

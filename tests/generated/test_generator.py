@@ -24,6 +24,7 @@ LAG = Plant(
     start={"u0": 0.25},
     drives={"x0": {"u0": (1.0, 0.5)}},
     curvatures={"x0": 0.0},
+    pace=1.0,
     speeds=[[1.0]],
     meter={},
     blend={"x0": 1.0},
