@@ -122,5 +122,10 @@ def has_derivatives(external_function: Any) -> bool:
     return external_function._grad is not None or external_function._fgh is not None
 
 
+def apply_operation(node: Any, operands: list[Any]) -> Any:
+    """What a node of an expression makes of the values of its arguments."""
+    return node._apply_operation(operands)
+
+
 def pint_unit(units: Any) -> Any:
     return units._get_pint_unit()

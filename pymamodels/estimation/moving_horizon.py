@@ -5,7 +5,6 @@ from contextlib import suppress
 from typing import Any, Literal
 
 import numpy as np
-import pyomo.environ as pyo
 from scipy.special import chdtri
 
 from pymamodels.checks import (
@@ -26,6 +25,7 @@ from pymamodels.layers.diagnosis import describe_failure
 from pymamodels.layers.layer import move_off_zero
 from pymamodels.layers.values import assign, keep_values
 from pymamodels.solver import BlockSolver
+from pymamodels.solver.evaluation import value_of
 from pymamodels.stages.numeric import Conditions
 from pymamodels.stages.square import is_undefined
 
@@ -212,7 +212,7 @@ class MovingHorizonEstimator(Estimator):
 
     def _fits_within_noise(self) -> bool:
         window, readings = self.window, int(np.isfinite(self._readings).sum())
-        cost = pyo.value(window.misfit + window.noise_cost + window.arrival_cost)
+        cost = value_of(window.misfit + window.noise_cost + window.arrival_cost)
         return bool(cost <= chdtri(max(readings, 1), _UNLIKELY))
 
     def _parameter_deviations(self) -> Array:

@@ -12,6 +12,7 @@ from pymamodels.solver.survey import Survey
 
 # `initialize()` asks for the first by default, and Initializer objects for the second.
 _NAMES = ("ipopt", "ipopt_v2")
+_OF_WATERTAP = "ipopt-watertap"  # It needs PyNumero's library besides the executable.
 
 # IDAES's tolerance is meant for unscaled equations. On the scaled ones it leaves errors of 0.2 K.
 _TIGHT = {"tol": 1e-10}
@@ -44,13 +45,14 @@ class _StandIn(LegacyIpoptCasadi):
 def use_solver_in_idaes() -> ExitStack:
     """Make the `SolverFactory` names "ipopt" and "ipopt_v2" stand for `ipopt_casadi`.
 
-    IDAES's `initialize()`, its Initializer objects and `get_solver()` then need no binaries.
+    IDAES's `initialize()`, its Initializer objects and `get_solver()` then need no binaries. If
+    WaterTAP has been imported, its "ipopt-watertap" is replaced as well.
 
     Returns:
-        What puts both names back: use it in a `with` statement, or call its `close()`.
+        What puts the names back: use it in a `with` statement, or call its `close()`.
     """
     restore = ExitStack()
-    for name in _NAMES:
+    for name in (*_NAMES, *[_OF_WATERTAP] * (_OF_WATERTAP in SolverFactory)):
         restore.callback(_register, name, SolverFactory.get_class(name), SolverFactory.doc(name))
         _register(name, _StandIn, "ipopt_casadi, standing in for IDAES's IPOPT")
     return restore

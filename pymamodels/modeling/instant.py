@@ -1,8 +1,8 @@
 """Solve a process's equations at one instant, block by block, from rough guesses."""
 
 import math
-from collections import defaultdict
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections import ChainMap, defaultdict
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from itertools import product
 from statistics import fmean
@@ -18,13 +18,16 @@ from pymamodels.checks import Array
 from pymamodels.errors import InputError, SolveError
 from pymamodels.modeling.graph import Graph
 from pymamodels.modeling.limits import UNBOUNDED, Bounds
+from pymamodels.modeling.slopes import Slopes
 from pymamodels.modeling.structure import incidence
 from pymamodels.quiet import quiet_pyomo
 from pymamodels.solver import BlockSolver
-from pymamodels.solver.compiled import CompiledExpressions
+from pymamodels.solver.matching import factorize
 
 _CLOSED = 1e-9  # As a share of an equation's largest term, or of a variable.
 _POLISHING_STEPS = 30
+# Values count as a solution if the root is within this share of each, plus what a solver leaves.
+_NEAR, _LEFT_BY_A_SOLVER = 0.05, 1e-6
 
 
 def solve_instant(
@@ -34,26 +37,49 @@ def solve_instant(
     values: Mapping[int, float],
     bounds: Mapping[int, Bounds],
     trusts_values: bool = True,
+    handed_over: Mapping[int, float] | None = None,
 ) -> dict[int, float]:
     """`values`, with those of `unknowns` changed to make the residuals zero.
 
     The block triangular order is the one in which an engineer would go through a flowsheet, so
     the guesses matter only within its loops. Unless it `trusts_values`, which in a flowsheet may be
-    mere defaults, a loop starts from the guess that fits it best. Raises `SolveError`.
+    mere defaults, a loop starts from the guess that fits it best. Where `handed_over`, by default
+    `values`, solves a loop, it is kept whatever other roots there are. Raises `SolveError`.
     """
     names, solution = list(residuals), dict(values)
     settled = sorted(values.keys() - set(unknowns))
+    off = {symbol: graph.zero for symbol in settled if values[symbol] == 0}
     try:
         blocks = block_triangularize(incidence(graph, residuals.values(), unknowns))
     except (RuntimeError, ValueError):
         raise SolveError("The equations do not determine every variable.") from None
     with quiet_pyomo:
         for rows, columns in zip(*blocks, strict=True):
-            part = {names[row]: residuals[names[row]] for row in rows}
+            part = {names[row]: graph.substitute(residuals[names[row]], off) for row in rows}
             own = {unknowns[column]: bounds.get(unknowns[column], UNBOUNDED) for column in columns}
-            solution |= _solve_somehow(graph, part, own, settled, solution, trusts_values)
+            given = ChainMap({symbol: (handed_over or values)[symbol] for symbol in own}, solution)
+            # An interior-point solver would push values off their bounds, perhaps to another root.
+            solution |= (
+                _by_formula(graph, part, own, solution)
+                or _root_at(graph, part, own, given)
+                or _solve_somehow(graph, part, own, settled, solution, trusts_values)
+            )
             settled += own
     return solution
+
+
+def _by_formula(
+    graph: Graph,
+    residuals: Mapping[str, int],
+    unknowns: Collection[int],
+    values: Mapping[int, float],
+) -> dict[int, float] | None:
+    if len(unknowns) == 1:
+        (residual,), (symbol,) = residuals.values(), unknowns
+        formula = graph.solve_for(residual, symbol, graph.symbols(residual) - {symbol})
+        if formula is not None and math.isfinite(value := graph.evaluate(formula, values)):
+            return {symbol: value}
+    return None
 
 
 def _solve_somehow(
@@ -65,11 +91,6 @@ def _solve_somehow(
     trusts_values: bool,
 ) -> dict[int, float]:
     """Solve one block from its own values, or else from those of the streams upstream."""
-    if len(unknowns) == 1:
-        (residual,), (symbol,) = residuals.values(), unknowns
-        formula = graph.solve_for(residual, symbol, graph.symbols(residual) - {symbol})
-        if formula is not None and math.isfinite(value := graph.evaluate(formula, values)):
-            return {symbol: value}
     starts = [{**values, **guesses} for guesses in _guesses(graph, unknowns, settled, values)]
     if not trusts_values:
         starts.sort(key=lambda start: _misfits(graph, residuals, start).sum())
@@ -115,27 +136,46 @@ def _misfits(graph: Graph, residuals: Mapping[str, int], values: Mapping[int, fl
     return np.nan_to_num(shares, nan=1.0, posinf=1.0)
 
 
-def _polish(block: Any) -> None:
-    """A solver's tolerance is absolute, so tiny quantities need Newton's method, which has none."""
-    variables = list(block.unknown.values())
-    compiled = CompiledExpressions([each.body for each in block.equation.values()], variables)
-    point = np.array([variable.value for variable in variables], dtype=float)
-    lower, upper = np.array([variable.bounds for variable in variables], dtype=float).T
+def _root_at(
+    graph: Graph,
+    residuals: Mapping[str, int],
+    unknowns: Mapping[int, Bounds],
+    values: Mapping[int, float],
+) -> dict[int, float] | None:
+    """The root at which the values are, but for rounding and a solver's tolerance."""
+    given = np.array([values[symbol] for symbol in unknowns], dtype=float)
+    if _misfits(graph, residuals, values).max() <= _CLOSED:
+        root: Array | None = given
+    else:
+        reach = _NEAR * np.abs(given) + _LEFT_BY_A_SOLVER
+        root = _newton(graph, residuals, unknowns, values, np.array([given - reach, given + reach]))
+    lower, upper = np.array(list(unknowns.values()), dtype=float).T
+    if root is None or (np.abs(root - root.clip(lower, upper)) > _LEFT_BY_A_SOLVER).any():
+        return None
+    return dict(zip(unknowns, root.tolist(), strict=True))
+
+
+def _newton(
+    graph: Graph,
+    residuals: Mapping[str, int],
+    unknowns: Iterable[int],
+    values: Mapping[int, float],
+    within: Array,
+) -> Array | None:
+    """The root by full steps, or None if one ends beyond the two rows of `within`."""
+    slopes = Slopes(graph, residuals.values(), unknowns, values)
+    point = slopes.point(values)
     for _ in range(_POLISHING_STEPS):
-        residuals, jacobian = compiled.linearize_dense(point)
-        try:
-            step = np.linalg.solve(jacobian, residuals)
-        except np.linalg.LinAlgError:
-            return
-        point = point - step
-        if not np.isfinite(point).all() or (point < lower).any() or (point > upper).any():
-            return
-        if (
-            np.abs(step) <= _CLOSED * np.maximum(np.abs(point), _CLOSED * np.abs(point).max())
-        ).all():
-            for variable, value in zip(variables, point.tolist(), strict=True):
-                variable.set_value(value, skip_validation=True)
-            return
+        gaps, jacobian = slopes.at(point)
+        if (solve := factorize(jacobian)) is None:
+            return None
+        point = point - (step := solve(gaps))
+        if not ((within[0] <= point) & (point <= within[1]) & np.isfinite(point)).all():
+            return None
+        sizes = np.maximum(np.abs(point), _CLOSED * np.abs(point).max())
+        if (np.abs(step) <= _CLOSED * sizes).all():
+            return point
+    return None
 
 
 def _largest_term(graph: Graph, node: int, values: Mapping[int, float]) -> float:
@@ -176,13 +216,13 @@ def _solve_block(
             raise SolveError(outcome.message)
     except (ArithmeticError, ValueError, TypeError, InputError) as error:
         raise SolveError(f"{', '.join(residuals)} cannot be evaluated: {error}") from None
-
-    def found() -> dict[int, float]:
-        return {symbol: units[symbol] * float(each.value) for symbol, each in block.unknown.items()}
-
-    if _misfits(graph, residuals, {**values, **found()}).max() > _CLOSED:
-        _polish(block)
-    return found()
+    found = {symbol: units[symbol] * float(each.value) for symbol, each in block.unknown.items()}
+    # A solver's tolerance is absolute, so tiny quantities need Newton's method, which has none.
+    if _misfits(graph, residuals, solved := {**values, **found}).max() > _CLOSED:
+        within = np.array(list(unknowns.values()), dtype=float).T
+        if (root := _newton(graph, residuals, unknowns, solved, within)) is not None:
+            return dict(zip(unknowns, root.tolist(), strict=True))
+    return found
 
 
 def _solve_alone(block: Any) -> bool:

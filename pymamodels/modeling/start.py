@@ -52,6 +52,7 @@ class Start:
             self.values[node] = float(np.clip(self.values[node], *found.input_bounds[name]))
         self.is_steady = choice == "steady" or (choice is None and self._asks_for_rest(conditions))
         self.sizes = {symbol: abs(value) for symbol, value in self.values.items()}
+        self._handed_over = dict(self.values)
         if self._is_flowsheet:
             self._survey_flowsheet(fills_holdups=choice is None)
         self.remarks: list[str] = []
@@ -292,4 +293,6 @@ class Start:
     def _solution(self, conditions: dict[str, int]) -> dict[int, float]:
         residuals = self.equations.residuals | {f"({name})": n for name, n in conditions.items()}
         unknowns = self._variables + self._rates
-        return solve_instant(self.graph, residuals, unknowns, self.values, self.bounds)
+        return solve_instant(
+            self.graph, residuals, unknowns, self.values, self.bounds, handed_over=self._handed_over
+        )

@@ -6,11 +6,14 @@ from typing import Any
 import casadi
 import numpy as np
 
+from pymamodels.solver.switches import Switches
 from pymamodels.solver.tape import Shape, differentiate, has_branches, replay
 
 
 class Kernel:
     """Functions of a tape's leaves, followed by those of its numbers that vary between tapes.
+
+    With `is_guarded` they allow for terms that a zero switches off, which takes a little longer.
 
     Attributes:
         values: The results.
@@ -21,13 +24,18 @@ class Kernel:
     """
 
     def __init__(
-        self, shape: Shape, numbers: tuple[float | None, ...], is_free: tuple[bool, ...]
+        self,
+        shape: Shape,
+        numbers: tuple[float | None, ...],
+        is_free: tuple[bool, ...],
+        is_guarded: bool,
     ) -> None:
-        point = casadi.SX.sym("point", len(is_free) + numbers.count(None))
-        symbols = point.elements()
-        varying = iter(symbols[len(is_free) :])
-        scalars = [next(varying) if number is None else number for number in numbers]
-        results = replay(shape, symbols, scalars)
+        point, symbols, scalars = _symbols(len(is_free), numbers)
+        if is_guarded:
+            switches = Switches(shape, [not each for each in is_free], numbers)
+            results = switches.replay(symbols, scalars)
+        else:
+            results = replay(shape, symbols, scalars)
         free = np.flatnonzero(is_free)
         unknowns = casadi.vertcat(casadi.SX(0, 1), *[symbols[place] for place in free])
         weights = casadi.SX.sym("weights", results.numel())
@@ -47,6 +55,27 @@ class Kernel:
 
 
 shared_kernel = lru_cache(maxsize=64)(Kernel)
+
+
+@lru_cache(maxsize=64)
+def count_of_zeros(
+    shape: Shape, numbers: tuple[float | None, ...], is_known: tuple[bool, ...]
+) -> Any:
+    """A function like a kernel's: how many of the `Switches` are zero. None if there are none."""
+    switches = Switches(shape, is_known, numbers)
+    if not switches.positions:
+        return None
+    point, symbols, scalars = _symbols(len(is_known), numbers)
+    count = casadi.densify(casadi.sum1(switches.values(symbols, scalars) == 0))
+    return casadi.Function("zeros", [point], [count])
+
+
+def _symbols(leaves: int, numbers: tuple[float | None, ...]) -> tuple[Any, list[Any], list[Any]]:
+    """A function's argument, and the scalar in it or the constant for each leaf and number."""
+    point = casadi.SX.sym("point", leaves + numbers.count(None))
+    symbols = point.elements()
+    varying = iter(symbols[leaves:])
+    return point, symbols[:leaves], [next(varying) if each is None else each for each in numbers]
 
 
 def _function(name: str, inputs: list[Any], outputs: list[Any]) -> Any:

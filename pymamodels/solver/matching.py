@@ -1,12 +1,17 @@
-"""Match the rows of a sparse matrix to its columns."""
+"""Match the rows of a sparse matrix to its columns, and factorize it."""
 
+from collections.abc import Callable
 from functools import lru_cache
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.linalg.lapack import dgetrf, dgetrs
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import maximum_flow
+from scipy.sparse.linalg import splu
+
+from pymamodels.checks import Array
 
 
 def pivot_rows(matrix: Any) -> NDArray[np.intp] | None:
@@ -30,3 +35,19 @@ def _pivot_rows(starts: bytes, indices: bytes) -> NDArray[np.intp] | None:
     if found.flow_value < size:
         return None
     return np.asarray((found.flow[:size, size:source] > 0).nonzero()[1], dtype=np.intp)
+
+
+def factorize(matrix: Any) -> Callable[[Array], Array] | None:
+    """What solves with a dense or a sparse matrix, or None if that is singular."""
+    if isinstance(matrix, np.ndarray):
+        factors, pivots, singular = dgetrf(matrix)
+        return None if singular else lambda right: dgetrs(factors, pivots, right)[0]
+    # SuperLU can end the interpreter on a matrix in which some column has no pivot to offer.
+    matrix.eliminate_zeros()
+    if not np.isfinite(matrix.data).all() or (rows := pivot_rows(matrix)) is None:
+        return None
+    try:
+        solve = splu(matrix[rows]).solve
+    except RuntimeError:
+        return None
+    return lambda right: solve(right[rows])

@@ -10,7 +10,7 @@ from scipy.sparse import csc_matrix
 
 from pymamodels.checks import Array
 from pymamodels.solver.buffered import BufferedFunction
-from pymamodels.solver.kernel import shared_kernel
+from pymamodels.solver.kernel import count_of_zeros, shared_kernel
 from pymamodels.solver.recording import Group, Recording
 from pymamodels.solver.scaling import Scaling
 
@@ -33,18 +33,53 @@ class Point(NamedTuple):
     of_rows: Array
 
 
-class _Batch:
-    """A group's kernel, applied to all its tapes. Places refer to the recording."""
+class _Tapes:
+    """Some tapes of a group, with a row for each. Places refer to the recording."""
 
-    def __init__(self, group: Group, is_free: NDArray[np.bool_], leaves: Any) -> None:
-        size = len(group.rows)
-        places = np.array(group.leaves, dtype=int).reshape(size, -1)
-        numbers = np.array(group.numbers, dtype=float).reshape(size, -1)
+    def __init__(self, group: Group, chosen: Any = slice(None)) -> None:
+        self.shape, self.rows = group.shape, np.array(group.rows, dtype=int)[chosen]
+        self.places = np.array(group.leaves, dtype=int).reshape(len(group.rows), -1)[chosen]
+        numbers = np.array(group.numbers, dtype=float).reshape(len(group.rows), -1)[chosen]
         varies = (numbers != numbers[0]).any(axis=0)
-        constants = tuple(None if varies[at] else each for at, each in enumerate(numbers[0]))
-        kernel = shared_kernel(group.shape, constants, tuple(is_free[places].any(axis=0).tolist()))
-        rows = np.array(group.rows, dtype=int)
-        point = casadi.vertcat(_gather(leaves, places), casadi.DM(numbers[:, varies].T))
+        self.constants = tuple(None if varies[at] else each for at, each in enumerate(numbers[0]))
+        self._varying = numbers[:, varies]
+
+    def points(self, leaves: Any) -> Any:
+        """A kernel's argument, with a column for each tape."""
+        given = casadi.DM(self._varying.T) if self._varying.size else casadi.MX(0, len(self.rows))
+        return casadi.vertcat(_gather(leaves, self.places), given)
+
+
+class Zeros:
+    """Tells in which groups of a recording a zero switches off a term. The objective's is last."""
+
+    def __init__(self, recording: Recording, free: Indices) -> None:
+        self._is_known = np.ones(len(recording.leaves), dtype=bool)
+        self._is_known[free] = False
+        leaves, counts = casadi.MX.sym("leaves", len(recording.leaves)), []
+        for tapes in map(_Tapes, [*recording.groups, recording.objective_group]):
+            is_known = tuple(self._is_known[tapes.places].any(axis=0).tolist())
+            if (count := count_of_zeros(tapes.shape, tapes.constants, is_known)) is None:
+                counts.append(casadi.MX(0))
+            else:
+                counts.append(casadi.sum2(count.map(len(tapes.rows))(tapes.points(leaves))))
+        function = casadi.Function("zeros", [leaves], [casadi.densify(_stack(counts))])
+        self._counts = BufferedFunction(function)
+
+    def groups(self, values: Array) -> NDArray[np.bool_]:
+        """At these values of the leaves."""
+        return np.asarray(self._counts(np.where(self._is_known, values, np.nan))[0] > 0)
+
+
+class _Batch:
+    """One kernel, applied to some tapes."""
+
+    def __init__(
+        self, tapes: _Tapes, is_free: NDArray[np.bool_], leaves: Any, is_guarded: bool
+    ) -> None:
+        size, rows, places, point = len(tapes.rows), tapes.rows, tapes.places, tapes.points(leaves)
+        is_ever_free = tuple(is_free[places].any(axis=0).tolist())
+        kernel = shared_kernel(tapes.shape, tapes.constants, is_ever_free, is_guarded)
         self.rows = rows.ravel()
         self.values = casadi.vec(kernel.values.map(size)(point))
         self.values_again, self.slopes = map(casadi.vec, kernel.first.map(size)(point))
@@ -57,6 +92,18 @@ class _Batch:
         return casadi.vec(self._second(self._point, _gather(weights, self._rows)))
 
 
+def _batches(
+    group: Group, is_free: NDArray[np.bool_], leaves: Any, is_guarded: bool
+) -> list[_Batch]:
+    tapes = _Tapes(group)
+    if not is_guarded:
+        return [_Batch(tapes, is_free, leaves, False)]
+    # A variable is a switch only in the tapes in which it is fixed.
+    patterns = is_free[tapes.places]
+    alike = ((patterns == each).all(axis=1) for each in np.unique(patterns, axis=0))
+    return [_Batch(_Tapes(group, chosen), is_free, leaves, True) for chosen in alike]
+
+
 class Program:
     """The NLP for one choice of free variables and of scaling factors.
 
@@ -66,10 +113,13 @@ class Program:
         free: The places of the unknowns among the leaves.
         known: The places of the parameters among the leaves.
         live: The constraints that depend on an unknown. Only these go to IPOPT.
+        guarded: For each group as `Zeros` has them, whether it allows for terms that are off.
     """
 
-    def __init__(self, recording: Recording, free: Indices, scaling: Scaling) -> None:
-        self.free, self.scaling = free, scaling
+    def __init__(
+        self, recording: Recording, free: Indices, scaling: Scaling, guarded: NDArray[np.bool_]
+    ) -> None:
+        self.free, self.scaling, self.guarded = free, scaling, guarded
         is_free = np.zeros(len(recording.leaves), dtype=bool)
         is_free[free] = True
         self.known = np.flatnonzero(~is_free)
@@ -78,8 +128,10 @@ class Program:
         unknowns = self._inputs[0] / casadi.DM(scaling.leaves[free])
         order = np.argsort(np.concatenate([free, self.known]))
         leaves = _gather(casadi.vertcat(unknowns, self._inputs[1]), order[None])
-        self._batches = [_Batch(group, is_free, leaves) for group in recording.groups]
-        self._objective = _Batch(recording.objective_group, is_free, leaves)
+        groups = zip([*recording.groups, recording.objective_group], guarded.tolist(), strict=True)
+        *self._batches, self._objective = (
+            batch for group, guards in groups for batch in _batches(group, is_free, leaves, guards)
+        )
         self._rows = _join([batch.rows for batch in self._batches])
         self._slope_rows = _join([batch.slope_rows for batch in self._batches])
         self._slope_leaves = _join([batch.slope_leaves for batch in self._batches])

@@ -5,7 +5,7 @@ parameters and numbers have equal `shape`s, so one replay serves them all.
 """
 
 import operator
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import partial, reduce
 from typing import Any
 
@@ -153,17 +153,38 @@ class Tape:
 
 def replay(shape: Shape, leaves: Iterable[Any], numbers: Iterable[Any]) -> Any:
     """Return a shape's results as a CasADi column, given a scalar for each leaf and number."""
-    operations, results = shape
+    values = evaluate(shape, leaves, numbers)
+    return as_column([values[position] for position in shape[1]])
+
+
+def evaluate(
+    shape: Shape,
+    leaves: Iterable[Any],
+    numbers: Iterable[Any],
+    is_wanted: Sequence[bool] | None = None,
+) -> list[Any]:
+    """Return the CasADi scalar at each position, or None for an operation that is not wanted."""
     sources = {"leaf": iter(leaves), "number": iter(numbers)}
     values: list[Any] = []
-    for name, *operands in operations:
+    for name, *operands in shape[0]:
         if name in sources:
             value = next(sources[name])
             values.append(value if isinstance(value, casadi.SX) else casadi.SX(float(value)))
+        elif is_wanted is None or is_wanted[len(values)]:
+            values.append(apply(name, [values[position] for position in operands]))
         else:
-            values.append(_REPLAY[name](*[values[position] for position in operands]))
-    column = casadi.vertcat(casadi.SX(0, 1), *[values[position] for position in results])
-    return casadi.densify(casadi.cse(column))
+            values.append(None)
+    return values
+
+
+def apply(name: str, operands: Sequence[Any]) -> Any:
+    """Return the result of one operation on CasADi scalars."""
+    return _REPLAY[name](*operands)
+
+
+def as_column(scalars: Sequence[Any]) -> Any:
+    """Return them as a dense CasADi column, in which equal parts are computed once."""
+    return casadi.densify(casadi.cse(casadi.vertcat(casadi.SX(0, 1), *scalars)))
 
 
 def differentiate(shape: Shape, results: Any, symbols: Any) -> Any:

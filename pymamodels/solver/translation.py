@@ -26,7 +26,7 @@ from pymamodels.solver.correction import Correction
 from pymamodels.solver.diagnosis import FEASIBLE, excess, explain, worst_violations
 from pymamodels.solver.ipopt import final_barrier, ipopt_options
 from pymamodels.solver.minimizer import Attempt, Minimizer
-from pymamodels.solver.program import Data, Point, Program
+from pymamodels.solver.program import Data, Point, Program, Zeros
 from pymamodels.solver.recording import Recording
 from pymamodels.solver.scaling import Scaling, scaling_suffixes
 from pymamodels.solver.snapshot import identical
@@ -90,6 +90,7 @@ class _Problem:
         self._program: Program
         self._bounds: Bounds
         self._minimizer: Minimizer
+        self._zeros: Zeros
 
     def fits(self, survey: Survey) -> bool:
         if not (survey.matches(self._survey) and self.recording.is_current()):
@@ -98,9 +99,10 @@ class _Problem:
         return True
 
     def solve(self, survey: Survey, options: Mapping[str, Any], given: Array | None) -> Solution:
-        self._update_program(survey)
-        program, recording = self._program, self.recording
-        values, bounds, limits = recording.values(), self._bounds.read(), recording.limits.read()
+        recording, values = self.recording, self.recording.values()
+        self._update_program(survey, values)
+        self._guard_zeros(values)
+        program, bounds, limits = self._program, self._bounds.read(), recording.limits.read()
         parameters, factors = values[program.known], program.scaling.leaves[program.free]
         refusal = self._check_numbers(parameters, bounds, limits)
         if refusal is not None:
@@ -163,7 +165,7 @@ class _Problem:
         )
         self._outer_was = self._outer_state()
 
-    def _update_program(self, survey: Survey) -> None:
+    def _update_program(self, survey: Survey, values: Array) -> None:
         recording, objective = self.recording, survey.objective
         fixed = list(map(is_fixed, recording.variables))
         suffixes = scaling_suffixes(survey)
@@ -179,9 +181,19 @@ class _Problem:
             free = recording.variable_places[~np.array(fixed, dtype=bool)]
             variables = [recording.leaves[place] for place in free]
             _refuse_derivatives(variables)
-            self._program, self._bounds = Program(recording, free, scaling), Bounds(variables)
-            self._minimizer = Minimizer(self._program)
+            self._zeros, self._bounds = Zeros(recording, free), Bounds(variables)
+            self._use(Program(recording, free, scaling, self._zeros.groups(values)))
         self._fixed, self._scaling_sources = fixed, sources
+
+    def _guard_zeros(self, values: Array) -> None:
+        """Guards stay once they were needed, so a price that is often zero costs one assembly."""
+        program = self._program
+        if ((needed := self._zeros.groups(values)) & ~program.guarded).any():
+            guarded = needed | program.guarded
+            self._use(Program(self.recording, program.free, program.scaling, guarded))
+
+    def _use(self, program: Program) -> None:
+        self._program, self._minimizer = program, Minimizer(program)
 
     def _check_numbers(self, parameters: Array, bounds: Array, limits: Array) -> Solution | None:
         for place in self._program.known[np.isnan(parameters)]:

@@ -129,6 +129,7 @@ class NumericStage:
             _flatten(results),
             np.array([process.magnitudes[name] for name in [*stage.variable_names, *drifts]]),
             solver,
+            [*known["parameters"].values(), *known["disturbances"].values()],
         )
         self.guess = self.first_guess = np.append(stage.values(), np.zeros(len(drifts)))
         place = {name: index for index, name in enumerate(process.state_names)}

@@ -1,20 +1,18 @@
 """Solve a block that has as many equations as unknowns, and differentiate its solution."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pyomo.environ as pyo
-from scipy.linalg.lapack import dgetrf, dgetrs
-from scipy.sparse.linalg import splu
 
 from pymamodels.checks import Array, magnitude
 from pymamodels.errors import SolveError
 from pymamodels.solver import BlockSolver, SolveOutcome
 from pymamodels.solver.compiled import CompiledExpressions
-from pymamodels.solver.matching import pivot_rows
+from pymamodels.solver.matching import factorize
 
 _LARGEST_DENSE = 120
 _TOLERANCE = 1e-10
@@ -27,7 +25,8 @@ class SquareSystem:
     """A block's equations as a function from its fixed variables to some results.
 
     Newton's method on the compiled equations is tens of times faster than an NLP solver, so it
-    goes first. The solver takes over where Newton's method fails.
+    goes first. The solver takes over where Newton's method fails. Those `knowns` that are listed as
+    `parameters` too switch terms off where they are zero.
     """
 
     def __init__(
@@ -38,11 +37,14 @@ class SquareSystem:
         results: Sequence[Any],
         magnitudes: Array,
         solver: Any,
+        parameters: Sequence[Any] = (),
     ) -> None:
         self.block, self.unknowns, self.knowns = block, list(unknowns), list(knowns)
         self._magnitudes, self._solver, self._size = magnitudes, solver, len(unknowns)
         residuals = [each.body for each in block.component_data_objects(pyo.Constraint)]
-        self._compiled = CompiledExpressions([*residuals, *results], [*unknowns, *knowns])
+        self._compiled = CompiledExpressions(
+            [*residuals, *results], [*unknowns, *knowns], parameters
+        )
         block.objective = pyo.Objective(expr=0.0)
 
     @cached_property
@@ -89,7 +91,7 @@ class SquareSystem:
 
     def _damped_step(self, point: Array, values: Array, square: Any) -> float | None:
         size = self._size
-        solve = _factorize(square)
+        solve = factorize(square)
         if solve is None:
             return None
         start, step = point[:size].copy(), solve(values[:size])
@@ -174,7 +176,7 @@ class SquareSystem:
         by_knowns = _dense(jacobian[:, size:])
         derivatives = by_knowns[size:]
         if size:
-            solve = _factorize(jacobian[:size, :size])
+            solve = factorize(jacobian[:size, :size])
             if solve is None:
                 raise SolveError(f"{self.block.name} has a singular Jacobian at this point.")
             derivatives = derivatives - jacobian[size:, :size] @ solve(by_knowns[:size])
@@ -224,18 +226,3 @@ def _steep_rows_hold(residuals: Array, jacobian: Array, point: Array) -> bool:
     rounding = 1e-14 * (np.abs(np.where(is_finite, jacobian, 0.0)) @ np.abs(point))
     is_steep = ~is_finite[:, : len(residuals)].all(axis=1)
     return bool((np.abs(residuals) <= rounding)[is_steep].all())
-
-
-def _factorize(matrix: Any) -> Callable[[Array], Array] | None:
-    if isinstance(matrix, np.ndarray):
-        factors, pivots, singular = dgetrf(matrix)
-        return None if singular else lambda right: dgetrs(factors, pivots, right)[0]
-    # SuperLU can end the interpreter on a matrix in which some column has no pivot to offer.
-    matrix.eliminate_zeros()
-    if not np.isfinite(matrix.data).all() or (rows := pivot_rows(matrix)) is None:
-        return None
-    try:
-        solve = splu(matrix[rows]).solve
-    except RuntimeError:
-        return None
-    return lambda right: solve(right[rows])

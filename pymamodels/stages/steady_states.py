@@ -16,6 +16,7 @@ from pymamodels.stages.levels import Levels
 from pymamodels.stages.numeric import QUICK, Conditions, NumericStage, Response
 
 _NEGLIGIBLE = 1e-8  # As a share of a state's size.
+_WASHED_OUT = 1e-3  # As such a share: all that a trace in the feed leaves of a culture.
 _BALANCING_STEPS = 20
 _STAYING = 1e-4  # It picks the nearest of all balanced inputs, and is too small to leave a drift.
 
@@ -55,6 +56,8 @@ class SteadyStates:
         # A culture that was once washed out would stay so on its own branch.
         if found is None or not self._keeps_signs(found):
             found = self._follow(self._first, conditions) or found
+        if found and self._has_negative_amounts(found):
+            found = self._beyond_washout(found)
         self._last = found or self.search(conditions)
         self._first = self._first or self._last
         return self._last
@@ -137,11 +140,26 @@ class SteadyStates:
     def _pack(self, conditions: Conditions) -> Array:
         return self._stage.pack(self.process.initial_states, conditions, self.sample_time)
 
+    @cached_property
+    def _sizes(self) -> Array:
+        return np.array([self.process.magnitudes[n] for n in self._stage.stage.variable_names])
+
+    @cached_property
+    def _bounds(self) -> Array:
+        """Of the variables in the user's model: lower ones in one row, upper ones in another."""
+        names = self._stage.stage.variable_names
+        return np.array([self.process.variable_bounds[n] for n in names], float).reshape(-1, 2).T
+
     def _keeps_signs(self, found: Response) -> bool:
-        if not len(found.states):
-            return True
-        first, rounding = (self._first or found).states, _NEGLIGIBLE * self.domain.sizes
-        return bool(((found.states * np.sign(first) > rounding) | (abs(first) <= rounding)).all())
+        """Those of the states. A model without any has its amounts among the other variables."""
+        first, rounding = (self._first or found).variables, _NEGLIGIBLE * self._sizes
+        is_kept = (found.variables * np.sign(first) > rounding) | (abs(first) <= rounding)
+        states = len(found.states)
+        return bool((is_kept[:states] if states else is_kept[self._bounds[0] >= 0]).all())
+
+    def _has_negative_amounts(self, found: Response) -> bool:
+        is_negative = found.variables < -_NEGLIGIBLE * self._sizes
+        return not len(found.states) and bool(is_negative[self._bounds[0] >= 0].any())
 
     def _follow(self, last: Response | None, conditions: Conditions) -> Response | None:
         knowns = self._pack(conditions)
@@ -151,6 +169,22 @@ class SteadyStates:
             return None
         found = self._stage.accept(solution, knowns)
         return found if self.domain.contains(found.states, conditions) else None
+
+    def _beyond_washout(self, found: Response) -> Response:
+        """Where an amount passes zero its branch may meet another, on which it stays at zero. If
+        there is none, the bound is only a limit, and the process does cross it.
+        """
+        floors = np.where(self._bounds[0] >= 0, 0.0, -np.inf)
+        guess, bounds = (
+            np.maximum(found.solution, floors),
+            np.array([floors, np.full_like(floors, np.inf)]),
+        )
+        with suppress(SolveError):
+            other = self._solve_within_bounds(guess, found.knowns, bounds)
+            is_gone = np.abs(other.variables) <= _WASHED_OUT * self._sizes
+            if (is_gone & (found.variables < floors)).any():
+                return other
+        return self._stage.accept(found.solution, found.knowns)
 
     def _search(self, conditions: Conditions, knowns: Array) -> Response:
         stage = self._stage
@@ -170,7 +204,7 @@ class SteadyStates:
         if found and (self.process.state_names or self._is_within_bounds(found)):
             return found
         try:
-            found = if_true(self._solve_within_bounds(guess, knowns)) or found
+            found = if_true(self._solve_within_bounds(guess, knowns, self._bounds)) or found
         except SolveError:
             if not found:
                 raise
@@ -179,17 +213,16 @@ class SteadyStates:
         return found
 
     def _is_close(self, variables: Array, guess: Array) -> bool:
-        return bool(np.allclose(variables, guess[: len(variables)], rtol=0.1, atol=0))
+        rounding = _NEGLIGIBLE * self._sizes
+        return bool(np.allclose(variables, guess[: len(variables)], rtol=0.1, atol=rounding))
 
     def _is_within_bounds(self, response: Response) -> bool:
-        bounds = (self.process.variable_bounds[name] for name in self._stage.stage.variable_names)
-        pairs = zip(bounds, response.variables, strict=True)
-        return all(lower <= value <= upper for (lower, upper), value in pairs)
+        excess = response.variables - np.clip(response.variables, *self._bounds)
+        return bool((np.abs(excess) <= _NEGLIGIBLE * self._sizes).all())
 
-    def _solve_within_bounds(self, guess: Array, knowns: Array) -> Response:
-        stage = self._stage.stage
-        for name, variable in zip(stage.variable_names, stage.variables, strict=True):
-            variable.bounds = self.process.variable_bounds[name]
+    def _solve_within_bounds(self, guess: Array, knowns: Array, bounds: Array) -> Response:
+        for variable, pair in zip(self._stage.stage.variables, bounds.T.tolist(), strict=True):
+            variable.bounds = tuple(pair)
         return self._stage.solve_with_solver(guess, knowns)
 
 

@@ -10,7 +10,7 @@ from scipy.sparse.csgraph import structural_rank
 
 from pymamodels import Process, SampledModel, Simulator, SolveError, simulate
 from pymamodels.controllers import TrackingMPC
-from pymamodels.stages import square
+from pymamodels.solver import matching
 from pymamodels.stages.domain import Domain
 from pymamodels.stages.grid import with_smallest_grid
 from pymamodels.stages.levels import Levels
@@ -35,13 +35,13 @@ def cascade(count):
 
 
 def test_a_singular_pattern_never_reaches_superlu(monkeypatch):
-    factorize = square.splu
+    factorize = matching.splu
 
     def checked(matrix):
         assert structural_rank(matrix.tocsr()) == matrix.shape[0]
         return factorize(matrix)
 
-    monkeypatch.setattr(square, "splu", checked)
+    monkeypatch.setattr(matching, "splu", checked)
     model = SampledModel(cascade(125), 20)
     with pytest.raises(SolveError):
         SteadyStates(model.domain, model.solver, Levels()).near(np.full(125, 2.0), model.nominal)
