@@ -22,16 +22,21 @@ from tests.generated.references import best_orbit_profit, best_rest, profit_spre
 from tests.generated.settings import CONTROLLERS
 
 _DYNAMIC = ("continuous", "discrete")
-# The same problem, solved twice. IPOPT stops at a complementarity of 1e-8, which leaves its root
-# in an input whose bound is only just active.
-_SOLVED = 1e-4
+# Two spellings that should give the solver the same problem differ by rounding. A solve that ends
+# one iteration sooner leaves the root of IPOPT's 1e-8 in an input whose bound is only just active.
+_SAME_PROBLEM = 1e-4
+# With other variables, bounds or scales the solver takes another path to the same solution. A plan
+# is solved to 1e-6, and each of the two may be off by the root of that.
+_SAME_SOLUTION = 2e-3
 # Two loops that have all but settled, or a limit or setpoint at the end of one.
 _SETTLED = 3e-3
+# A plan knows its states at three points of a sample, and a swing may peak between them.
+_BETWEEN_POINTS = 0.01
 
 
-def _same(case, **changes):
+def _same(case, tolerance=_SAME_PROBLEM, **changes):
     other = case.spelled(**changes)
-    return other, partial(checks.same_moves, case, other, _SOLVED)
+    return other, partial(checks.same_moves, case, other, tolerance)
 
 
 def _same_end(case, other):
@@ -41,7 +46,8 @@ def _same_end(case, other):
 def variable_or_expression(rng, draw):
     case = draw(Needs()).spelled(as_variables=())
     names = ["meter"] * bool(case.plant.meter) + ["blend"] * ("blend" in case.plant.limits)
-    return _same(case, as_variables=tuple(names + ["profit"] * (not names or rng.random() < 0.5)))
+    names += ["profit"] * (not names or rng.random() < 0.5)
+    return _same(case, _SAME_SOLUTION, as_variables=tuple(names))
 
 
 def order(rng, draw):
@@ -64,7 +70,7 @@ def units(rng, draw):
         # An offset of ten ranges is about that of a temperature in kelvin.
         chosen[name] = scale, rng.choice([0, 0, 10]) * scale
     money, sample_time = rng.choice([1e-3, -1.0, 1e4]), rng.choice([0.01, 900.0])
-    return _same(case, units=chosen, money=money, sample_time=sample_time)
+    return _same(case, _SAME_SOLUTION, units=chosen, money=money, sample_time=sample_time)
 
 
 def names(rng, draw):
@@ -96,7 +102,8 @@ def far_bound(rng, draw):
     case = draw(Needs()).with_settings(exact_barrier=True)
     distance, states = rng.choice([50.0, 1e3, 1e6]), case.plant.states
     sides = rng.choice([(-distance, None), (None, distance), (-distance, distance)])
-    return _same(case, far_bounds=dict.fromkeys({rng.choice(states): 0, states[-1]: 0}, sides))
+    bounds = dict.fromkeys([rng.choice(states), states[-1]], sides)
+    return _same(case, _SAME_SOLUTION, far_bounds=bounds)
 
 
 def switched_off_term(rng, draw):
@@ -114,7 +121,7 @@ def shift_register(rng, draw):
     if set(case.plant.meter) & set(case.plant.delays):
         raise IllPosed("A meter on a register shows the coming sample, and not the last one.")
     # A default horizon allows for dead time that is declared.
-    return _same(case.with_settings(sets_horizon=True), has_registers=True)
+    return _same(case.with_settings(sets_horizon=True), _SAME_SOLUTION, has_registers=True)
 
 
 def late_reading(rng, draw):
@@ -126,13 +133,38 @@ def optimum(rng, draw, delay_share=0.0):
     case = draw(Needs(is_perfect=True, delay_share=delay_share, greedy_share=0.4))
     if case.plant.kind != "steady" and rng.random() < 0.15:
         case = case.spelled(extra=rng.choice(["clock", "fed"]), measures_extra=True)
-    is_tracking = case.settings.controller == "TrackingMPC"
-    judge = _meets_setpoints(case) if is_tracking else _earns_the_most(case)
-    return case, partial(checks.eventually, judge, case)
+    return case, partial(checks.eventually, _solves_its_problem(case), case)
 
 
 def optimum_with_dead_time(rng, draw):
     return optimum(rng, draw, delay_share=1.0)
+
+
+def dead_time_at_a_limit(rng, draw):
+    """A late input that holds a state at its limit comes to rest, and does not overshoot. An error
+    in the dead time shows most here, since no move can make up for it in time.
+    """
+    needs = Needs(is_perfect=True, is_calm=True, is_plain=True, kinds=("continuous",))
+    case = draw(replace(needs, delays=("inputs",), delay_share=1, greedy_share=0.7))
+    plant = case.plant
+    best = best_rest(plant, case.problem())
+    margins = case.problem().margins(plant, best)
+    active = [name for name, margin in margins if name in plant.lags and margin < 1e-6]
+    if not any(set(plant.drives[name]) & set(plant.inputs) <= set(plant.delays) for name in active):
+        raise IllPosed("No state is held at its limit by late inputs alone.")
+    solves = _solves_its_problem(case)
+
+    def judge(loop):
+        swing = np.ptp(loop.moves[-checks.TAIL :], axis=0).max()
+        overshoot = checks.broken_limit(case, loop.truth.path, _BETWEEN_POINTS)
+        return solves(loop) or (swing > 0.1 and f"an input swings by {swing:.2g}") or overshoot
+
+    return case, partial(checks.eventually, judge, case)
+
+
+def _solves_its_problem(case):
+    is_tracking = case.settings.controller == "TrackingMPC"
+    return _meets_setpoints(case) if is_tracking else _earns_the_most(case)
 
 
 def _earns_the_most(case):
@@ -260,8 +292,7 @@ def limits_between_samples(rng, draw):
     plant = case.plant
     if not set(plant.limits) - {"meter"} or (not plant.swings and rng.random() < 0.8):
         raise IllPosed("Most cases shall have a limit that a swing could pass.")
-    # A plan knows its states at three points of a sample, and a swing may peak between them.
-    return case, partial(checks.stays_within_limits, case, 0.01)
+    return case, partial(checks.stays_within_limits, case, _BETWEEN_POINTS)
 
 
 def resume(rng, draw):
@@ -283,6 +314,7 @@ PROPERTIES = (
     late_reading,
     optimum,
     optimum_with_dead_time,
+    dead_time_at_a_limit,
     biased_reading,
     ranked_limits,
     hard_limits,
