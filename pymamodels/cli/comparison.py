@@ -10,12 +10,13 @@ from rich.progress import Progress
 from pymamodels.cli import common
 from pymamodels.loop.recorder import Row
 from pymamodels.moves import FALLBACKS
-from pymamodels.results.files import write_report, write_run, write_summary
+from pymamodels.results.files import files_of, write_report, write_runs
 from pymamodels.results.folders import check_folder, usual_folder
 from pymamodels.results.run import Run
 from pymamodels.results.summary import summary_table
 from pymamodels.solver.foreign import find_solver
 from pymamodels.stopping import uninterrupted
+from pymamodels.storage.files import ending_with, superseding
 from pymamodels.studies.catalog import load_study
 from pymamodels.watching.feed import Feed
 
@@ -40,18 +41,21 @@ class Comparison:
         self.feed = Feed(self.folder)
 
     def run(self) -> None:
-        try:
-            with common.progress_bars() as progress, self.feed:
-                for name in self.names:
-                    self._run_scheme(name, progress)
-        finally:
-            if self.runs:
-                self._conclude()
+        with (
+            superseding(files_of(self.folder, self.names)),
+            ending_with(self._conclude),
+            common.progress_bars() as progress,
+            self.feed,
+        ):
+            for name in self.names:
+                self._run_scheme(name, progress)
         if failures := [text for text in map(_failure, self.runs) if text]:
             raise click.ClickException("\n".join(failures))
 
     def _conclude(self) -> None:
         """A closed pipe must not cost the report, nor a failed report the table."""
+        if not self.runs:
+            return
         try:
             common.print_table(summary_table(self.runs))
             for remark in self._remarks():
@@ -77,7 +81,8 @@ class Comparison:
         except Exception as error:
             if isinstance(partial := getattr(error, "run", None), Run):
                 partial.name = name
-                self._store(partial)
+                with ending_with(lambda: self._store(partial)):
+                    raise
             raise
         self._store(run)
         if run.ending == "interrupted":
@@ -87,9 +92,9 @@ class Comparison:
     def _store(self, run: Run) -> None:
         if len(run.frame):
             with uninterrupted():
+                about = {"study": self.study_name, **self.options}
+                write_runs(self.folder, [run], about, stored=self.runs)
                 self.runs.append(run)
-                write_run(self.folder, run)
-                write_summary(self.folder, self.runs, {"study": self.study_name, **self.options})
 
     def _remarks(self) -> list[str]:
         """On each scheme but the default that ends well short of the optimum."""

@@ -88,10 +88,6 @@ class Journal:
         self.last_step = step
         self.checkpoint.save()
 
-    def close(self) -> None:
-        """Try once more to bring in the rows that wait for a file that was held."""
-        self.history.append([])
-
     def row(self, snapshot: Snapshot, move: Move, predicted: Array, seconds: float) -> Row:
         """The row of the present sample, before anything is written."""
         problems = [f"{name} is missing ({why})." for name, why in snapshot.problems.items()]

@@ -23,7 +23,7 @@ from pymamodels.operation.journal import Journal, Step
 from pymamodels.operation.settings import Settings, read_settings
 from pymamodels.operation.tags import Snapshot, Tags, check_tags
 from pymamodels.stopping import interruptible, pause
-from pymamodels.storage.files import FilePath, sole_use
+from pymamodels.storage.files import FilePath, ending_with, sole_use
 from pymamodels.watching.feed import Feed
 
 _logger = logging.getLogger(__name__)
@@ -63,11 +63,10 @@ def operate(
         operation = _Operation(controller, session, Path(folder), write, stop)
         was_advisory = controller.is_advisory
         try:
-            with operation.feed:
+            with ending_with(operation.journal.history.close), operation.feed:
                 operation.run(last, on_step or (lambda _: None))
         finally:
             controller.time_limit, controller.is_advisory = own_limit, was_advisory
-            operation.journal.close()
 
 
 class _Operation:

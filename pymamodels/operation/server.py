@@ -21,7 +21,7 @@ from pymamodels.operation.tags import HEARTBEAT_CYCLE
 from pymamodels.plant.simulator import Simulator
 from pymamodels.results.run import Signals
 from pymamodels.results.stored import describe_history
-from pymamodels.storage.files import FilePath, sole_use, write_atomically
+from pymamodels.storage.files import FilePath, ending_with, sole_use, write_atomically
 from pymamodels.storage.history import DETAILS, HISTORY_FILE, History
 
 CONNECTION_FILE = "plant.toml"
@@ -68,7 +68,8 @@ def serve(
     period = (real_period(plant.process, plant.sample_time) or 1.0) / positive("speed", speed)
     with sole_use(Path(folder)):
         rig = _Rig(plant, Path(folder), Recorder(plant, reference), period, lockstep)
-        asyncio.run(rig.run(access, on_ready or (lambda _: None), stop or Event()))
+        with ending_with(rig.history.close):
+            asyncio.run(rig.run(access, on_ready or (lambda _: None), stop or Event()))
 
 
 class _Rig:

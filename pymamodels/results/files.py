@@ -3,38 +3,51 @@
 import json
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 from matplotlib.figure import Figure
 
 from pymamodels.results.charts import trend_chart
-from pymamodels.results.folders import write_page
+from pymamodels.results.folders import report_path, write_page
 from pymamodels.results.plots import draw_runs
 from pymamodels.results.report import Interactive, Section, html_report
 from pymamodels.results.run import Run
 from pymamodels.results.stored import SUFFIX, save_run
 from pymamodels.results.summary import earnings_table, is_batch, summary_table
-from pymamodels.storage.files import write_atomically, write_result
+from pymamodels.storage.files import Writer, write_atomically, write_results
 from pymamodels.storage.tables import write_csv
 from pymamodels.version import __version__
 
 SUMMARY_VERSION = 1
+_SUMMARY = "summary.json"
 
 
-def write_runs(folder: Path, runs: Sequence[Run], about: Mapping[str, Any]) -> None:
-    """Write the tables and the summary. `about` says how the runs were made."""
+def files_of(folder: Path, schemes: Sequence[str]) -> list[Path]:
+    """All that a run of these schemes writes."""
+    own = [folder / f"{name}{suffix}" for name in schemes for suffix in (".csv", SUFFIX)]
+    return [*own, folder / _SUMMARY, report_path(folder, "run")]
+
+
+def write_runs(
+    folder: Path, runs: Sequence[Run], about: Mapping[str, Any], stored: Sequence[Run] = ()
+) -> None:
+    """Write the tables and the summary, and remove the report on the runs that they replace.
+
+    Args:
+        about: How the runs were made.
+        stored: Runs whose tables are written already, and which the summary lists first.
+    """
+    files: dict[Path, Writer] = {}
     for run in runs:
-        write_run(folder, run)
-    write_summary(folder, runs, about)
+        files[folder / f"{run.name}.csv"] = partial(write_csv, frame=run.frame)
+        files[folder / f"{run.name}{SUFFIX}"] = partial(save_run, run=run)
+    files[folder / _SUMMARY] = partial(write_atomically, text=_summary([*stored, *runs], about))
+    write_results(files, outdated=[report_path(folder, "run")])
 
 
-def write_run(folder: Path, run: Run) -> None:
-    write_result(folder / f"{run.name}{SUFFIX}", lambda path: save_run(path, run))
-    write_result(folder / f"{run.name}.csv", lambda path: write_csv(path, run.frame))
-
-
-def write_summary(folder: Path, runs: Sequence[Run], about: Mapping[str, Any]) -> None:
+def _summary(runs: Sequence[Run], about: Mapping[str, Any]) -> str:
     summary = {
         "format": "pymamodels-summary",
         "format_version": SUMMARY_VERSION,
@@ -43,8 +56,7 @@ def write_summary(folder: Path, runs: Sequence[Run], about: Mapping[str, Any]) -
         "signals": asdict(runs[0].signals),
         "schemes": {run.name: run.summary() for run in runs},
     }
-    text = json.dumps(summary, indent=2) + "\n"
-    write_result(folder / "summary.json", lambda path: write_atomically(path, text))
+    return json.dumps(summary, indent=2) + "\n"
 
 
 def write_report(

@@ -27,15 +27,16 @@ footer { color: #5b6673; margin-top: 2em; }
 """
 
 _SCRIPT = '<script data-plotly="{}">{}</script>\n'
-# The browser itself refuses to load anything into the page, or to send anything from it.
-_POLICY = (
-    "default-src 'none'; script-src 'unsafe-inline'; style-src 'unsafe-inline'; "
-    "img-src data: blob:; form-action 'none'"
-)
 # It unpacks Plotly, and puts each chart in the place of its picture. The buttons are named one by
-# one, because Plotly's own choice has one that uploads the chart.
+# one, because Plotly's own choice has one that uploads the chart. Under the policy, the
+# browser itself keeps the library from loading or sending anything.
 _DRAW = """
 (async () => {
+  const policy = document.createElement("meta");
+  policy.httpEquiv = "Content-Security-Policy";
+  policy.content = "default-src 'none'; script-src 'unsafe-inline'; style-src 'unsafe-inline'; " +
+    "img-src data: blob:; form-action 'none'";
+  document.head.append(policy);
   const packed = atob(document.currentScript.dataset.plotly);
   const bytes = Uint8Array.from(packed, (each) => each.charCodeAt(0));
   const unpacked = new Blob([bytes]).stream().pipeThrough(new DecompressionStream("gzip"));
@@ -77,7 +78,6 @@ def html_report(title: str, introduction: str, sections: Mapping[str, Section]) 
     ending = _SCRIPT.format(_packed_plotly(), _DRAW) if has_charts else ""
     return (
         '<!doctype html>\n<html lang="en">\n<head>\n<meta charset="utf-8">\n'
-        f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}">\n'
         '<meta name="viewport" content="width=device-width, initial-scale=1">\n'
         f"<title>{escape(title)}</title>\n<style>{_STYLE}</style>\n</head>\n<body>\n"
         f"<h1>{escape(title)}</h1>\n<p>{escape(introduction)}</p>\n{body}\n"

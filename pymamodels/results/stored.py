@@ -11,6 +11,7 @@ from pymamodels.errors import InputError
 from pymamodels.results.run import Run, Signals
 from pymamodels.storage.encoding import encode
 from pymamodels.storage.files import FilePath, damaged, read_document, write_document
+from pymamodels.storage.held import newest
 from pymamodels.storage.history import HISTORY_FILE, History, read_history
 from pymamodels.storage.saved import MALFORMED, decode
 
@@ -68,7 +69,7 @@ def _run_file(path: Path) -> Path:
     if path.suffix == ".csv":
         if not (beside := path.with_suffix(SUFFIX)).exists():
             raise InputError(f"{path}: a CSV file is no whole run, and {beside.name} is missing.")
-        return beside
+        return newest(beside)
     if not path.is_dir():
         return path
     found = sorted(path.glob(f"*{SUFFIX}"))
@@ -77,7 +78,7 @@ def _run_file(path: Path) -> Path:
             f"{path}: the folder holds {len(found)} runs ({listing(each.name for each in found)}). "
             f"Pass the path of one *{SUFFIX} file."
         )
-    return found[0]
+    return newest(found[0])
 
 
 def _column(name: str, values: pd.Series) -> dict[str, Any]:

@@ -5,7 +5,7 @@ import json
 import os
 import uuid
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
@@ -18,7 +18,12 @@ from pymamodels.storage.text import MEGABYTE, decode, read_bytes
 from pymamodels.version import __version__
 
 FilePath = str | os.PathLike[str]
+Writer = Callable[[Path], None]
 _SIZE_LIMIT = 1000 * MEGABYTE
+
+
+class WriteError(InputError):
+    """The system has refused to write a file."""
 
 
 def write_document(path: Path, kind: str, content: dict[str, Any], version: int = 1) -> None:
@@ -88,13 +93,97 @@ def write_atomically(path: Path, text: str) -> None:
     _make_name_durable(path)
 
 
-def write_around(path: Path, write: Callable[[Path], None], patience: float) -> Path:
+def write_around(path: Path, write: Writer, patience: float) -> Path:
     """Let `write` make a file's new content, which stays beside it if another program holds it.
 
     The content always goes by way of that spare file, so a spare that exists is the newer one.
     Returns the file that has it.
     """
-    write(spare := held.spare_of(path))
+    _write_spare(path, write)
+    return _take_spare(path, patience)
+
+
+def write_results(files: Mapping[Path, Writer], outdated: Iterable[Path] = ()) -> list[Path]:
+    """Write files that belong together. None replaces an old one before all are on the disk.
+
+    One that another program holds stays beside its path, with a warning. Returns where each is.
+
+    Args:
+        files: By path, a function that writes the content to the path that it is given.
+        outdated: Files that were made from the old ones, such as a report. They are removed.
+    """
+    spares: list[Path] = []
+    for path, write in files.items():
+        try:
+            _write_spare(path, write)
+        except WriteError as error:
+            kept = f" What could be written is in {_names(spares)}." if spares else ""
+            raise WriteError(f"{error}{kept}") from error.__cause__
+        spares.append(held.spare_of(path))
+    for path in outdated:
+        held.discard(path)
+        held.discard(held.spare_of(path))
+    written = {path: _take_spare(path, held.PATIENCE) for path in files}
+    for path, place in written.items():
+        if place != path:
+            warnings.warn(f"Another program holds {path}, so the new one is {place}.", stacklevel=2)
+    return list(written.values())
+
+
+def write_result(path: Path, write: Writer) -> Path:
+    """`write_results` for a file that stands alone."""
+    return write_results({path: write})[0]
+
+
+@contextmanager
+def superseding(paths: Iterable[Path]) -> Iterator[None]:
+    """Around work that is to replace `paths`: if it ends early, say which are the old ones."""
+    before = {path: stamp for path in paths if (stamp := _stamp(path))}
+
+    def remark() -> str:
+        stale = [path for path, stamp in before.items() if _stamp(path) == stamp]
+        return f"Still from an earlier run, in {stale[0].parent}: {_names(stale)}." if stale else ""
+
+    try:
+        yield
+    except WriteError as error:
+        raise WriteError(f"{error} {remark()}".strip()) from error.__cause__
+    except BaseException:
+        if text := remark():
+            warnings.warn(text, stacklevel=3)
+        raise
+
+
+@contextmanager
+def ending_with(write: Callable[[], object]) -> Iterator[None]:
+    """Call `write` at any ending. If it cannot write, that hides no error which came before."""
+    try:
+        yield
+    except BaseException as first:
+        try:
+            write()
+        except WriteError as second:
+            if not isinstance(first, WriteError):
+                warnings.warn(str(second), stacklevel=3)
+            elif str(second) != str(first):
+                raise WriteError(f"{first}\n{second}") from first.__cause__
+        raise
+    write()
+
+
+def _write_spare(path: Path, write: Writer) -> None:
+    try:
+        write(spare := held.spare_of(path))
+    except WriteError as error:
+        is_spare_held = held.is_held(error) and os.path.exists(spare)
+        if is_spare_held or not isinstance(error.__cause__, OSError):
+            raise
+        with writing(path):  # The user knows the file by this name.
+            raise error.__cause__ from None
+
+
+def _take_spare(path: Path, patience: float) -> Path:
+    spare = held.spare_of(path)
     with writing(path):
         try:
             held.replace(spare, path, patience)
@@ -106,11 +195,15 @@ def write_around(path: Path, write: Callable[[Path], None], patience: float) -> 
     return path
 
 
-def write_result(path: Path, write: Callable[[Path], None]) -> Path:
-    """Write what took long to compute, beside `path` and with a warning if that is held."""
-    if (written := write_around(path, write, held.PATIENCE)) != path:
-        warnings.warn(f"Another program holds {path}, so the new one is {written}.", stacklevel=2)
-    return written
+def _stamp(path: Path) -> tuple[int, int] | None:
+    """What changes when a file is replaced."""
+    with suppress(OSError):
+        return (found := path.stat()).st_ino, found.st_mtime_ns
+    return None
+
+
+def _names(paths: Iterable[Path]) -> str:
+    return ", ".join(path.name for path in paths)
 
 
 def _make_name_durable(path: Path) -> None:
@@ -128,7 +221,7 @@ def writing(path: Path) -> Iterator[None]:
     try:
         yield
     except OSError as error:
-        raise InputError(
+        raise WriteError(
             f"{path}: cannot write there ({error.strerror}). "
             "Check the path, its permissions and the free space, and close any program that has it."
         ) from error

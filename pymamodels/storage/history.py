@@ -38,7 +38,7 @@ class History:
         self._header = marked(csv_line(columns)).encode()
         self.rows, self.size, self.checksum = 0, len(self._header), zlib.crc32(self._header)
         self._waiting = bytearray()
-        self._has_debris = self._is_held = False
+        self._has_debris = self._is_held = self._is_only_in_memory = False
 
     def create(self) -> None:
         """Start the file, unless that would overwrite rows."""
@@ -78,6 +78,13 @@ class History:
                         raise
                     self._set_aside()
 
+    def close(self) -> None:
+        """Try once more to bring in the rows that wait, and raise if they are in no file at all."""
+        self.append([])
+        if self._is_only_in_memory:
+            with writing(self.path):
+                self._write_waiting()
+
     def _write_waiting(self) -> None:
         start = self.size - len(self._waiting)
         with self.path.open("ab") as file:
@@ -88,20 +95,27 @@ class History:
         if self._is_held:
             _logger.warning("%s is free again, and has all its rows.", self.path)
         self._waiting, self._has_debris, self._is_held = bytearray(), False, False
+        self._is_only_in_memory = False
         for _, path in _waiting_files(self.path):
             held.discard(path)
 
     def _set_aside(self) -> None:
         path = self.path.with_name(f"{self.path.name}.{self.size - len(self._waiting)}.waiting")
-        if not self._is_held:
-            _logger.warning("Another program holds %s. New rows wait in %s.", self.path, path.name)
-            self._is_held = True
+        was = self._is_held, self._is_only_in_memory
         # If this one is held too, the rows are still in memory for the next try.
+        self._is_held = self._is_only_in_memory = True
         with suppress(PermissionError), path.open("ab") as file:
             done = min(file.tell(), len(self._waiting))
             if done and path.read_bytes() != self._waiting[:done]:  # Torn by a crash.
                 file.truncate(done := 0)
             _write_durably(file, self._waiting[done:])
+            self._is_only_in_memory = False
+        if was != (True, self._is_only_in_memory):
+            _logger.warning(
+                "Another program holds %s, or it is read-only. New rows wait in %s.",
+                self.path,
+                "memory" if self._is_only_in_memory else path.name,
+            )
 
     def _count(self, line: bytes) -> None:
         self.rows, self.size = self.rows + 1, self.size + len(line)

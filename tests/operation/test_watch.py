@@ -96,3 +96,12 @@ def test_a_chart_offers_nothing_that_leaves_this_computer(page, tmp_path, kind):
         assert not page.find_elements("css selector", "a[href], form, iframe")
         picture = "return Plotly.toImage(document.querySelector('.js-plotly-plot'))"
         assert page.execute_script(picture).startswith("data:image/png")
+
+
+@pytest.mark.slow
+def test_the_browser_lets_no_script_in_a_report_send_anything(page, tmp_path):
+    page.get(write_report(tmp_path, [cstr.STUDY.run(steps=3)], "cstr", "", {}).as_uri())
+    send = "return fetch(arguments[0], {mode: 'no-cors'}).then(() => 'sent', () => 'refused')"
+    with watching(tmp_path) as url:
+        assert page.execute_script(send, url) == "refused"
+    assert "Content Security Policy" in str(page.get_log("browser"))

@@ -6,7 +6,7 @@ from threading import Event
 
 import pytest
 
-from pymamodels import load_run
+from pymamodels import InputError, load_run
 from pymamodels.operation import operate
 from pymamodels.operation.tags import Tags
 from pymamodels.stopping import stop_on_signals
@@ -94,3 +94,24 @@ def test_no_move_is_written_once_stop_is_set(dcs, scripted):
     operate(scripted(meanwhile=stop.set), dcs.connection(), dcs.folder / "run", **options)
     assert dcs.writes == []
     assert [(row["written"], "stopped" in row["message"]) for row in rows] == [("no", True)]
+
+
+def test_rows_that_reach_no_file_end_the_run_with_an_error(dcs, scripted, monkeypatch):
+    held = HeldFiles(monkeypatch)
+
+    def make_read_only():
+        size = (dcs.folder / "run" / "history.csv").stat().st_size
+        held.names.update(["history.csv", f"history.csv.{size}.waiting"])
+
+    with pytest.raises(InputError, match=r"history\.csv: cannot write there"):
+        dcs.operate(scripted(), 2, events={0: make_read_only})
+
+
+def test_on_a_full_disk_the_checkpoint_is_named_and_no_move_follows(dcs, scripted, monkeypatch):
+    def full_disk(_):
+        raise OSError(28, "No space left on device")
+
+    events = {0: lambda: monkeypatch.setattr("os.fsync", full_disk)}
+    with pytest.raises(InputError, match=r"checkpoint\.json: cannot write there \(No space"):
+        dcs.operate(scripted(), 2, events=events)
+    assert len(dcs.written()) == 1
