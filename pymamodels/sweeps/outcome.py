@@ -7,6 +7,7 @@ from typing import Any, Self
 import pandas as pd
 
 from pymamodels.results.run import Run, Signals
+from pymamodels.sweeps.reads import Reads
 
 _LONGEST_TRACE, _MOST_TRACES = 1000, 12
 
@@ -21,6 +22,7 @@ class Outcome:
         timings: The run's columns of `timings.csv`.
         signals: The roles, limits and units of the run's columns, if it began.
         traces: `time`, the economics, inputs and limited quantities, and their optimal values.
+        reads: The files that the run has used, on their way from the worker to the ledger.
     """
 
     reason: str = ""
@@ -28,6 +30,7 @@ class Outcome:
     timings: dict[str, float] = field(default_factory=dict)
     signals: Signals | None = None
     traces: pd.DataFrame = field(default_factory=pd.DataFrame)
+    reads: Reads | None = None
 
     @classmethod
     def of(cls, run: Run, steps: int, seconds: float, warnings: list[str]) -> Self:

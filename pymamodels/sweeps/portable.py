@@ -17,15 +17,26 @@ from pymamodels.checks import instance
 from pymamodels.errors import InputError
 from pymamodels.studies.catalog import load_study
 from pymamodels.studies.study import Study
-from pymamodels.sweeps.fingerprint import fingerprint, is_library
+from pymamodels.sweeps.fingerprint import fingerprint, is_library, survey
+from pymamodels.sweeps.reads import files_named
 
 
 @dataclass(frozen=True)
 class PickledStudy:
-    """An installed study, or one that a script or a notebook made."""
+    """An installed study, or one that a script or a notebook made.
+
+    Attributes:
+        named_files: The files whose names the study holds.
+    """
 
     data: bytes
     fingerprint: str
+    named_files: list[str]
+
+    @property
+    def source_files(self) -> list[str]:
+        """Its code travels in `data`."""
+        return []
 
     @contextmanager
     def loaded(self) -> Iterator[Study]:
@@ -34,15 +45,27 @@ class PickledStudy:
 
 @dataclass(frozen=True)
 class StudyFile:
-    """A user's `file.py:name`, with the text of that file and of the neighbours that it imports."""
+    """A user's `file.py:name`, with the text of that file and of the neighbours that it imports.
+
+    Attributes:
+        values: A digest of what the study held once it was loaded, wherever that came from.
+        named_files: The files whose names the study holds.
+    """
 
     folder: str
     name: str
     sources: dict[str, bytes]
+    values: str
+    named_files: list[str]
 
     @property
     def fingerprint(self) -> str:
-        return fingerprint((self.name, sorted(self.sources.items())))
+        return fingerprint((self.name, sorted(self.sources.items()), self.values))
+
+    @property
+    def source_files(self) -> list[str]:
+        """The files whose text travels with it, so that an edit during a sweep does no harm."""
+        return [str(Path(self.folder, relative)) for relative in self.sources]
 
     @contextmanager
     def loaded(self) -> Iterator[Study]:
@@ -85,14 +108,17 @@ def make_portable(given: str | Study) -> tuple[Study, PickledStudy | StudyFile]:
     """The study itself, and the form in which it travels."""
     study = load_study(given) if isinstance(given, str) else given
     instance("study", study, Study, "a Study, an installed study's name, or 'file.py:name'")
+    runnable = replace(study, figures=None, description="")
+    held = survey(runnable)
     if isinstance(given, str) and ":" in given:
         file, _, member = given.rpartition(":")
         path = Path(file).expanduser().resolve()
         sources: dict[str, bytes] = {}
         _collect(path, path.parent, sources)
-        return study, StudyFile(str(path.parent), f"{path.name}:{member}", sources)
-    runnable = replace(study, figures=None, description="")
-    return study, PickledStudy(pack("study", runnable), fingerprint(runnable))
+        name, named = f"{path.name}:{member}", files_named(held.texts, path.parent)
+        return study, StudyFile(str(path.parent), name, sources, held.digest, named)
+    digest = held.digest if held.is_whole else fingerprint(runnable)
+    return study, PickledStudy(pack("study", runnable), digest, files_named(held.texts))
 
 
 def pack(setting: str, value: Any) -> bytes:

@@ -15,12 +15,14 @@ from pymamodels.stopping import GLANCE
 from pymamodels.storage.files import FilePath
 from pymamodels.studies.study import Settings, Study
 from pymamodels.sweeps.cases import MAX_RUNS, Case, check_grid, list_cases
+from pymamodels.sweeps.data import DataFiles
 from pymamodels.sweeps.executors import check_choice, has_killed_its_process, open_executor
-from pymamodels.sweeps.fingerprint import fingerprint
+from pymamodels.sweeps.fingerprint import fingerprint, survey
 from pymamodels.sweeps.ledger import Ledger
 from pymamodels.sweeps.outcome import Outcome
 from pymamodels.sweeps.portable import make_portable, pack
 from pymamodels.sweeps.progress import showing_progress
+from pymamodels.sweeps.reads import files_named
 from pymamodels.sweeps.result import Sweep
 from pymamodels.sweeps.worker import Plan, run_case
 
@@ -59,7 +61,8 @@ def sweep(
         scheduler: The address of a Dask scheduler, to run on its cluster instead.
         executor: Any `concurrent.futures.Executor`, to run on it instead.
         out: The folder for `sweep.csv`, `timings.csv`, `report.html` and the finished runs. A sweep
-            into the same folder does only the runs that are missing or failed.
+            into the same folder does only the runs that are missing or failed, unless the study
+            or a file that it reads has changed.
         progress: Whether to show progress on standard error.
         max_runs: A sweep with more runs is refused.
     """
@@ -74,7 +77,9 @@ def sweep(
     length = loaded.steps if steps is None else count("steps", steps)
     plan = Plan(portable, length, pack("settings, solver", (fixed, solver)))
     name = study if isinstance(study, str) else loaded.description or "sweep"
-    ledger = Ledger(name, cases, out, _shared(plan, fixed, solver))
+    named = {*portable.named_files, *files_named(survey((fixed, values)).texts)}
+    data = DataFiles(named.difference(portable.source_files))
+    ledger = Ledger(name, cases, out, _shared(plan, fixed, solver), data)
     with ledger.opened(_introduction(loaded, plan, fixed)):
         if missing := ledger.missing():
             with (

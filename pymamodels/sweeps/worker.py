@@ -5,7 +5,7 @@ import threading
 import time
 import warnings
 from contextlib import ExitStack
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from pymamodels.errors import InputError, PymamodelsError
 from pymamodels.results.run import Run
@@ -14,6 +14,7 @@ from pymamodels.studies.study import Study
 from pymamodels.sweeps.cases import Case
 from pymamodels.sweeps.outcome import Outcome
 from pymamodels.sweeps.portable import PickledStudy, StudyFile
+from pymamodels.sweeps.reads import noting_reads
 from pymamodels.version import __version__
 
 # Neither Pyomo nor CasADi may be used from two threads at once.
@@ -37,7 +38,13 @@ def run_case(plan: Plan, case: Case) -> Outcome:
             f"executor: a worker has pymamodels {__version__}, and this is {plan.version}. "
             "Install the same version everywhere."
         )
-    with _ONE_RUN_AT_A_TIME, ExitStack() as stack:
+    with _ONE_RUN_AT_A_TIME, noting_reads(plan.study.source_files) as reads:
+        outcome = _outcome(plan, case)
+    return replace(outcome, reads=reads)
+
+
+def _outcome(plan: Plan, case: Case) -> Outcome:
+    with ExitStack() as stack:
         caught = stack.enter_context(warnings.catch_warnings(record=True))
         # Filters differ between kinds of workers, and the table must not.
         warnings.simplefilter("ignore")

@@ -4,12 +4,13 @@ import json
 import shutil
 import subprocess
 import sys
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import pytest
 from click.testing import CliRunner
 
-from pymamodels import load_run
+from pymamodels import InputError, load_run, sweep
 from pymamodels.cli import main
 from pymamodels.results.folders import report_path, write_page
 from tests.windows import HeldFiles
@@ -126,3 +127,78 @@ def test_the_report_is_written_although_nobody_reads_the_output(tmp_path):
     with subprocess.Popen(command, stdout=subprocess.PIPE) as process:
         process.stdout.close()
     assert (tmp_path / "report.html").exists()
+
+
+def fill_disk(monkeypatch, start):
+    """There is no room for a file whose name starts so."""
+    open_file = Path.open
+
+    def checked(path, mode="r", *arguments, **options):
+        if mode == "xb" and path.name.startswith(f".{start}"):
+            raise OSError(28, "No space left on device")
+        return open_file(path, mode, *arguments, **options)
+
+    monkeypatch.setattr(Path, "open", checked)
+
+
+def command(name, steps, *schemes):
+    options = [part for each in schemes or ["Δ"] for part in ("--scheme", each)]
+    words = [name, "own.py:study", "--out", "out", "--steps", str(steps), *options]
+    return CliRunner().invoke(main, words)
+
+
+@pytest.mark.parametrize(
+    ("start", "name"),
+    [("Δ.new", "Δ.csv"), ("Δ.run", "Δ.run.json"), ("summary", "summary.json"), ("", "Δ.csv")],
+)
+def test_a_file_that_cannot_be_written_is_named_and_so_are_the_old_ones(
+    run, monkeypatch, start, name
+):
+    command("run", 3)
+    before = {path: path.read_bytes() for path in Path("out").iterdir()}
+    fill_disk(monkeypatch, start)
+    result = command("run", 4)
+    assert result.exit_code == 2
+    assert f"{Path('out', name)}: cannot write there (No space" in result.stderr
+    assert "earlier run, in out: Δ.csv, Δ.run.json, summary.json, report.html." in result.stderr
+    assert {path: path.read_bytes() for path in before} == before
+
+
+def test_an_old_report_does_not_stay_beside_new_tables(run, monkeypatch):
+    command("run", 3)
+    fill_disk(monkeypatch, "report")
+    assert "report.html: cannot write" in command("run", 4).stderr
+    assert (len(load_run("out").frame), Path("out/report.html").exists()) == (4, False)
+
+
+def test_a_second_failure_does_not_hide_the_first(run, monkeypatch):
+    command("run", 3, "Δ", "history")
+    for start in ("history", "report"):
+        fill_disk(monkeypatch, start)
+    error = command("run", 4, "Δ", "history").stderr
+    assert "history.csv: cannot write" in error and "report.html: cannot write" in error
+    assert "earlier run, in out: history.csv, history.run.json." in error
+
+
+def test_an_interrupted_run_names_the_schemes_that_it_has_not_reached(run):
+    command("run", 3, "history")
+    assert "earlier run, in out: history.csv" in run("ended", "history").stderr
+
+
+def test_a_saved_run_that_was_held_loads_as_the_new_one(run, monkeypatch):
+    command("run", 3)
+    HeldFiles(monkeypatch).names.add("Δ.run.json")
+    command("run", 4)
+    assert len(load_run("out").frame) == len(load_run("out/Δ.csv").frame) == 4
+
+
+@pytest.mark.filterwarnings("ignore:.*not part of this sweep")
+@pytest.mark.parametrize(("start", "named"), [("", r"data.*\.json"), ("sweep", "sweep.csv")])
+def test_a_sweep_names_what_it_cannot_write_and_its_old_tables(run, monkeypatch, start, named):
+    with ThreadPoolExecutor(1) as executor:
+        options = {"executor": executor, "out": "out", "progress": False}
+        sweep("own.py:study", steps=3, **options)
+        fill_disk(monkeypatch, start)
+        old = "earlier run, in out: sweep.csv, timings.csv, report.html"
+        with pytest.raises(InputError, match=f"{named}: cannot write.*{old}"):
+            sweep("own.py:study", steps=4, **options)
