@@ -169,8 +169,12 @@ class ModifierAdaptation(Controller):
     def _follow_advice(self, point: Sample) -> Decision:
         preview = Preview(self.problem, partial(self.solve, self._solver), self.disturbances)
         advice = self.modifiers.advise(point, preview)
-        inputs = preview(advice) if advice.forced is None else advice.forced
-        if advice.forced is None and (broken := self.problem.broken_limits()):
+        if advice.forced is not None:
+            allowed = preview.allowed(advice, advice.forced, point.inputs)
+            if allowed is not None:
+                return Decision(allowed[None], "probing" if advice.is_probing else "ok")
+        inputs = preview(advice)
+        if broken := self.problem.broken_limits():
             cause = f"No new point is sure to meet the limits on {listing(broken)}"
             return Decision(inputs[None], "infeasible", f"{cause}. This one is the best guess.")
         return Decision(inputs[None], "probing" if advice.is_probing else "ok")
@@ -181,12 +185,20 @@ class ModifierAdaptation(Controller):
         source.add(point)
         self._refused_probes = self._refused_probes + 1 if source.points is before else 0
         self._report(source)
-        if probes := source.probes():
-            return self._next.probe(probes, self._expect, self._refused_probes)
+        if source.probes():
+            # The user's constraints on the outputs judge the probes by what is known so far.
+            known = self._filter.through(source.points[0], self.disturbances)
+            self._modify_problem(known)
+            slopes = known.slopes[output_rows(self.process)]
+            if probes := source.allowed_probes(self._next.allowed, slopes):
+                return self._next.probe(probes, self._expect, self._refused_probes)
         old, new = self._filter.modifiers, self._filter.update(source, self.disturbances)
         self._report(source)
         alarm = self._audit(old, new)
-        self._modify_problem(source, new)
+        self._modify_problem(new)
+        if isinstance(self.bounds, RobustBounds) and not source.is_exact:
+            errors = self._margins.gradient_errors(source.scaled(source.points))
+            assign(self.problem.gradient_error, errors)
         decision = self._next.choose()
         return replace(decision, message=f"{alarm} {decision.message}".strip())
 
@@ -203,7 +215,7 @@ class ModifierAdaptation(Controller):
             )
         return ""
 
-    def _modify_problem(self, source: GradientSource, found: Modifiers) -> None:
+    def _modify_problem(self, found: Modifiers) -> None:
         problem, process = self.problem, self.process
         problem.set_conditions(self.model.conditions(disturbances=self.disturbances))
         assign(problem.reference, found.reference)
@@ -217,9 +229,6 @@ class ModifierAdaptation(Controller):
         ):
             assign(offset, is_used * np.asarray(found.offsets)[rows])
             assign(slope, is_used * found.slopes[rows])
-        if isinstance(self.bounds, RobustBounds) and not source.is_exact:
-            errors = self._margins.gradient_errors(source.scaled(source.points))
-            assign(problem.gradient_error, errors)
 
     def _details(self) -> dict[str, float]:
         kinds = ("back_off",) if self.bounds is None else ("gradient_error", "back_off")

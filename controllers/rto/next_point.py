@@ -10,7 +10,9 @@ from pymamodels.checks import Array, listing
 from pymamodels.controllers.rto.dual_search import Candidate, best_of_both_sides, quick_solver
 from pymamodels.controllers.rto.modified_problem import ModifiedProblem
 from pymamodels.errors import SolveError
+from pymamodels.layers.allowed import AllowedMoves
 from pymamodels.layers.values import assign, values_of
+from pymamodels.modifiers.settled.advice import weighted_excess
 from pymamodels.modifiers.settled.filter import plant_at
 from pymamodels.modifiers.settled.gradients import GradientSource, OperatingPoint, PastPoints
 from pymamodels.moves import Decision
@@ -47,6 +49,14 @@ class NextPoint:
         self._solver = BlockSolver(problem, solver)
         self._quick_solver = quick_solver(problem, solver)
 
+    def allowed(self, inputs: Array) -> Array | None:
+        """The nearest inputs that keep the problem's bounds, move limits, hard limits and the
+        user's constraints, or None if there are none.
+        """
+        problem = self.problem
+        given = values_of(problem.previous_input), values_of(problem.disturbance)
+        return AllowedMoves([problem], *given).nearest(inputs, problem)
+
     def probe(
         self, probes: list[Array], expect: Callable[[Array], Response], turn: int
     ) -> Decision:
@@ -61,10 +71,14 @@ class NextPoint:
         if safe := list(islice(filterfalse(risk, probes), turn + 1)):
             return Decision(safe[turn % len(safe)][None], "probing", _PROBING)
         center = self.source.points[0].inputs
-        if self._is_protected and not risk(center):
+        if self._is_protected and not risk(center) and self.source.is_allowed(center, self.allowed):
             self.source.starts_over = True
             return Decision(center[None], FEASIBILITY_FIRST, _NO_PROBE)
-        choice = sorted(probes, key=risk)[turn % len(probes)]
+        room = self.problem.room_at
+        ranked = sorted(
+            probes, key=lambda at: weighted_excess(self.problem, room(expect(at).limited))
+        )
+        choice = ranked[turn % len(probes)]
         return Decision(choice[None], "probing", f"{_PROBING} It is expected to break a limit.")
 
     def choose(self) -> Decision:
@@ -73,7 +87,7 @@ class NextPoint:
         best = self._optimize()
         if best.meets_both:
             return Decision(best.inputs[None])
-        if isinstance(source, PastPoints):
+        if isinstance(source, PastPoints) and not source.starts_over:
             # Going back to the oldest point keeps the set of points, and so its accuracy.
             error = source.accuracy.error(source.scaled(source.points))
             is_better = best.relative_error < error / source.accuracy.error_limit
@@ -110,16 +124,27 @@ class NextPoint:
         return best
 
     def _is_safe(self, point: OperatingPoint) -> bool:
-        """Whether the limits held at a stored point, and one move reaches it."""
-        (scaled,), (lowest, highest) = self.source.scaled([point]), self._reach()
-        is_within_reach = ((lowest - 1e-7 <= scaled) & (scaled <= highest + 1e-7)).all()
+        """Whether the limits held at a stored point, and the problem allows the move there."""
+        if point.is_assumed or not self.source.is_allowed(point.inputs, self.allowed):
+            return False
         measured = plant_at(self.problem.sampled, point, values_of(self.problem.disturbance))
-        return bool(is_within_reach) and not self.problem.violation(measured.limited)
+        return not self.problem.violation(measured.limited)
 
     def _optimize(self) -> Candidate:
-        if isinstance(self.source, PastPoints):
-            points = self.source.scaled(self.source.points)
-            return best_of_both_sides(self.problem, points, self._reach(), self._solve_one_side)
+        problem, source = self.problem, self.source
+        if not isinstance(source, PastPoints):
+            return self._plain_optimum()
+        if source.can_circle(problem.input_bounds()):
+            points = source.scaled(source.points)
+            return best_of_both_sides(problem, points, self._reach(), self._solve_one_side)
+        source.starts_over, problem.is_warm = True, False
+        problem.duality.deactivate()
+        try:
+            return self._plain_optimum()
+        finally:
+            problem.duality.activate()
+
+    def _plain_optimum(self) -> Candidate:
         return Candidate.of(self.problem, relative_error=1.0, objective=self._minimum(self._solver))
 
     def _solve_one_side(self) -> float:
@@ -135,8 +160,10 @@ class NextPoint:
 
     def _reach(self) -> tuple[Array, Array]:
         """The lowest and highest scaled inputs after one move."""
-        process = self.process
-        now = (values_of(self.problem.previous_input) - process.input_lower) / process.input_ranges
-        most = [self.problem.move_limit_of(name) for name in process.input_names]
-        scaled = np.array(most) / process.input_ranges
-        return np.maximum(now - scaled, 0.0), np.minimum(now + scaled, 1.0)
+        problem, process = self.problem, self.process
+        most = np.array([problem.move_limit_of(name) for name in process.input_names])
+        reach = np.clip(
+            values_of(problem.previous_input) + [[-1], [1]] * most, *problem.input_bounds()
+        )
+        lowest, highest = (reach - process.input_lower) / process.input_ranges
+        return lowest, highest

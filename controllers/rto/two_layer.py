@@ -73,7 +73,7 @@ class TwoLayerRTO(Controller):
             tracker.time_limit = 0.0
         measured = by_name(names, signals) | disturbances
         lower = tracker.step(measured, self._forecast_by_name(), list(self._in_manual))
-        self.estimate = tracker.estimate
+        self.estimate, self._admitted = tracker.estimate, tracker.inputs
         status = "probing" if self._is_probing else "ok"
         if upper is not None and upper.status not in ("ok", "probing"):
             status = upper.status

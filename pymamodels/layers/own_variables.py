@@ -9,6 +9,7 @@ from pymamodels.errors import InputError
 from pymamodels.internals import active_members, components_of
 from pymamodels.layers.staged import StagedBlock
 from pymamodels.solver.snapshot import Snapshot, identical
+from pymamodels.storage.blocks import _NOTE, _components
 
 _BUILT_IN = "equation"  # The stages' own rows, which are most of a layer.
 # The rows of the move limits come and go as a controller holds inputs and changes limits.
@@ -24,11 +25,13 @@ class OwnVariables:
 
     Attributes:
         checked: The expressions at the latest `check`. It is a new list whenever they differ.
+        rules: Where `rules_of` keeps what it has read from them.
     """
 
     def __init__(self, layer: StagedBlock) -> None:
         self.layer = layer
         self.checked: list[Any] = []
+        self.rules: Any = None
         self._built: list[Any] | None = None
         self._snapshot = Snapshot()
 
@@ -45,6 +48,15 @@ class OwnVariables:
     def members(self) -> list[Any]:
         """The active constraints, objectives and costs, but for the process's own equations."""
         return self._walk()[1]
+
+    def added(self) -> list[Any]:
+        """The active constraints that the layer did not have when it got its first solver."""
+        built = vars(self.layer).get(_NOTE)
+        if built is None:
+            return []
+        new = {id(each) for name, each in _components(self.layer) if name not in built}
+        rows = (member for member in self.members() if member.ctype is pyo.Constraint)
+        return [row for row in rows if id(row.parent_component()) in new]
 
     def check_new(self, component: Any) -> None:
         """Check a component that has just been added, and take it out again if it is refused."""

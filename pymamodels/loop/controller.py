@@ -25,7 +25,7 @@ from pymamodels.layers.diagnosis import describe_excess
 from pymamodels.layers.layer import Layer
 from pymamodels.layers.terms.settings import Terms
 from pymamodels.loop.barrier import Barrier
-from pymamodels.loop.explaining import Explaining
+from pymamodels.loop.guarding import Guarding
 from pymamodels.moves import Decision, FailurePolicy, Move
 from pymamodels.schedules import Schedule, Schedules
 from pymamodels.stages.modes import slowest_pole
@@ -41,7 +41,7 @@ USUAL_CHECKS = ReadingChecks()
 _ELSEWHERE = 0.03  # Of the states' scales: a target that has moved so far is tested for stability.
 
 
-class Controller(Explaining):
+class Controller(Guarding):
     """The base of controllers: read, estimate, decide, and guard the move.
 
     A subclass implements `decide`, solves its layers through `solve`, and names the attributes
@@ -125,6 +125,7 @@ class Controller(Explaining):
         """
         is_prepared = any(solver.is_prepared for solver in self._planners)
         self._start_clock()
+        self._start_guard()
         self._note_starts()
         self._told_now = self._schedules(forecast)
         manual = self._manual(manual)
@@ -139,9 +140,9 @@ class Controller(Explaining):
         except SolveError as error:
             decision = self._fall_back(str(error))
         is_in_charge = not (self.held or self._in_manual or self.is_advisory)
-        decision = supervisor.review(reading, decision, is_in_charge)
+        decision = self._guarded(supervisor.review(reading, decision, is_in_charge))
         self.steps_taken += 1
-        self.inputs = supervisor.moves(self._guard(decision.plan[0]))
+        self.inputs = supervisor.moves(decision.plan[0], self._nudged)
         inputs = by_name(self.process.input_names, self.inputs)
         move = Move(inputs, decision.status, decision.message, decision.details)
         self._note_step(reading, move)
@@ -303,12 +304,8 @@ class Controller(Explaining):
         return decision
 
     def _fall_back(self, reason: str) -> Decision:
+        self._has_fallen_back, self._admitted = True, None
         spare, self._spare_plan = self._spare_plan, self._spare_plan[1:]
         if len(spare):
             return Decision(spare, "shifted", reason)
         return Decision(self.inputs[None], "held", reason)
-
-    def _guard(self, inputs: Array) -> Array:
-        """Solvers relax bounds slightly, and an old plan knows nothing of the present inputs."""
-        reachable = np.clip(inputs, self.inputs - self.move_limits, self.inputs + self.move_limits)
-        return np.clip(reachable, self.input_lower, self.input_upper)

@@ -2,7 +2,7 @@
 
 import copy
 import math
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from contextlib import suppress
 
 import numpy as np
@@ -203,11 +203,11 @@ class Layered:
     def _limited(self) -> tuple[str, ...]:
         return (*self.process.input_names, *self.process.limits)
 
-    def _bounds(self, side: int, own: Array) -> Array:
+    def _bounds(self, side: int, own: Array, freed: Collection[str] = ()) -> Array:
         if not (self.held or self._in_manual or self.changed_limits):
             return own
         changed = {name: pair[side] for name, pair in self.changed_limits.items()}
-        changed |= self.held | self._in_manual
+        changed |= {n: v for n, v in (self.held | self._in_manual).items() if n not in freed}
         given = np.array([changed.get(n) for n in self.process.input_names], float)
         return np.where(np.isnan(given), own, given)
 

@@ -2,7 +2,7 @@
 
 import math
 from collections import deque
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Sequence
 from contextlib import suppress
 from typing import Any
 
@@ -28,6 +28,9 @@ _FEWEST_ROWS = 7  # With fewer, a small answer cannot be told from noise.
 _FAR, _SHORT_WAIT = 0.15, 3
 _MARGIN = 2.0  # The factor by which the gains may change within a waiting time.
 _RETRY = 10  # Waiting times, after which an input that has never been answered is tried again.
+
+Nudged = Callable[[Array, int, float], Array]
+"""From a move, an input's place and a step on it, the move with as much of that as is allowed."""
 
 
 class Actuators:
@@ -77,20 +80,18 @@ class Actuators:
                 with suppress(SolveError):
                     self._listen(reading.step, manual, np.array(noise))
 
-    def moves(self, planned: Array) -> Array:
+    def moves(self, planned: Array, nudged: Nudged) -> Array:
         """`planned`, with a small step on each input that does not follow, to see when it does."""
-        self._asked = moves = planned.copy()
-        if not self.faults:
-            return moves
-        process = self.model.process
+        moves = planned.copy()
         for name in (name for name, fault in self.faults.items() if fault == NOT_FOLLOWING):
             place = self.names.index(name)
             # Both ways in turn, since it may be stopped on one side only.
             step = _NUDGE * self._ranges[place] * (-1) ** int(self._misses[place])
-            is_within = (
-                process.input_lower[place] <= moves[place] + step <= process.input_upper[place]
-            )
-            moves[place] += step if is_within else -step
+            first, second = (nudged(moves, place, each) for each in (step, -step))
+            # A limit may leave too little room on that side for the answer to tell anything.
+            is_cut = abs(first[place] - moves[place]) < abs(second[place] - moves[place]) / 2
+            moves = second if is_cut else first
+        self._asked = moves
         return moves
 
     def _compare(self, reported: Array, manual: Collection[str]) -> None:

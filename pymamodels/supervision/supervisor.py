@@ -12,7 +12,7 @@ from pymamodels.layers.layer import Layer
 from pymamodels.moves import FALLBACKS, Decision
 from pymamodels.stages.sampled import SampledModel
 from pymamodels.storage.saved import Saved
-from pymamodels.supervision.actuators import Actuators
+from pymamodels.supervision.actuators import Actuators, Nudged
 from pymamodels.supervision.readings import ReadingChecks
 from pymamodels.supervision.watchdog import Watchdog
 
@@ -110,9 +110,9 @@ class Supervisor:
             return decision
         return replace(decision, message=" ".join(filter(None, [*said, decision.message])))
 
-    def moves(self, planned: Array) -> Array:
+    def moves(self, planned: Array, nudged: Nudged) -> Array:
         """The inputs to ask for."""
-        return planned if self.actuators is None else self.actuators.moves(planned)
+        return planned if self.actuators is None else self.actuators.moves(planned, nudged)
 
     def _expected_change(
         self, before: tuple[Array, Array], now: tuple[Array, Array], estimate: Estimate | None

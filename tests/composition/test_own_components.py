@@ -98,7 +98,7 @@ def test_a_constraint_and_the_prediction_have_the_correction_in_either_form(modi
     controller = ModifierAdaptation(renamed(m), 60.0, modifiers=modifiers, modify=modify)
     controller.problem.sewer = pyo.Constraint(expr=controller.problem.at(m.drain) <= 1.0)
     frame = simulate(Simulator(renamed(leaking()), 60.0), controller, 20, reference=None).frame
-    assert frame["h"].tail(2).min() == pytest.approx(1.0, abs=1e-3)
+    assert frame["h"].tail(2).max() == pytest.approx(1.0, abs=1e-3)
     assert controller.problem.prediction()["h"][0] == pytest.approx(1.0, abs=1e-3)
 
 

@@ -8,6 +8,8 @@ import numpy as np
 import pyomo.environ as pyo
 
 from pymamodels.checks import Array, by_name
+from pymamodels.layers.allowed import AllowedMoves
+from pymamodels.layers.rules import rules_of
 from pymamodels.layers.terms.distances import scaled_squares
 from pymamodels.layers.values import assign, settable, values_of
 from pymamodels.modifiers.base import Modifiers
@@ -164,8 +166,7 @@ class Preview:
         problem = [np.array(each) for each in (*parts, advice.anchor, offsets)]
         if not (self._solved and all(map(np.array_equal, self._solved, problem))):
             self._solved = []
-            layer.set_conditions(self._conditions(advice.reference, offsets))
-            layer.guidance.follow(advice)
+            self._pose(advice, offsets)
             self._solve()
             self._solved = problem
         return values_of(layer.input)
@@ -201,8 +202,17 @@ class Preview:
     def rank(self, advice: Advice, inputs: Array) -> tuple[float, float]:
         """How far the limits are expected to be broken at `inputs`, and then the cost there."""
         plant = self.plant_at(inputs, advice.at(inputs))
-        excess = -self.room(plant.limited) / self._layer.sampled.scales.limited
-        return float(excess.max(initial=0.0)), plant.cost
+        return weighted_excess(self._layer, self.room(plant.limited)), plant.cost
+
+    def allowed(self, advice: Advice, inputs: Array, before: Array) -> Array | None:
+        """The nearest inputs that keep the block's bounds, move limits, hard limits and the user's
+        constraints on the way from `before`, or None if there are none.
+        """
+        layer = self._layer
+        if rules_of(layer).needs_the_model:
+            self._solved = []
+            self._pose(advice, advice.offsets + np.zeros(len(advice.slopes)))
+        return AllowedMoves([layer], before, self.disturbances).nearest(inputs, layer)
 
     def room(self, limited: Array) -> Array:
         """How far each limited quantity is inside its lower and its upper limit, less back-off."""
@@ -214,5 +224,14 @@ class Preview:
         lower, upper = self._layer.input_bounds()
         return lower, upper
 
+    def _pose(self, advice: Advice, offsets: Array) -> None:
+        self._layer.set_conditions(self._conditions(advice.reference, offsets))
+        self._layer.guidance.follow(advice)
+
     def _conditions(self, inputs: Array, residuals: Array) -> Any:
         return self._layer.sampled.corrected(inputs, self.disturbances, residuals)
+
+
+def weighted_excess(layer: Any, room: Array) -> float:
+    """What the layer's penalty would be for the limits without room. It minds their ranks."""
+    return float(np.maximum(-room, 0.0).sum(axis=0) @ values_of(layer.limit_weight))

@@ -41,6 +41,13 @@ class ModifierFilter:
         self._slope_gains[limit_rows(model.process)] = constraint_gain
         self._disturbances: Array | None = None
 
+    def through(self, point: OperatingPoint, disturbances: Array) -> Modifiers:
+        """The slopes as they stand, with the offsets that were measured at `point`."""
+        model = self.model
+        nominal = model.steady(model.conditions(inputs=point.inputs, disturbances=disturbances))
+        offsets = quantities(plant_at(model, point, disturbances)) - quantities(nominal)
+        return Modifiers(self.modifiers.slopes, point.inputs, offsets=offsets)
+
     def update(self, source: GradientSource, disturbances: Array) -> Modifiers:
         new = measure_modifiers(self.model, source, disturbances)
         old = self.modifiers.about(new.reference)

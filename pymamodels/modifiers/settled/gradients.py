@@ -1,7 +1,8 @@
 """Gradients from a simplex of settled points: Marchetti (2017)."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import product
 from typing import Self
 
@@ -9,6 +10,7 @@ import numpy as np
 
 from pymamodels.checks import Array, fraction, instance
 from pymamodels.errors import InputError
+from pymamodels.layers.allowed import SAME
 from pymamodels.modeling.process import Process
 from pymamodels.modifiers.base import output_rows, quantities
 from pymamodels.modifiers.settled.accuracy import GradientAccuracy
@@ -33,10 +35,18 @@ class OperatingPoint:
     """Inputs at which the plant was at rest, and its outputs there minus the model's.
 
     No price enters it, so it can be valued again whenever prices change.
+
+    Attributes:
+        is_assumed: The plant was not allowed to go there, and the residuals are those expected.
     """
 
     inputs: Array
     residuals: Array
+    is_assumed: bool = False
+
+
+Allow = Callable[[Array], Array | None]
+"""From some inputs, the nearest that the controller may go to, or None if there are none."""
 
 
 class GradientSource(SettledEstimator):
@@ -63,8 +73,9 @@ class GradientSource(SettledEstimator):
         slopes = np.zeros((len(point.outputs), len(point.inputs))) if last is None else last.slopes
         self.add(OperatingPoint(point.inputs, point.residuals))
         self._refused = self._refused + 1 if self.points is before else 0
-        if probes := self.probes():
-            advice = Advice(slopes, point.inputs, is_probing=True).through(point)
+        advice = Advice(slopes, point.inputs, is_probing=True).through(point)
+        allow = partial(preview.allowed, advice, before=point.inputs)
+        if probes := self.allowed_probes(allow, slopes):
             # One that the plant did not follow passes on to the next.
             safest = sorted(probes, key=lambda each: preview.rank(advice, each)[0])
             return replace(advice, forced=safest[self._refused % len(probes)])
@@ -87,6 +98,15 @@ class GradientSource(SettledEstimator):
     def probes(self) -> list[Array]:
         """Inputs of which one must be tried before there is a gradient, the preferred first."""
         return []
+
+    def allowed_probes(self, allow: Allow, slopes: Array) -> list[Array]:
+        """Those of `probes` that the controller may go to. `slopes` are the residuals' so far."""
+        return []
+
+    def is_allowed(self, inputs: Array, allow: Allow) -> bool:
+        """Whether the controller may go to exactly these inputs."""
+        found = allow(inputs)
+        return found is not None and self.distance(found, inputs) <= SAME
 
     def gradients(self, plant: Sequence[Response]) -> Array:
         """The gradients of `quantities` at u_k, from the corrected model at each of `points`."""
@@ -117,7 +137,7 @@ class FiniteDifferences(GradientSource):
     def add(self, point: OperatingPoint) -> None:
         if self.starts_over or not self.points or self._is_complete():
             self.points, self.starts_over = [point], False
-        elif self._spans([*self.points, point]):
+        elif self._spans_with(point):
             self.points = [*self.points, point]
 
     def probes(self) -> list[Array]:
@@ -136,6 +156,21 @@ class FiniteDifferences(GradientSource):
         lower, upper = process.input_lower - slack, process.input_upper + slack
         return [each for each in options if ((lower <= each) & (each <= upper)).all()]
 
+    def allowed_probes(self, allow: Allow, slopes: Array) -> list[Array]:
+        """If there are none, the nearest points that still add a direction serve. In a direction
+        in which the plant may not move at all, as that of a held input, `slopes` stay as they are.
+        """
+        while probes := self.probes():
+            if whole := [each for each in probes if self.is_allowed(each, allow)]:
+                return whole
+            nearest = (each for each in map(allow, probes) if each is not None)
+            first = self.points[0]
+            if cut := [each for each in nearest if self._spans_with(replace(first, inputs=each))]:
+                return cut
+            expected = first.residuals + slopes @ (probes[0] - first.inputs)
+            self.points = [*self.points, OperatingPoint(probes[0], expected, is_assumed=True)]
+        return []
+
     def gradients(self, plant: Sequence[Response]) -> Array:
         values = np.array([quantities(each) for each in plant])
         return simplex_gradient(self.scaled(self.points), values) / self.process.input_ranges
@@ -145,6 +180,9 @@ class FiniteDifferences(GradientSource):
 
     def _spans(self, points: Sequence[OperatingPoint]) -> bool:
         return self._is_thick(self.scaled(points))
+
+    def _spans_with(self, point: OperatingPoint) -> bool:
+        return self._spans([*self.points, point])
 
     def _is_thick(self, scaled: Array) -> bool:
         return thickness(scaled) > _FLAT * self.step / len(scaled)
@@ -185,6 +223,9 @@ class PastPoints(FiniteDifferences):
         advice = super().learn(point, preview).through(point)
         if advice.forced is not None:
             return advice
+        if not self.can_circle(np.array(preview.bounds())):
+            self.starts_over = True
+            return advice
         process, points = self.process, self.scaled(self.points)
         face, limit = Face.through(points[:-1]), self.accuracy.error_limit
         goal = (preview(advice) - process.input_lower) / process.input_ranges
@@ -195,8 +236,19 @@ class PastPoints(FiniteDifferences):
             if self._is_thick(joined) and self.accuracy.error(joined) <= limit:
                 options.append(joined[0])
         places = process.input_lower + np.array(options) * process.input_ranges
-        best = min(places, key=lambda each: preview.rank(advice, each))
-        return replace(advice, forced=best, is_probing=True)
+        allow = partial(preview.allowed, advice, before=point.inputs)
+        for place in sorted(places, key=lambda each: preview.rank(advice, each)):
+            if self.is_allowed(place, allow):
+                return replace(advice, forced=place, is_probing=True)
+        self.starts_over = True
+        return advice
+
+    def can_circle(self, bounds: Array) -> bool:
+        """Whether the iterates may move in every direction, as the duality constraint needs.
+
+        Where they may not, each iterate starts over and is probed as with `FiniteDifferences`.
+        """
+        return bool((bounds[0] < bounds[1]).all()) and not any(p.is_assumed for p in self.points)
 
     def add(self, point: OperatingPoint) -> None:
         if self.starts_over or not self._is_complete():

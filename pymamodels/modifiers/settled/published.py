@@ -1,10 +1,12 @@
 """The four estimators of Vaccari (2021), with their initialization phase."""
 
+from contextlib import suppress
 from typing import Literal
 
 import numpy as np
 
 from pymamodels.checks import Array, check_names, count, fraction, positive
+from pymamodels.errors import SolveError
 from pymamodels.modifiers.base import Modifiers
 from pymamodels.modifiers.settled.advice import Advice, Preview, Sample
 from pymamodels.modifiers.settled.estimator import ModifierEstimator
@@ -49,13 +51,13 @@ class _EveryPeriod(ModifierEstimator):
     def update(self, sample: Sample, preview: Preview) -> Advice:
         # A missing reading puts the point off until the next complete one.
         if self._waited >= self._period and np.isfinite(self._values_of(sample)).all():
-            self._take(sample)
+            self._take(sample, preview)
             self._waited = 0
         self._waited += 1
         return self._advice(sample.target)
 
     def learn(self, point: Sample, preview: Preview) -> Advice:
-        self._take(point)
+        self._take(point, preview)
         return self._advice(point.inputs)
 
     def learned(self) -> Modifiers | None:
@@ -72,14 +74,14 @@ class _EveryPeriod(ModifierEstimator):
     def _values_of(self, sample: Sample) -> Array:
         return sample.residuals if self.of == "modifiers" else sample.outputs
 
-    def _take(self, sample: Sample) -> None:
+    def _take(self, sample: Sample, preview: Preview) -> None:
         ranges, values = self.process.input_ranges, self._values_of(sample)
         kept = max(self.points, len(ranges))
         self._inputs = [sample.inputs / ranges, *self._inputs[:kept]]
         self._values = [values, *self._values[:kept]]
         self._taken += 1
         if self._taken <= len(ranges):
-            self._forced = self._perturbed(self._inputs[-1] * ranges, self._taken - 1)
+            self._forced = self._perturbed(self._inputs[-1] * ranges, sample, preview)
             return
         self._forced = None
         steps = (self._inputs[0] - np.array(self._inputs[1:])).T
@@ -95,11 +97,20 @@ class _EveryPeriod(ModifierEstimator):
             difference = difference - self.model_gradients(sample.target, sample.disturbances)
         self.slopes = self.slopes + self.filter_gain * (difference - self.slopes)
 
-    def _perturbed(self, start: Array, place: int) -> Array:
-        process, inputs = self.model.process, start.copy()
-        size = self.perturbation * process.input_ranges[place]
-        inputs[place] += size if start[place] + size <= process.input_upper[place] else -size
-        return inputs
+    def _perturbed(self, start: Array, sample: Sample, preview: Preview) -> Array:
+        """A step up in the next input, or down if that has more room or keeps the limits better."""
+        place, ranges = self._taken - 1, self.process.input_ranges
+        step = self.perturbation * ranges * (np.arange(len(start)) == place)
+        advice = Advice(self.slopes, sample.inputs, offsets=np.nan_to_num(sample.residuals))
+
+        def drawbacks(inputs: Array) -> tuple[float, float]:
+            share = round(abs((inputs - start)[place] / step[place]), 3)
+            with suppress(SolveError):
+                return -min(share, 1.0), preview.rank(advice, inputs)[0]
+            return -min(share, 1.0), np.inf
+
+        options = (preview.allowed(advice, start + each, start) for each in (step, -step))
+        return min((each for each in options if each is not None), key=drawbacks, default=start)
 
 
 class Broyden(_EveryPeriod):
