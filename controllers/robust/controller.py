@@ -7,6 +7,7 @@ import numpy as np
 from pymamodels.checks import PerName, by_name, count, not_negative, positive
 from pymamodels.controllers.robust.lookout import Lookout
 from pymamodels.controllers.robust.narrowing import DEVIATIONS, Narrowing
+from pymamodels.controllers.robust.specification import Specification
 from pymamodels.controllers.robust.tree import (
     Criterion,
     Policy,
@@ -33,6 +34,7 @@ from pymamodels.stages.sampled import DEFAULT_SOLVER, SampledModel
 # Many limits of a tree change between active and inactive from one step to the next.
 _WARM_BARRIER = 1e-5
 _USUAL_HORIZON = 20
+_ANOTHER = "start_batch() begins another."
 
 
 class ScenarioNMPC(Controller):
@@ -60,7 +62,7 @@ class ScenarioNMPC(Controller):
             moves, limits, setpoints, terminal cost and limits.
     """
 
-    remembered = ("tree", "narrowing", "_batch_start", "_lookout")
+    remembered = ("tree", "narrowing", "_batch_start", "_lookout", "_specification")
 
     @lists_settings()
     def __init__(
@@ -117,7 +119,7 @@ class ScenarioNMPC(Controller):
         super().__init__(model, estimator=estimator, barrier=barrier, **base)
         if self.narrowing is not None and self.estimator is not None:
             self.narrowing.check(self.estimator)
-        self._lookout = Lookout(horizon)
+        self._lookout, self._specification = Lookout(horizon), Specification(self.tree)
         self._dormant = DormantLimits(self.tree)
         self._solver = BlockSolver(self.tree, solver, warm_options={"mu_init": _WARM_BARRIER})
 
@@ -129,6 +131,7 @@ class ScenarioNMPC(Controller):
         assert self.estimator is not None
         self.estimator.restart()
         self.supervisor.restart()
+        self._specification.restart()
         self.estimate, self.inputs, self._spare_plan = (
             None,
             self.process.initial_inputs,
@@ -141,8 +144,11 @@ class ScenarioNMPC(Controller):
         tree, forecast = self.tree, self.forecast(self.tree.horizon)
         if tree.batch is not None and self.batch_length is not None:
             if (left := self._batch_start + self.batch_length - reading.step) <= 0:
-                message = "The batch is over, and the inputs stay. start_batch() begins another."
-                return Decision(reading.inputs[None], "finished", message)
+                ends, verdict = self._specification.judge(reading, self.estimate, since=-left)
+                said = "The batch is over, and the inputs stay.", verdict, _ANOTHER
+                return Decision(
+                    reading.inputs[None], "finished", " ".join(filter(None, said)), ends
+                )
             tree.batch.set_samples_left(left)
         tree.set_conditions(self.estimate.conditions(reading.inputs, forecast[0]))
         tree.set_start(self.estimate.states, reading.inputs, forecast)
@@ -158,6 +164,10 @@ class ScenarioNMPC(Controller):
         last = tree.stage_at[tree.nominal_path[tree.samples_left - 1]]
         self.heads_for(values_of(last.end), tree.conditions_at(last.ports))
         return Decision(tree.plan(), message=message, details=details)
+
+    def _specification_due(self, is_stopped: bool) -> dict[str, tuple[float, float]]:
+        left = (self.batch_length or np.inf) - self._setpoint_step()
+        return self._specification.limits() if left == 0 or (is_stopped and left > 0) else {}
 
     def _setpoint_step(self) -> int:
         return self.steps_taken - self._batch_start

@@ -79,12 +79,14 @@ class Narrowing:
         """The columns of a run, and a sentence on any estimate that has left its first range."""
         values = estimate.parameters[self._places]
         details = columns(self.names, estimate=values, lowest=self.lowest, highest=self.highest)
+        if estimate.parameter_deviations is None:
+            return details, "The estimator gives no parameter_deviations, so the ranges stay whole."
         beyond = np.abs(values - np.clip(values, *self._first))
         is_outside = (beyond > 0) & (self.lowest == self.highest)
-        outside = listing(
-            f"{self.names[at]} = {values[at]:.4g}" for at in np.flatnonzero(is_outside)
-        )
-        return details, outside and f"The data suggest {outside}, beyond the scenarios' range."
+        outside = [f"{self.names[at]} = {values[at]:.4g}" for at in np.flatnonzero(is_outside)]
+        if not outside:
+            return details, ""
+        return details, f"The data suggest {listing(outside)}, beyond the scenarios' range."
 
 
 def plot_ranges(run: Run) -> "Figure":

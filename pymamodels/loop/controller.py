@@ -225,6 +225,12 @@ class Controller(Guarding):
                 saved.rebuilt["estimator"] = AdaptiveObserver().attach(self.model)
                 saved.rebuilt["estimator"].is_default = True
 
+    def _specification_due(self, is_stopped: bool) -> dict[str, tuple[float, float]]:
+        """The limits that the plant must meet now, if the latest move was the last of a batch.
+        `is_stopped` says that a run ends here by its stop condition.
+        """
+        return {}
+
     def _predicted_states(self, estimate: Estimate) -> Array:
         """The next estimate. A plant that is not the model repeats most of its last surprises."""
         conditions = estimate.conditions(self.inputs, self.disturbances)

@@ -10,6 +10,7 @@ from pymamodels.errors import SolveError
 from pymamodels.moves import Move
 from pymamodels.plant.optimum import SteadyOptimum
 from pymamodels.plant.simulator import Simulator
+from pymamodels.results.summary import off_spec_column
 
 Row: TypeAlias = dict[str, Any]
 Reference: TypeAlias = Literal["steady"] | Callable[[Simulator], Mapping[str, float]] | None
@@ -27,6 +28,8 @@ class Recorder:
         self._optimum: SteadyOptimum | None = None
         self._reference = reference if callable(reference) else None
         self._failed_searches = 0
+        signals = self.process.input_names + self.process.state_names + self.process.output_names
+        self._judged = set(map(off_spec_column, signals))
         if reference is not None and not callable(reference):
             check_names("reference", [reference], ["steady"])
             if self.process.economics and plant.model.scales.has_steady_state:
@@ -48,10 +51,24 @@ class Recorder:
             **{name: measured[name] for name in process.disturbance_names},
             **{f"{name}_measured": measured[name] for name in process.output_names},
             **self._yardstick(move),
-            **move.details,
+            # The end of a batch is judged by the plant's true values, and so only once.
+            **{name: each for name, each in move.details.items() if name not in self._judged},
             "message": move.message,
         }
         return row | {name: value for name, value in others.items() if name not in row}
+
+    def off_spec(self, limits: Mapping[str, tuple[float, float]]) -> Row:
+        """How far the plant is outside each of these limits, after the last move of a batch."""
+        if not limits:
+            return {}
+        plant = self.plant
+        outputs = by_name(self.process.output_names, plant.observe(plant.inputs).outputs)
+        values = plant.inputs | plant.states | outputs
+        return {
+            off_spec_column(name): max(lower - values[name], values[name] - upper, 0.0)
+            for name, (lower, upper) in limits.items()
+            if name in values
+        }
 
     def _yardstick(self, move: Move) -> Row:
         if self._reference is not None:

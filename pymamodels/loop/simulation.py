@@ -53,9 +53,11 @@ def simulate(
     try:
         for _ in range(count("steps", steps)):
             _one_sample(plant, controller, recorder, rows)
+            is_stopped = until is not None and bool(until(plant.states))
+            rows[-1] |= recorder.off_spec(controller._specification_due(is_stopped))
             if on_step is not None:
                 on_step(rows[-1])
-            if until is not None and until(plant.states):
+            if is_stopped:
                 return run_so_far("stopped")
     except KeyboardInterrupt:
         warnings.warn(f"Interrupted: the run holds {len(rows)} of {steps} samples.", stacklevel=2)

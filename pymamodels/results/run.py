@@ -85,7 +85,9 @@ class Run:
         """Where the plant settled, the gap to its optimum, violations, failures and speed.
 
         "Settled" is the mean over the last tenth of the run. A batch never settles, and has the
-        means of all its samples there. `mean_value` always covers the whole run.
+        means of all its samples there. `mean_value` always covers the whole run. `violations`
+        counts the samples with a broken limit, among them the end of a batch that is off its
+        terminal limits.
         """
         return summarize(self)
 

@@ -15,6 +15,7 @@ if TYPE_CHECKING:
 # A limit counts as broken beyond this share of its quantity's size, which solver tolerances
 # and rounding stay below.
 _LIMIT_TOLERANCE = 1e-5
+_OFF_SPEC = "_off_spec"
 
 
 def summarize(run: "Run") -> dict[str, Any]:
@@ -45,6 +46,11 @@ def summarize(run: "Run") -> dict[str, Any]:
         "failed_solves": int(frame["status"].isin(FALLBACKS).sum()) if len(frame) else 0,
         "mean_step_seconds": _mean(frame, "step_seconds"),
     }
+
+
+def off_spec_column(name: str) -> str:
+    """The column that says how far a batch has ended outside a signal's terminal limits."""
+    return f"{name}{_OFF_SPEC}"
 
 
 def is_batch(run: "Run") -> bool:
@@ -112,11 +118,18 @@ def _mean(frame: pd.DataFrame, column: str | None) -> float | None:
 
 
 def _excess(run: "Run") -> pd.DataFrame:
-    """How far each limited quantity is outside its limits in each row."""
-    columns = {}
-    for name, (lower, upper) in run.signals.limits.items():
-        if name in run.frame:
-            values = run.frame[name].astype(float)
-            excess = (values - values.clip(lower, upper)).abs()
-            columns[name] = np.where(excess > _LIMIT_TOLERANCE * values.abs().max(), excess, 0.0)
-    return pd.DataFrame(columns)
+    """How far each quantity is outside its limits in each row, or at the end of a batch."""
+    frame, signals = run.frame, run.signals
+    excess = {}
+    for name, (lower, upper) in signals.limits.items():
+        if name in frame:
+            values = frame[name].astype(float)
+            excess[name] = (values - values.clip(lower, upper)).abs().to_numpy()
+    own = {*signals.inputs, *signals.outputs, *signals.states, *signals.disturbances}
+    for column in (each for each in frame if str(each).endswith(_OFF_SPEC) and each not in own):
+        name = str(column).removesuffix(_OFF_SPEC)
+        excess[name] = np.fmax(excess.get(name, 0.0), frame[column].to_numpy(float))
+    for name, sizes in excess.items():
+        least = _LIMIT_TOLERANCE * frame[name].astype(float).abs().max() if name in frame else 0.0
+        excess[name] = np.where(sizes > np.nan_to_num(least), sizes, 0.0)
+    return pd.DataFrame(excess)

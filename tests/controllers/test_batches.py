@@ -5,7 +5,15 @@ from itertools import product
 import numpy as np
 import pytest
 
-from pymamodels import InputError, Simulator, load_checkpoint, save_checkpoint, simulate
+from pymamodels import (
+    InputError,
+    Simulator,
+    load_checkpoint,
+    load_run,
+    save_checkpoint,
+    save_run,
+    simulate,
+)
 from pymamodels.controllers import (
     OffsetFreeEMPC,
     PeriodicMA,
@@ -153,3 +161,67 @@ def test_a_prepared_step_gives_the_move_of_a_plain_one(name):
             controller.prepare()
     assert moves[1] == pytest.approx(moves[0], abs=0.01)
     assert corrected >= 10
+
+
+def spoiling(k, **roles):
+    """The product p comes with the by-product d, which is to end below 1."""
+    return ode(
+        lambda u, p, d: {"p": u, "d": k * u**2},
+        inputs={"u": (0, 2, 0.5)},
+        states={"p": 0.0, "d": 0.0},
+        **roles,
+    )
+
+
+def specified(**settings):
+    ends = {"terminal_cost": lambda end: -end["p"], "terminal_limits": {"d": (None, 1)}}
+    return ScenarioNMPC(spoiling(0.1), 1, batch_length=10, **ends, **settings)
+
+
+def unsampled(k):
+    return Simulator(spoiling(k), 1, noise=lambda _, outputs: outputs | {"d": None})
+
+
+@pytest.mark.parametrize("steps", [10, 13])
+@pytest.mark.parametrize(("k", "excess"), [(0.15, {"d": 0.5}), (0.1, {}), (0.05, {})])
+def test_a_batch_that_ends_off_its_specification_is_one_violation(tmp_path, steps, k, excess):
+    run = simulate(unsampled(k), specified(), steps, reference=None)
+    save_run(tmp_path / "batch.run.json", run)
+    for summary in (run.summary(), load_run(tmp_path / "batch.run.json").summary()):
+        assert summary["violations"] == len(excess)
+        assert summary["largest_violations"] == pytest.approx(excess, abs=1e-3)
+
+
+def test_a_batch_that_is_stopped_early_is_judged_there():
+    ends = {"terminal_limits": {"x": (5, None)}, "batch_length": 10}
+    plant, tree = Simulator(charging(), 1), ScenarioNMPC(charging(), 1, **ends)
+    run = simulate(plant, tree, 10, until=lambda states: states["x"] > 1.9, reference=None)
+    assert run.summary()["largest_violations"] == pytest.approx({"x": 5 - plant.states["x"]})
+
+
+def test_a_late_result_from_the_laboratory_is_judged_once_and_named_until_the_next_batch(tmp_path):
+    simulate(plant := unsampled(0.15), first := specified(), 10, reference=None)
+    assert "specification" not in first.step(plant.measure()).message
+    save_checkpoint(tmp_path / "c.json", first)
+    load_checkpoint(tmp_path / "c.json", controller := specified())
+    moves = [controller.step(plant.measure() | {"d": each}) for each in (1.5, 0.9)]
+    assert all("off its specification: d is 1.5 against a limit of 1." in m.message for m in moves)
+    assert [move.details for move in moves] == [{"d_off_spec": pytest.approx(0.5)}, {}]
+    controller.start_batch()
+    frame = simulate(Simulator(spoiling(0.05), 1), controller, 11, reference=None).frame
+    assert frame["status"].iloc[-1] == "finished"
+    assert "specification" not in frame["message"].iloc[-1]
+
+
+def test_without_a_reading_the_estimate_says_that_the_batch_is_off():
+    (controller := specified()).hold_inputs({"u": 2})
+    message = simulate(unsampled(0.1), controller, 11, reference=None).frame["message"].iloc[-1]
+    assert "d is estimated at 4 against a limit of 1." in message
+
+
+@pytest.mark.parametrize("k", [1.0, 2.0])
+def test_only_an_estimate_beyond_the_scenarios_is_named(k):
+    messages = simulate(Simulator(heating(k), 0.5), narrowing(), 8, reference=None).frame["message"]
+    named = messages[messages.str.contains("The data suggest")]
+    assert len(named) > 0 if k == 2 else named.empty
+    assert named.str.contains("suggest k = ").all()
