@@ -7,10 +7,17 @@ from typing import Any, Literal, Unpack
 
 import numpy as np
 
-from pymamodels.checks import Array, by_name, check_names, finite, fraction, listing
+from pymamodels.checks import Array, by_name, finite, listing
 from pymamodels.controllers.rto.modified_problem import ModifiedProblem
 from pymamodels.controllers.rto.next_point import NextPoint
-from pymamodels.controllers.rto.settings import check_model, check_move_limits, estimator_for
+from pymamodels.controllers.rto.settings import (
+    DEFAULT_LEARNER,
+    check_model,
+    check_move_limits,
+    corrections_for,
+    estimator_for,
+    measured_prices,
+)
 from pymamodels.estimation.estimator import Reading
 from pymamodels.explanation.outlook import Outlook
 from pymamodels.layers.terms.settings import WITHOUT_END
@@ -19,7 +26,7 @@ from pymamodels.loop.controller import Controller
 from pymamodels.loop.settings import FROM_REST_TO_REST, Settings, lists_settings, split_settings
 from pymamodels.modeling.process import Process
 from pymamodels.modifiers.base import Modifiers, limit_rows, output_rows
-from pymamodels.modifiers.settled.advice import Preview, Sample
+from pymamodels.modifiers.settled.advice import Advice, Preview, Sample
 from pymamodels.modifiers.settled.bounds import QuadraticBounds, RobustBounds, margins_for
 from pymamodels.modifiers.settled.estimator import ModifierEstimator
 from pymamodels.modifiers.settled.filter import ModifierFilter, plant_at
@@ -47,23 +54,26 @@ class ModifierAdaptation(Controller):
         sample_time: The time between operating points. It matters only to `simulate` with a
             dynamic plant, which must settle within it.
         modifiers: Any estimator that learns from settled points. The default is `Safeguarded()`,
-            or `PastPoints()` if `bounds` or a filter gain is given.
+            or `PastPoints()` with `bounds`. With None it corrects only the outputs' values. It
+            then makes no probe, and misses the plant's optimum.
         bounds: `RobustBounds` or `QuadraticBounds`. With None a limit holds only on convergence.
-        modify: What `PastPoints`, `FiniteDifferences` and `ExactGradients` correct: "cost", with
-            the constraints, or "outputs". All others correct the outputs.
-        filter_gain: K, the share of a new gradient modifier of the cost or outputs that is taken.
-        constraint_filter_gain: The same for the modifiers of the constraints and for all offsets.
+        modify: What `PastPoints`, `FiniteDifferences` and `ExactGradients` correct: by default
+            "cost", with the constraints, or else "outputs". All others correct the outputs.
+        filter_gain: For the same three: K, the share of a new gradient modifier of the cost or
+            outputs that is taken. The default is 0.5.
+        constraint_filter_gain: The same for the modifiers of the constraints and for all offsets,
+            also with `modifiers=None`. The default is 1.
         solver: A `SolverFactory` name or a solver.
         settings: `forecast`, `failure_policy` and `checks` of `Controller`, and those of `Terms`,
             without the terminal ones. A move goes from one operating point to the next, and by
             default costs nothing. `back_off` is by default half the noise range.
     """
 
-    remembered = ("problem", "modifiers", "_filter", "_refused_probes", "_proposed")
+    remembered = ("problem", "modifiers", "_filter", "_refused_probes", "_proposed", "_prices")
     reads_settled_points = True
     time: float | None = None
     """The time for the setpoints' schedules, where the points come at uneven intervals."""
-    modifiers: ModifierEstimator
+    modifiers: ModifierEstimator | None
     problem: ModifiedProblem
     _solver: BlockSolver
     _next: NextPoint
@@ -74,11 +84,11 @@ class ModifierAdaptation(Controller):
         process: Process,
         sample_time: float = 1.0,
         *,
-        modifiers: ModifierEstimator | None = None,
+        modifiers: ModifierEstimator | None = DEFAULT_LEARNER,
         bounds: QuadraticBounds | None = None,
-        modify: Literal["cost", "outputs"] = "cost",
-        filter_gain: float = 0.5,
-        constraint_filter_gain: float = 1.0,
+        modify: Literal["cost", "outputs"] | None = None,
+        filter_gain: float | None = None,
+        constraint_filter_gain: float | None = None,
         solver: Any = DEFAULT_SOLVER,
         **settings: Unpack[Settings],
     ) -> None:
@@ -88,26 +98,33 @@ class ModifierAdaptation(Controller):
         terms, base = split_settings(process, settings, FROM_REST_TO_REST)
         super().__init__(model, **base)
         check_model(model)
-        check_names("modify", [modify], ["cost", "outputs"])
-        gain = fraction("filter_gain", filter_gain)
-        constraint_gain = fraction("constraint_filter_gain", constraint_filter_gain)
-        self._corrects_outputs, self._has_default = modify == "outputs", modifiers is None
-        source = estimator_for(model, modifiers, bounds, modify, (gain, constraint_gain))
+        source = estimator_for(model, modifiers, bounds)
+        corrections = corrections_for(source, bounds, modify, filter_gain, constraint_filter_gain)
+        self._corrects_outputs = corrections.on_outputs
+        self._has_default = modifiers is DEFAULT_LEARNER
         self.bounds, self._terms = bounds, terms
         self._margins = margins_for(process, bounds, terms.get("back_off"))
-        self._filter = ModifierFilter(model, gain, constraint_gain)
+        self._filter = ModifierFilter(model, corrections.gain, corrections.constraint_gain)
         self._refused_probes, self._proposed = 0, process.initial_inputs
         vars(self).update(self._parts_for(source))
-        self.watch_over(self.problem, terms, isinstance(source, Safeguarded), source.residuals_at)
+        self._priced = [at for places in measured_prices(process).values() for at in places]
+        self._prices: list[float] | None = None  # Those in the latest point's measured profit.
+        expected = None if source is None else source.residuals_at
+        self.watch_over(self.problem, terms, isinstance(source, Safeguarded), expected)
 
     def upgrade_state(self, saved: Saved) -> None:
-        """A run that began under the former default, `PastPoints`, goes on with it."""
+        """A run of release 0.1.0, whose default was `PastPoints`, goes on with that."""
         super().upgrade_state(saved)
-        was = saved["modifiers"].tag if "modifiers" in saved else None
-        if self._has_default and was == "PastPoints" != type(self.modifiers).__name__:
-            saved.rebuilt |= self._parts_for(PastPoints().attach_at_rest(self.model))
+        was = saved.values.get("modifiers")
+        if self._has_default and was and was.tag == "PastPoints" != type(self.modifiers).__name__:
+            source = PastPoints().attach_at_rest(self.model)
+            on_outputs, *gains = corrections_for(source, None, None, None, None)
+            saved.rebuilt |= self._parts_for(source) | {
+                "_corrects_outputs": on_outputs,
+                "_filter": ModifierFilter(self.model, *gains),
+            }
 
-    def _parts_for(self, source: ModifierEstimator) -> dict[str, Any]:
+    def _parts_for(self, source: ModifierEstimator | None) -> dict[str, Any]:
         """The attributes that depend on the kind of estimator."""
         problem = ModifiedProblem(
             self.model,
@@ -136,6 +153,9 @@ class ModifierAdaptation(Controller):
         previous = np.clip(reading.inputs, self.input_lower, self.input_upper)
         assign(self.problem.previous_input, previous)
         if isinstance(source, GradientSource):
+            prices = reading.past_disturbances[self._priced].tolist()
+            source.starts_over |= self._prices not in (None, prices)
+            self._prices = prices
             decision = self._follow_paper(source, OperatingPoint(reading.inputs, residuals))
         else:
             inputs, disturbances = reading.inputs, reading.past_disturbances
@@ -152,7 +172,8 @@ class ModifierAdaptation(Controller):
         return by_name(self.process.output_names, self._expect(values).outputs)
 
     def outlook(self) -> Outlook:
-        return self.outlook_at_rest(self.problem, self._terms, self.modifiers.learned())
+        learned = self._offsets() if self.modifiers is None else self.modifiers.learned()
+        return self.outlook_at_rest(self.problem, self._terms, learned)
 
     def _check_move_limits(self, move_limits: Mapping[str, float]) -> None:
         if isinstance(self.modifiers, GradientSource):
@@ -162,13 +183,28 @@ class ModifierAdaptation(Controller):
         return self.steps_taken if self.time is None else self.time / self.sample_time
 
     def _expect(self, inputs: Array) -> Response:
-        if (residuals := self.modifiers.residuals_at(inputs, self.disturbances)) is None:
+        source, now = self.modifiers, self.disturbances
+        residuals = (
+            self._offsets().at(inputs) if source is None else source.residuals_at(inputs, now)
+        )
+        if residuals is None:
             return self.model.steady(self.model.conditions(inputs=inputs))
         return plant_at(self.model, OperatingPoint(inputs, residuals), self.disturbances)
 
+    def _offsets(self) -> Advice:
+        """The filtered errors of the outputs, which are all that is known without `modifiers`."""
+        known, rows = self._filter.modifiers, output_rows(self.process)
+        return Advice(known.slopes[rows], known.reference, offsets=np.asarray(known.offsets)[rows])
+
     def _follow_advice(self, point: Sample) -> Decision:
         preview = Preview(self.problem, partial(self.solve, self._solver), self.disturbances)
-        advice = self.modifiers.advise(point, preview)
+        if self.modifiers is None:
+            self._filter.update_offsets(
+                OperatingPoint(point.inputs, point.residuals), self.disturbances
+            )
+        advice = (
+            self._offsets() if self.modifiers is None else self.modifiers.advise(point, preview)
+        )
         if advice.forced is not None:
             allowed = preview.allowed(advice, advice.forced, point.inputs)
             if allowed is not None:

@@ -2,9 +2,11 @@
 
 import warnings
 from collections.abc import Mapping
+from typing import NamedTuple
 
-from pymamodels.checks import by_name, instance
+from pymamodels.checks import by_name, check_names, fraction, instance
 from pymamodels.errors import InputError
+from pymamodels.modeling.process import Process
 from pymamodels.modifiers.base import check_learner, warn_of_unmeasured_economics
 from pymamodels.modifiers.settled.bounds import QuadraticBounds, RobustBounds
 from pymamodels.modifiers.settled.estimator import ModifierEstimator
@@ -13,63 +15,112 @@ from pymamodels.modifiers.settled.safeguarded import Safeguarded
 from pymamodels.modifiers.settled.simplex import check_input_count
 from pymamodels.stages.sampled import SampledModel
 
-_USUAL_GAINS = 0.5, 1.0
+DEFAULT_LEARNER = Safeguarded()
+_OF_THE_PAPER = "modifiers=PastPoints() or FiniteDifferences()"
+
+
+class Corrections(NamedTuple):
+    """How `ModifierAdaptation` applies what a `GradientSource` measures."""
+
+    on_outputs: bool
+    gain: float
+    constraint_gain: float
 
 
 def check_model(model: SampledModel) -> None:
-    """Refuse a model without a steady optimum, and warn of economics that cannot be learned."""
-    process, equations = model.process, model.process.equations
-    process.require_economics("modifier adaptation")
-    process.require_input_ranges("modifier adaptation")
+    """Refuse a model without a steady optimum."""
+    model.process.require_economics("modifier adaptation")
+    model.process.require_input_ranges("modifier adaptation")
     if not model.scales.has_steady_state:
         raise InputError(
             "process: no steady state was found at its initial inputs or in the middle of their "
             "ranges. Give its variables better initial values; if a level integrates, put its "
             "controller into the model."
         )
-    warn_of_unmeasured_economics(process)
-    symbols, prices = equations.graph.symbols, set(equations.disturbances.values())
-    for name, node in equations.outputs.items():
-        if (
-            symbols(equations.cost) == {equations.corrected_outputs[name]}
-            and symbols(node) & prices
-        ):
-            warnings.warn(
-                f"outputs: {name} has prices in it, so its old readings cannot be valued exactly "
-                "at new prices. List the flows that it is computed from instead.",
-                stacklevel=3,
-            )
+
+
+def measured_prices(process: Process) -> dict[str, list[int]]:
+    """If the economics are themselves an output: its name, and its disturbances' places."""
+    equations, symbols = process.equations, process.equations.graph.symbols
+    found = {
+        name: [
+            at for at, each in enumerate(equations.disturbances.values()) if each in symbols(node)
+        ]
+        for name, node in equations.outputs.items()
+        if symbols(equations.cost) == {equations.corrected_outputs[name]}
+    }
+    return {name: places for name, places in found.items() if places}
 
 
 def estimator_for(
-    model: SampledModel,
-    given: ModifierEstimator | None,
-    bounds: QuadraticBounds | None,
-    modify: str,
-    gains: tuple[float, float],
-) -> ModifierEstimator:
-    """The attached estimator. Bounds and filter gains belong to the paper's, so they choose it."""
+    model: SampledModel, given: ModifierEstimator | None, bounds: QuadraticBounds | None
+) -> ModifierEstimator | None:
+    """The attached estimator. Bounds belong to the paper's, which is the default with them."""
     if bounds is not None:
         instance("bounds", bounds, QuadraticBounds, "RobustBounds(...), or None")
-    is_tuned = gains != _USUAL_GAINS
+        given = PastPoints() if given is DEFAULT_LEARNER else given
+    if given is not None:
+        check_learner(
+            given, ModifierEstimator, "one such as Safeguarded() or PastPoints(), or None"
+        )
+    if bounds is not None and not isinstance(given, GradientSource):
+        raise InputError(
+            "bounds: they rest on the error of a gradient through n + 1 points, which "
+            f"{_name(given)} does not have. Leave them out, or pass {_OF_THE_PAPER}."
+        )
     if given is None:
-        given = PastPoints() if is_tuned or bounds is not None else Safeguarded()
-    check_learner(given, ModifierEstimator, "one such as Safeguarded() or PastPoints()")
-    estimator, name = given.attach_at_rest(model), type(given).__name__
-    if isinstance(estimator, GradientSource):
-        if bounds is not None:
-            _check_bounds(bounds, estimator, modify == "cost" and gains[1] == 1)
-    elif bounds is not None:
-        raise InputError(
-            f"bounds: they rest on the error of a gradient through n + 1 points, which {name} "
-            "does not have. Leave them out, or pass PastPoints() or FiniteDifferences()."
+        return None
+    warn_of_unmeasured_economics(model.process)
+    for name in measured_prices(model.process):
+        warnings.warn(
+            f"outputs: {name} has prices in it, so the plant is learned anew whenever they change. "
+            "To keep what was learned, list the flows that it is computed from instead.",
+            stacklevel=3,
         )
-    elif is_tuned:
+    return given.attach_at_rest(model)
+
+
+def corrections_for(
+    source: ModifierEstimator | None,
+    bounds: QuadraticBounds | None,
+    modify: str | None,
+    filter_gain: float | None,
+    constraint_filter_gain: float | None,
+) -> Corrections:
+    """Fill in the defaults, and refuse each setting that `source` would ignore."""
+    if modify is not None:
+        check_names("modify", [modify], ["cost", "outputs"])
+    gains = {"filter_gain": filter_gain, "constraint_filter_gain": constraint_filter_gain}
+    given = {name: fraction(name, gain) for name, gain in gains.items() if gain is not None}
+    constraint_gain = given.get("constraint_filter_gain", 1.0)
+    if not isinstance(source, GradientSource):
+        _refuse_unused(source, modify, given)
+        return Corrections(True, 1.0, constraint_gain)
+    gain = given.get("filter_gain", source.filter_gain)
+    if source.filter_gain not in (gain, GradientSource.filter_gain):
+        raise InputError(f"filter_gain: {_name(source)} has another one. Give only one of the two.")
+    if bounds is not None:
+        _check_bounds(bounds, source, modify != "outputs" and constraint_gain == 1)
+    return Corrections(modify == "outputs", gain, constraint_gain)
+
+
+def _refuse_unused(
+    source: ModifierEstimator | None, modify: str | None, gains: Mapping[str, float]
+) -> None:
+    fix = f"Leave it out, or pass {_OF_THE_PAPER}."
+    if modify == "cost":
+        raise InputError(f"modify: {_name(source)} corrects the outputs, and not the cost. {fix}")
+    if source is None and "filter_gain" in gains:
+        raise InputError(f"filter_gain: modifiers=None learns no gradients to filter. {fix}")
+    if source is not None and gains:
         raise InputError(
-            f"filter_gain, constraint_filter_gain: {name} weighs its points itself, so they would "
-            "do nothing. Leave them out, or pass PastPoints() or FiniteDifferences()."
+            f"{next(iter(gains))}: {_name(source)} weighs its points itself, so it would do "
+            f"nothing. {fix}"
         )
-    return estimator
+
+
+def _name(source: ModifierEstimator | None) -> str:
+    return "modifiers=None" if source is None else type(source).__name__
 
 
 def _check_bounds(bounds: QuadraticBounds, source: GradientSource, is_as_published: bool) -> None:

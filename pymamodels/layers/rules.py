@@ -53,16 +53,19 @@ class Rules:
         self._added = layer.own_variables.added()
         first = {*map(id, self._stage.ports.inputs.values()), *self._formulas}
         later = set(map(id, layer.input.values()))
+        offsets = set(map(id, layer.output_offset.values()))
         self.on_inputs: list[Any] = []
         self.on_the_model: list[Any] = []
         for row in self._added:
             read = {
                 id(each) for each in identify_variables(row.expr) if not _is_constant(each, layer)
             }
-            if read and read <= first:
-                self.on_inputs.append(row)
-            elif not read <= first | later:
+            # A steady model may give an output by a formula, but the plant has the last word.
+            is_corrected = not offsets.isdisjoint(map(id, identify_mutable_parameters(row.expr)))
+            if is_corrected or not read <= first | later:
                 self.on_the_model.append(row)
+            elif read and read <= first:
+                self.on_inputs.append(row)
         self._copies = self._copy_rows()
         self._projection: BlockSolver | None = None
 

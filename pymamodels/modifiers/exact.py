@@ -2,18 +2,15 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Self
 
 import numpy as np
 
 from pymamodels.checks import Array, check_names, fraction, instance
-from pymamodels.modeling.process import Process
 from pymamodels.modifiers.base import derivatives
 from pymamodels.modifiers.settled.advice import Advice, Preview, Sample
 from pymamodels.modifiers.settled.gradients import GradientSource
 from pymamodels.plant.simulator import Simulator
 from pymamodels.stages.numeric import Response
-from pymamodels.stages.sampled import SampledModel
 
 
 class ExactGradients(GradientSource):
@@ -31,10 +28,6 @@ class ExactGradients(GradientSource):
         instance("plant", plant, Simulator, "the Simulator whose gradients are to be used")
         self.plant = plant
         self.filter_gain = fraction("filter_gain", filter_gain)
-
-    def attach(self, model: SampledModel | Process) -> Self:
-        """A copy that is ready to run on `model`."""
-        return super().attach(model)
 
     def start(self) -> None:
         own, real = self.model.process, self.plant.process
@@ -66,8 +59,3 @@ class ExactGradients(GradientSource):
 
 class PlantGradients(ExactGradients):
     """`ExactGradients`, under the name that steady-state optimization gives them."""
-
-    def attach(self, process: SampledModel | Process) -> Self:
-        """A copy that is ready to run on `process`."""
-        # Programs may pass this argument by its name, which differs from the base's.
-        return super().attach(process)

@@ -90,8 +90,10 @@ def test_a_pairing_that_makes_no_sense_is_refused_with_the_reason(make, message)
         make()
 
 
-@pytest.mark.parametrize("modify", ["cost", "outputs"])
-@pytest.mark.parametrize("kind", [Safeguarded, FiniteDifferences])
+@pytest.mark.parametrize(
+    ("kind", "modify"),
+    [(Safeguarded, None), (FiniteDifferences, "cost"), (FiniteDifferences, "outputs")],
+)
 @pytest.mark.parametrize(("highest", "best"), [(9.0, 1.0), (1.5, 0.75)])
 def test_an_unstable_model_serves_steady_state_optimization(kind, modify, highest, best):
     """Its rests are those of a stable one, x = u."""

@@ -17,6 +17,7 @@ from pymamodels.controllers import ModifierAdaptation
 from pymamodels.flowsheets import cstr, idaes_cstr
 from pymamodels.flowsheets import williams_otto_rto as reactor
 from pymamodels.layers.values import values_of
+from pymamodels.modifiers import Broyden
 from pymamodels.rto import (
     FiniteDifferences,
     GradientAccuracy,
@@ -216,7 +217,7 @@ def test_one_point_a_day_through_checkpoints_equals_one_long_run(tmp_path):
 
 
 def test_the_prediction_has_the_plants_value_and_slope():
-    optimizer = ModifierAdaptation(parabola(1.0), filter_gain=1.0)
+    optimizer = ModifierAdaptation(parabola(1.0), modifiers=PastPoints(), filter_gain=1.0)
     assert optimizer.predict({"u": 2}) == pytest.approx({"y": 2})
     simulate(Simulator(parabola(3.0)), optimizer, 2)
     assert optimizer.predict({"u": 2}) == pytest.approx({"y": 6})
@@ -253,6 +254,12 @@ def test_an_idaes_flowsheet_reaches_its_optimum(solver):
         ({"modifiers": PastPoints(accuracy=GradientAccuracy(1085, 3.1, 100))}, "no step meets"),
         ({"modify": "output"}, "Did you mean 'outputs'"),
         ({"filter_gain": 0}, "filter_gain"),
+        ({"filter_gain": 0.5}, "filter_gain: Safeguarded weighs its points itself"),
+        ({"constraint_filter_gain": 1.0}, "constraint_filter_gain: Safeguarded weighs"),
+        ({"modify": "cost"}, "Safeguarded corrects the outputs"),
+        ({"modifiers": None, "filter_gain": 0.5}, "no gradients to filter"),
+        ({"modifiers": None, "bounds": BOUNDS}, "modifiers=None does not have"),
+        ({"modifiers": Broyden(period=5)}, "nothing to wait for"),
         ({"bounds": 0.1}, "bounds: got float"),
         ({"bounds": QuadraticBounds({"X_A": 0.1})}, "none for X_G"),
         ({"bounds": QuadraticBounds({"X_B": 0.1})}, "'X_B' is unknown"),
@@ -279,3 +286,50 @@ def test_what_the_measurements_cannot_protect_or_revalue_is_named():
         ModifierAdaptation(parabola(1.0, limits=limits), bounds=QuadraticBounds(0))
     with pytest.warns(UserWarning, match="profit has prices in it"):
         ModifierAdaptation(parabola(1.0, measured=["profit"]))
+
+
+def test_a_gradient_never_mixes_profits_that_were_measured_at_different_prices():
+    with pytest.warns(UserWarning, match="learned anew"):
+        optimizer = ModifierAdaptation(
+            parabola(1.0, measured=["profit"]), modifiers=FiniteDifferences()
+        )
+    plant = Simulator(parabola(3.0, measured=["profit"]), disturbances={"price": {21: 0.5}})
+    inputs = simulate(plant, optimizer, 40).frame["u"]
+    assert inputs[21:].min() > 1.4
+    assert inputs.tail(2).mean() == pytest.approx(1.5, abs=0.02)
+
+
+def test_without_modifiers_it_stays_at_the_models_optimum_and_never_probes():
+    optimizer = ModifierAdaptation(parabola(1.0), modifiers=None)
+    frame = simulate(Simulator(parabola(3.0)), optimizer, 12).frame
+    assert frame["u"].to_numpy() == pytest.approx(1.0, abs=1e-6)
+    assert set(frame["status"]) == {"ok"}
+    assert optimizer.predict({"u": 2}) == pytest.approx({"y": 4})
+    assert optimizer.explain().inputs["heading"].tolist() == pytest.approx([1.0], abs=1e-6)
+
+
+def test_without_modifiers_a_limit_holds_on_the_plant_also_after_resuming(tmp_path):
+    """The plant's gain is three times the model's, so unfiltered offsets would not converge."""
+
+    def build():
+        model = parabola(1.0, limits={"y": (None, 2.1)})
+        return ModifierAdaptation(model, modifiers=None, constraint_filter_gain=0.2)
+
+    simulate(plant := Simulator(parabola(3.0)), first := build(), 6)
+    save_checkpoint(tmp_path / "c.json", first, plant)
+    load_checkpoint(tmp_path / "c.json", second := build(), again := Simulator(parabola(3.0)))
+    expected = simulate(plant, first, 15).frame["u"].tolist()
+    assert simulate(again, second, 15).frame["u"].tolist() == pytest.approx(expected)
+    assert expected[-1] == pytest.approx(0.7, abs=1e-4)
+
+
+def test_the_filter_gain_of_exact_gradients_counts():
+    def first_move(own=0.5, **settings):
+        plant = Simulator(parabola(3.0))
+        modifiers = PlantGradients(plant, filter_gain=own)
+        optimizer = ModifierAdaptation(parabola(1.0), modifiers=modifiers, **settings)
+        return optimizer.step(plant.measure()).inputs["u"]
+
+    assert first_move(0.25) == first_move(filter_gain=0.25) == pytest.approx(1.5)
+    with pytest.raises(InputError, match="only one of the two"):
+        first_move(0.25, filter_gain=0.8)

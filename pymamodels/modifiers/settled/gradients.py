@@ -4,14 +4,12 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import product
-from typing import Self
 
 import numpy as np
 
 from pymamodels.checks import Array, fraction, instance
 from pymamodels.errors import InputError
 from pymamodels.layers.allowed import SAME
-from pymamodels.modeling.process import Process
 from pymamodels.modifiers.base import output_rows, quantities
 from pymamodels.modifiers.settled.accuracy import GradientAccuracy
 from pymamodels.modifiers.settled.advice import Advice, Preview, Sample
@@ -23,7 +21,6 @@ from pymamodels.modifiers.settled.simplex import (
     thickness,
 )
 from pymamodels.stages.numeric import Response
-from pymamodels.stages.sampled import SampledModel
 
 _DEFAULT_STEP = 0.05
 _FAR = 3.0
@@ -61,12 +58,6 @@ class GradientSource(SettledEstimator):
     step, filter_gain = 0.0, 0.5
     is_exact = False
     points: Sequence[OperatingPoint] = ()
-
-    def attach(self, process: SampledModel | Process) -> Self:
-        """A copy that is ready to run on a sampled model, or on a process that is taken at rest."""
-        if isinstance(process, Process):
-            return self.attach_at_rest(SampledModel(process, 1.0))
-        return super().attach(process)
 
     def learn(self, point: Sample, preview: Preview) -> Advice:
         before, last = self.points, self._last_advice

@@ -1,15 +1,16 @@
 """The four estimators of Vaccari (2021), with their initialization phase."""
 
 from contextlib import suppress
-from typing import Literal
+from typing import Literal, Self
 
 import numpy as np
 
 from pymamodels.checks import Array, check_names, count, fraction, positive
-from pymamodels.errors import SolveError
+from pymamodels.errors import InputError, SolveError
 from pymamodels.modifiers.base import Modifiers
 from pymamodels.modifiers.settled.advice import Advice, Preview, Sample
 from pymamodels.modifiers.settled.estimator import ModifierEstimator
+from pymamodels.stages.sampled import SampledModel
 
 
 class _EveryPeriod(ModifierEstimator):
@@ -47,6 +48,14 @@ class _EveryPeriod(ModifierEstimator):
         self._values: list[Array] = []
         self._waited, self._taken = 0, 0
         self._forced: Array | None = None
+
+    def attach_at_rest(self, model: SampledModel) -> Self:
+        if self.period not in (None, 1):
+            raise InputError(
+                "period: here every step is a settled point, so there is nothing to wait for. "
+                "Leave it out."
+            )
+        return super().attach_at_rest(model)
 
     def update(self, sample: Sample, preview: Preview) -> Advice:
         # A missing reading puts the point off until the next complete one.
