@@ -4,7 +4,8 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from pymamodels.checks import by_name, check_names, instance
+from pymamodels.checks import Array, by_name, check_names, instance
+from pymamodels.controllers.rto.agreement import Agreement, check_agreement
 from pymamodels.controllers.rto.modifier_adaptation import ModifierAdaptation
 from pymamodels.controllers.tracking.controller import TrackingMPC
 from pymamodels.errors import InputError, SolveError
@@ -23,8 +24,9 @@ class TwoLayerRTO(Controller):
     """The classic hierarchy: the optimizer sets targets, the MPC tracks, and a detector waits.
 
     Once the plant is at rest, the optimizer gets the mean outputs and inputs of the detector's
-    window as one operating point. The two layers may have different models. Move limits, the
-    failure policy, the checks and the sample time are the tracker's.
+    window as one operating point. The two layers may have different models. The checks and the
+    sample time are the tracker's. Limits, ranks, back-offs, holds and constraints on the inputs
+    that are given to either layer hold in both.
 
     Args:
         optimizer: The upper layer.
@@ -35,7 +37,7 @@ class TwoLayerRTO(Controller):
         forecast: Schedules of measured disturbances and prices that are known ahead.
     """
 
-    remembered = ("optimizer", "tracker", "detector", "_is_probing")
+    remembered = ("optimizer", "tracker", "detector", "_is_probing", "_agreement")
 
     def __init__(
         self,
@@ -48,16 +50,22 @@ class TwoLayerRTO(Controller):
     ) -> None:
         _check_layers(optimizer, tracker)
         instance("detector", detector, SteadyStateDetector, "SteadyStateDetector(...)")
+        self.controlled = _controlled(controlled, optimizer)
+        check_agreement(optimizer, tracker)
         policy, checks = tracker.failure_policy, tracker.supervisor.readings
         super().__init__(tracker.model, forecast=forecast, failure_policy=policy, checks=checks)
-        self._built_move_limits = by_name(tracker.process.input_names, tracker.move_limits)
+        self.optimizer, self.tracker = optimizer, tracker
+        self._agreement = Agreement(self, optimizer, tracker)
         # Readings are checked once, here. The optimizer's are means of those that were believed.
         for layer in (optimizer, tracker):
             layer.supervisor.readings = layer.supervisor.actuators = None
-        self.optimizer, self.tracker = optimizer, tracker
-        self.controlled = _controlled(controlled, optimizer)
         self.detector = detector.attach(tracker.model)
         self._is_probing = False
+
+    @property
+    def move_limits(self) -> Array:
+        """The tracker's."""
+        return self.tracker.move_limits
 
     def decide(self, reading: Reading) -> Decision:
         process, tracker = self.process, self.tracker
@@ -96,7 +104,17 @@ class TwoLayerRTO(Controller):
 
     def _parts_that_move(self) -> list[Layered]:
         """One move of the optimizer takes the tracker as many samples as it needs."""
-        return [self, self.tracker]
+        return [self.tracker]
+
+    def _start_guard(self) -> None:
+        super()._start_guard()
+        self._agreement.update()
+
+    def _expected(self, ahead: int, others: Array) -> Array:
+        """The tracker's own forecast counts where this controller has none."""
+        return super()._expected(
+            ahead, self.tracker._known_ahead.at(self.steps_taken + ahead, others)
+        )
 
     def _iterate(self, means: dict[str, float], reading: Reading) -> Move:
         """One step of the optimizer. If it has no answer, the setpoints stay."""
@@ -105,7 +123,9 @@ class TwoLayerRTO(Controller):
         then, now = by_name(known, reading.past_disturbances), by_name(known, reading.disturbances)
         # The plant came to rest under the latest disturbances, not those of the last iteration.
         optimizer.disturbances = np.array([then[name] for name in upper.disturbance_names])
-        optimizer.time_limit, optimizer.time = self.time_limit, reading.step * self.sample_time
+        limits = self.time_limit, optimizer.failure_policy.time_limit
+        optimizer.time_limit = min((each for each in limits if each is not None), default=None)
+        optimizer.time = reading.step * self.sample_time
         wanted = upper.output_names + upper.input_names + upper.disturbance_names
         move = optimizer.step(
             {name: (means | now)[name] for name in wanted}, None, list(self._in_manual)
