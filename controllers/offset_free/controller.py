@@ -1,6 +1,5 @@
 """`OffsetFreeEMPC`: economic MPC that reaches the plant's optimum although its model is wrong."""
 
-import warnings
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
@@ -16,12 +15,13 @@ from pymamodels.estimation.default import estimator_or_default
 from pymamodels.estimation.estimator import Estimator, Reading
 from pymamodels.estimation.observers import AdaptiveObserver
 from pymamodels.explanation.outlook import Outlook, outlook_of_plan
+from pymamodels.layers.terms.aims import aims_of
 from pymamodels.layers.terms.settings import Terms, without
 from pymamodels.layers.values import assign, values_of
 from pymamodels.loop.barrier import Barrier
 from pymamodels.loop.controller import Controller
 from pymamodels.loop.settings import Settings, lists_settings, split_settings
-from pymamodels.modeling.process import Process
+from pymamodels.modeling.process import Process, check_process
 from pymamodels.modifiers.base import check_learner, warn_of_unmeasured_economics
 from pymamodels.modifiers.settled.advice import Advice, Preview, Sample
 from pymamodels.modifiers.settled.estimator import ModifierEstimator
@@ -36,6 +36,10 @@ from pymamodels.stages.sampled import DEFAULT_SOLVER, SampledModel
 from pymamodels.storage.saved import Saved
 
 _SAFEGUARDED = Safeguarded()
+# In the target, a cost to go would count the states' worth twice and move the optimum.
+_NOT_HERE = {
+    "terminal_cost": "the plan ends at the target, which setpoints= and terminal_limits= can move"
+}
 _SHORTEST_LINGERING = 10
 _AT_TARGET = 2e-3  # As a share of the input ranges.
 # Most steps start almost at their solution, and a larger barrier would only push them off it.
@@ -70,15 +74,15 @@ class OffsetFreeEMPC(Controller):
             small, grows while the loop fails to settle, and is off while a forecast varies.
         collocation: The grid within a sample.
         solver: A `SolverFactory` name or a solver.
-        settings: `forecast`, `failure_policy` and `checks` of `Controller`, and those of `Terms`.
-            The target weighs setpoints against the economics.
+        settings: `forecast`, `failure_policy` and `checks` of `Controller`, and those of `Terms`
+            but `terminal_cost`. The target weighs setpoints against the economics.
     """
 
     _best_inputs: Array
 
     remembered = ("target", "fhocp", "modifiers", "_residuals", "_aim", "_stiffness", "_lingering")
 
-    @lists_settings()
+    @lists_settings(_NOT_HERE)
     def __init__(
         self,
         process: Process,
@@ -94,17 +98,12 @@ class OffsetFreeEMPC(Controller):
         solver: Any = DEFAULT_SOLVER,
         **settings: Unpack[Settings],
     ) -> None:
-        model = SampledModel(process, sample_time, collocation=collocation, solver=solver)
+        terms, base = split_settings(check_process(process), settings, _NOT_HERE)
         process.require_economics("economic MPC")
-        terms, base = split_settings(process, settings)
-        self._terms = terms
-        # In the target, a cost to go would count the states' worth twice and move the optimum.
-        if terms.get("terminal_cost") is not None:
-            warnings.warn(
-                "terminal_cost: the plan ends at the target, which this does not move, so it has "
-                "little effect. To move the target, pass setpoints= or terminal_limits=.",
-                stacklevel=2,
-            )
+        aims, self._terms = aims_of(process, terms), terms
+        model = SampledModel(
+            process, sample_time, collocation=collocation, solver=solver, aims=aims
+        )
         stages = model.scales.horizon if horizon is None else count("horizon", horizon)
         self.model = model = with_smallest_grid(model, stages, collocation)
         self._build_target(terms, solver)
@@ -284,7 +283,7 @@ class OffsetFreeEMPC(Controller):
         to bound, so it ends where the target's inputs would take the plant by then.
         """
         scales = self.model.scales
-        if scales.is_stable and len(forecast) < scales.settling_samples:
+        if scales.is_stable and len(forecast) < scales.settling_samples - scales.late_samples:
             with suppress(SolveError):
                 for row in forecast:
                     states = self.model.advance(states, replace(held, disturbances=row)).states

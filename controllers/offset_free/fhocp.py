@@ -87,9 +87,10 @@ class FHOCP(Chain):
         scales, end = self.sampled.scales, self.stages[-1].end
         sizes = by_name(self.process.state_names, scales.states)
         self.target_state = settable(sizes, value=self.sampled.linearization_point())
-        away = {name: (end[name] - self.target_state[name]) / sizes[name] for name in sizes}
+        steered = self.sampled.steered_states
+        away = {name: (end[name] - self.target_state[name]) / sizes[name] for name in steered}
         misses = add_soft_equality(self, away, "ends_at_target", "overshoot", "undershoot")
         # A state's worth is the cost that it causes until it has settled.
-        weight = _TERMINAL_WEIGHT * scales.settling_samples * scales.cost
+        weight = _TERMINAL_WEIGHT * (scales.settling_samples - scales.late_samples) * scales.cost
         self.terminal_weight = settable(value=weight)
         return self.cost_growth * self.terminal_weight * misses

@@ -1,14 +1,11 @@
 """`PeriodicMA`: modifier adaptation for a plant whose optimum is an orbit."""
 
-import copy
-import warnings
 from collections.abc import Mapping
-from dataclasses import replace
 from typing import Any, Literal, Unpack
 
 import numpy as np
 
-from pymamodels.checks import Array, check_names, count, finite, listing
+from pymamodels.checks import Array, check_names, count, finite
 from pymamodels.controllers.periodic.anchor import Anchor
 from pymamodels.controllers.periodic.ring import Ring
 from pymamodels.controllers.periodic.tracker import OF_THE_ORBIT, OrbitTracker
@@ -17,6 +14,7 @@ from pymamodels.estimation.estimator import Reading
 from pymamodels.estimation.periodic.corrections import PhaseCorrections
 from pymamodels.explanation.outlook import Outlook, no_outlook, outlook_of_plan
 from pymamodels.layers.chain import check_length
+from pymamodels.layers.terms.aims import aims_of
 from pymamodels.layers.terms.settings import WITHOUT_END, without
 from pymamodels.layers.values import assign
 from pymamodels.loop.barrier import Barrier
@@ -38,6 +36,8 @@ _NOT_HERE = WITHOUT_END | {"estimator": "its own filter estimates the states wit
 _LONGEST_LAG = 20  # The orbit is near, so the tracker needs less of a horizon than others.
 # Another point of the orbit must be this much nearer, or a flat orbit would have no phase at all.
 _NEARER = 0.5
+# In units of the process's scales. It must outweigh a barrier, which lifts a level off its bound.
+_LEVEL_WEIGHT = 1e-3
 
 
 class PeriodicMA(Controller):
@@ -100,10 +100,12 @@ class PeriodicMA(Controller):
         solver: Any = DEFAULT_SOLVER,
         **settings: Unpack[Settings],
     ) -> None:
-        process = _valuing_readings(check_process(process))
-        model = SampledModel(process, sample_time, collocation=collocation, solver=solver)
+        terms, base = split_settings(check_process(process), settings, _NOT_HERE)
         process.require_economics("periodic modifier adaptation")
-        terms, base = split_settings(process, settings, _NOT_HERE)
+        aims = aims_of(process, terms)
+        model = SampledModel(
+            process, sample_time, collocation=collocation, solver=solver, aims=aims
+        )
         self.period, self.synchronize = check_length(model, "period", period), synchronize
         model = with_smallest_grid(model, period, collocation)
         self._lead = count("first_phase", first_phase, least=0)
@@ -116,12 +118,13 @@ class PeriodicMA(Controller):
         self.corrections = PhaseCorrections(model, self.period)
         self.modifiers = (modifiers or PhaseGradients()).attach(self.corrections, disturbance_gain)
         if horizon is None:
-            horizon = min(model.scales.horizon, model.scales.dead_samples + _LONGEST_LAG)
+            horizon = min(model.scales.horizon, model.scales.idle_samples + _LONGEST_LAG)
         self.ring = Ring(model, period, slopes=slopes, **terms)
         terms = without(terms, OF_THE_ORBIT)
         self.tracker = OrbitTracker(
             model, horizon, control_horizon=control_horizon, slopes=slopes, **terms
         )
+        self.ring.level_weight.set_value(_LEVEL_WEIGHT)
         self._ring_solver = BlockSolver(self.ring, solver)
         self._tracker_solver = BlockSolver(self.tracker, solver)
         self._anchor = Anchor(self.period, self.corrections.pace, process.input_ranges)
@@ -192,6 +195,7 @@ class PeriodicMA(Controller):
         ring.set_modifiers(self.corrections.shifts(), self.corrections.slopes)
         ring.set_time(self.steps_taken, self.phase)
         assign(ring.disturbance, np.roll(forecast[: self.period], self.phase, axis=0))
+        self._place_levels_and_totals()
         self.solve(self._ring_solver)
         inputs, states = ring.plan(), ring.states()
         anchor.follow(self.phase, inputs.copy(), states[0])
@@ -202,8 +206,21 @@ class PeriodicMA(Controller):
         assign(ring.anchor_state, anchor.states)
         return inputs, states
 
+    def _place_levels_and_totals(self) -> None:
+        """Tell the ring of the states that its periodicity leaves open."""
+        assert self.estimate is not None
+        ring, model, now = self.ring, self.model, self.estimate.states
+        if model.levels:
+            aimed = self._anchor.states if len(self._anchor.states) else now
+            assign(ring.anchor_state, model.levels.blend(now, aimed))
+        if model.process.running:
+            conditions = self.estimate.conditions(self.inputs, self.disturbances)
+            gain = model.advance(now, conditions).states - now
+            ring.set_totals(now - self.phase * gain)
+
     def _join_nearest(self, orbit: Array, states: Array) -> None:
-        distances = np.linalg.norm((orbit - states) / self.model.scales.states, axis=1)
+        away = (orbit - states) / self.model.scales.states
+        distances = np.linalg.norm(away[:, ~self.model.is_running], axis=1)
         margin = 1.0 if self.steps_taken == 0 else _NEARER
         if distances.min() < margin * distances[self.phase] - 1e-6:
             self._lead = (int(distances.argmin()) - self.steps_taken) % self.period
@@ -219,27 +236,6 @@ class PeriodicMA(Controller):
                 'synchronize: a forecast ties the orbit to the clock, and "nearest" would shift '
                 'it. Pass "clock".'
             )
-
-
-def _valuing_readings(process: Process) -> Process:
-    """`process`, with its limits and economics on the readings of delayed outputs.
-
-    The filter corrects a reading at its own phase. Over an orbit it takes the signal's values.
-    """
-    equations = process.equations
-    if not equations.undelayed:
-        return process
-    read = equations.graph.symbols(equations.cost)
-    late = [name for name in equations.undelayed if equations.corrected_outputs[name] in read]
-    if late and read.intersection(equations.disturbances.values()):
-        warnings.warn(
-            f"delays: PeriodicMA values {listing(late)} at the prices of the phase in which it is "
-            "read. If its price varies, give that price's forecast as much later as the delay.",
-            stacklevel=3,
-        )
-    changed = copy.copy(process)
-    changed.equations = replace(equations, undelayed={})
-    return changed
 
 
 def _repeating(

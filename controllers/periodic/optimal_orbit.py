@@ -9,10 +9,11 @@ import pyomo.environ as pyo
 
 from pymamodels.checks import Array, by_name, check_names, count, instance
 from pymamodels.controllers.periodic.ring import Ring
-from pymamodels.layers.values import assign, row_of, settable
+from pymamodels.layers.values import assign, row_of, settable, values_of
 from pymamodels.plant.simulator import Simulator
 from pymamodels.solver import BlockSolver
 from pymamodels.stages.numeric import Conditions
+from pymamodels.stages.sampled import SampledModel
 from pymamodels.stages.stage import InstantStage, Named, Ports
 
 
@@ -61,14 +62,20 @@ class _PlantRing(Ring):
     def count_cost_at_starts(self) -> None:
         self.instant = pyo.Block(range(self.period))
         pairs = zip(self.instant.values(), self.stages, strict=True)
-        costs: list[Any] = [InstantStage(at, self.process, each.ports).cost for at, each in pairs]
+        costs: list[Any] = [
+            InstantStage(at, self.process, each.opening()).cost for at, each in pairs
+        ]
         self.economics.set_value(sum(costs) / self.period)
 
 
 class _Search:
     def __init__(self, plant: Simulator, period: int, cost_at: str) -> None:
         self.plant, self.period = plant, period
-        self._ring = _PlantRing(plant.model, period, slopes=False, name="plant_orbit")
+        model, process = plant.model, plant.process
+        if process.delays:
+            grid, solver = model.collocation, model.solver
+            model = SampledModel(process, plant.sample_time, collocation=grid, solver=solver)
+        self._ring = _PlantRing(model, period, slopes=False, name="plant_orbit")
         if cost_at == "start" and plant.process.kind == "continuous":
             self._ring.count_cost_at_starts()
         self._solver = BlockSolver(self._ring, plant.model.solver)
@@ -94,16 +101,18 @@ class _Search:
         ring.initialize()
         self._found = [{}] * self.period
         if self._solver.solve(warm=False).ok:
-            self._found = list(map(self._values, ring.plan(), ring.states(), self._solved_for))
+            starts = (values_of(stage.opening().start) for stage in ring.stages)
+            self._found = list(map(self._values, ring.plan(), starts, self._solved_for))
 
     def _values(self, inputs: Array, states: Array, conditions: Conditions) -> dict[str, float]:
         """Values at the sample's start, as the rows of a run hold them."""
-        process = self.plant.process
-        start = self.plant.model.observe(states, replace(conditions, inputs=inputs))
+        process, model = self.plant.process, self._ring.sampled
+        given = replace(conditions, inputs=inputs, state_offsets=model.nominal.state_offsets)
+        start = model.observe(states, given)
         return {
             **by_name(process.input_names, inputs),
-            **by_name(process.state_names, states),
-            **by_name(process.output_names, start.outputs),
+            **by_name(process.state_names, states[: len(process.state_names)]),
+            **by_name(process.output_names, start.signals),
             str(process.economics): process.economic_value(start.cost),
         }
 

@@ -12,6 +12,7 @@ from pymamodels.checks import Array, by_name, finite
 from pymamodels.errors import InputError, SolveError
 from pymamodels.layers.chain import check_length
 from pymamodels.layers.modified_chain import ModifiedChain
+from pymamodels.layers.staged import LIMIT_WEIGHT
 from pymamodels.layers.terms.distances import scaled_squares
 from pymamodels.layers.terms.settings import WITHOUT_END, Terms, lists_terms, read_terms
 from pymamodels.layers.values import assign, settable, values_of
@@ -22,6 +23,7 @@ from pymamodels.stages.stage import Named
 _STARTING_WAVE = 0.01
 # The anchor's pull on the states only has to pick one level for an integrating state.
 _STATE_ANCHOR = 0.01
+_LEVEL_WEIGHT = 1e-6  # Enough to pick one of many equal orbits, and too little to cost anything.
 
 
 class Ring(ModifiedChain):
@@ -36,6 +38,9 @@ class Ring(ModifiedChain):
     is 0; above that it pulls the orbit toward `anchor_input` and `anchor_state`.
     `anchor_move_weight` does the same for the moves between phases. `smoothing` is 0 too, and is
     the cost of the inputs' second differences, in units of the process's scales.
+
+    A level may leave the orbit's height open, so `level_weight` draws it to `anchor_state`, which
+    also gives each conserved quantity. Totals and clocks do not repeat, and their starts are fixed.
 
     Args:
         model: The process at its sample time.
@@ -71,6 +76,16 @@ class Ring(ModifiedChain):
         )
         self.initialize()
 
+    @property
+    def is_given_its_start(self) -> bool:
+        return not self.process.state_names
+
+    def set_totals(self, states: Array) -> None:
+        """Take the values of the totals and clocks at phase 0 from `states`."""
+        for name, value in by_name(self.process.state_names, states).items():
+            if name in self.process.running:
+                self.initial_state[name].set_value(value)
+
     def moves(self) -> dict[int, tuple[Named, Named]]:
         inputs = [self.inputs_at(phase) for phase in range(self.period)]
         return {at: (inputs[at - 1], inputs[at]) for at in range(self.period) if self.period > 1}
@@ -87,6 +102,9 @@ class Ring(ModifiedChain):
         inputs = values_of(self.previous_input) + _STARTING_WAVE * wave
         assign(self.input, np.clip(inputs, process.input_lower, process.input_upper))
         states = model.linearization_point()
+        if model.levels:
+            states = model.levels.blend(values_of(self.anchor_state), states)
+        states = np.where(model.is_running, values_of(self.initial_state), states)
         assign(self.initial_state, states)
         for stage in self.stages:
             values = model.sample_stage.resting_at(states)
@@ -132,9 +150,11 @@ class Ring(ModifiedChain):
 
     def _close(self) -> None:
         end, sizes = self.stages[-1].end, self.process.magnitudes
-        self.initial_state.unfix()
+        repeating = [name for name in end if name not in self.process.running]
+        for name in repeating:
+            self.initial_state[name].unfix()
         self.is_periodic = pyo.Constraint(
-            list(end), rule=lambda _, name: self.initial_state[name] == end[name]
+            repeating, rule=lambda _, name: self.initial_state[name] == end[name]
         )
         for component in (self.initial_state, self.is_periodic):
             self.scaling_factor.update((each, 1 / sizes[name]) for name, each in component.items())
@@ -152,12 +172,21 @@ class Ring(ModifiedChain):
         }
         inputs = sum(each**2 for each in away.values()) / self.period
         moves = sum((away[at, name] - away[(at - 1) % self.period, name]) ** 2 for at, name in away)
-        states = scaled_squares(self.initial_state, self.anchor_state, sizes)
+        start = {name: self.initial_state[name] for name in self.sampled.steered_states}
+        states = scaled_squares(start, self.anchor_state, sizes)
         pull = self.anchor_weight * (inputs + _STATE_ANCHOR * states)
         self.smoothing = settable()
         kinks = sum((self._kink(at, name) / ranges[name]) ** 2 for at, name in away)
         uneven = self.anchor_move_weight * moves + self.smoothing * kinks
-        return scales.cost * (pull + uneven / self.period)
+        return scales.cost * (pull + uneven / self.period + self._place_levels(sizes))
+
+    def _place_levels(self, sizes: Named) -> Any:
+        levels = self.sampled.levels
+        self.level_weight = settable(value=_LEVEL_WEIGHT)
+        distances = levels.distances(self.initial_state, self.anchor_state) if levels else []
+        away = [(x / sizes[name]) ** 2 for x, name in zip(distances, levels.names, strict=True)]
+        kept, movable = away[: levels.conserved], away[levels.conserved :]
+        return LIMIT_WEIGHT * sum(kept) + self.level_weight * sum(movable)
 
     def _kink(self, phase: int, name: str) -> Any:
         before, now, after = (self.input[(phase + by) % self.period, name] for by in (-1, 0, 1))

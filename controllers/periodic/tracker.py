@@ -46,16 +46,17 @@ class OrbitTracker(ModifiedChain):
         self.input_weight = settable(inputs, value=scales.cost / process.input_ranges**2)
         self.state_weight = settable(states, value=scales.cost / scales.states**2)
         # An error that is left at the end decays at the model's own pace, and counts until then.
-        self.terminal_weight = settable(value=scales.settling_samples / 8)
+        self.terminal_weight = settable(value=(scales.settling_samples - scales.late_samples) / 8)
         costs = self.add_terms(read_terms(process, terms, OF_THE_ORBIT))
         self.del_component(self.move_weight)
         of_inputs = sum(
             self.input_weight[name] * (value - self.target_input[step, name]) ** 2
             for (step, name), value in self.input.items()
         )
+        ends = ({name: stage.end[name] for name in model.steered_states} for stage in self.stages)
         of_states = [
-            weighted_squares(stage.end, row_of(self.target_state, step, states), self.state_weight)
-            for step, stage in enumerate(self.stages)
+            weighted_squares(end, row_of(self.target_state, step, states), self.state_weight)
+            for step, end in enumerate(ends)
         ]
         distance = of_inputs + sum(of_states) + self.terminal_weight * of_states[-1]
         self.set_objective(sum(costs.terminal.values()), distance + costs.limits)

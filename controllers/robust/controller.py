@@ -19,12 +19,13 @@ from pymamodels.errors import InputError
 from pymamodels.estimation.default import estimator_or_default
 from pymamodels.estimation.estimator import Estimate, Estimator, Reading
 from pymamodels.estimation.measured import MeasuredStates, unmeasured_states
+from pymamodels.layers.terms.aims import aims_of
 from pymamodels.layers.terms.dormant import DormantLimits
 from pymamodels.layers.values import assign, values_of
 from pymamodels.loop.barrier import Barrier
 from pymamodels.loop.controller import Controller
 from pymamodels.loop.settings import Settings, lists_settings, split_settings
-from pymamodels.modeling.process import Process
+from pymamodels.modeling.process import Process, check_process
 from pymamodels.moves import Decision
 from pymamodels.solver import BlockSolver
 from pymamodels.stages.collocation import Collocation
@@ -85,14 +86,21 @@ class ScenarioNMPC(Controller):
         solver: Any = DEFAULT_SOLVER,
         **settings: Unpack[Settings],
     ) -> None:
-        model = SampledModel(process, sample_time, collocation=collocation, solver=solver)
-        terms, base = split_settings(process, settings)
+        terms, base = split_settings(check_process(process), settings)
+        model = SampledModel(
+            process,
+            sample_time,
+            collocation=collocation,
+            solver=solver,
+            aims=aims_of(process, terms),
+            may_be_batch=True,
+        )
         self.bias_gain = not_negative("bias_gain", bias_gain)
         if self.bias_gain and not terms.get("setpoints"):
             raise InputError("bias_gain: there is no setpoint to correct. Pass setpoints=.")
         self.batch_length = None if batch_length is None else count("batch_length", batch_length)
         if horizon is None:
-            horizon = self.batch_length or _USUAL_HORIZON + model.scales.dead_samples
+            horizon = self.batch_length or _USUAL_HORIZON + model.scales.idle_samples
         if control_horizon is None:
             horizon = min(count("horizon", horizon), self.batch_length or horizon)
         scenarios = as_scenarios(process, scenarios)
@@ -111,9 +119,9 @@ class ScenarioNMPC(Controller):
         self.narrowing, self._batch_start = None, 0
         if narrowing is not False:
             deviations = DEVIATIONS if narrowing is True else positive("narrowing", narrowing)
-            self.narrowing = Narrowing(scenarios, process, deviations)
+            self.narrowing = Narrowing(scenarios, model.process, deviations)
             estimator = estimator or self.narrowing.usual_estimator()
-        if estimator is None and not unmeasured_states(process):
+        if estimator is None and not unmeasured_states(model):
             estimator = MeasuredStates()
         estimator = estimator_or_default(estimator, model)
         super().__init__(model, estimator=estimator, barrier=barrier, **base)

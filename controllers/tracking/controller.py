@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
+from itertools import compress
 from typing import Any, Unpack
 
 import numpy as np
@@ -13,14 +14,16 @@ from pymamodels.controllers.tracking.problems import (
     tracked_names,
     unit_weights,
 )
+from pymamodels.errors import InputError
 from pymamodels.estimation.default import estimator_or_default
 from pymamodels.estimation.estimator import Estimator, Reading
+from pymamodels.layers.terms.aims import aims_of
 from pymamodels.layers.terms.setpoints import Band, Setpoints
 from pymamodels.layers.values import assign, values_of, with_open_sides
 from pymamodels.loop.barrier import Barrier
 from pymamodels.loop.controller import Controller
 from pymamodels.loop.settings import Settings, lists_settings, split_settings
-from pymamodels.modeling.process import Process
+from pymamodels.modeling.process import Process, check_process
 from pymamodels.moves import Decision, columns
 from pymamodels.solver import BlockSolver
 from pymamodels.stages.collocation import Collocation
@@ -78,8 +81,11 @@ class TrackingMPC(Controller):
         solver: Any = DEFAULT_SOLVER,
         **settings: Unpack[Settings],
     ) -> None:
-        model = SampledModel(process, sample_time, collocation=collocation, solver=solver)
-        terms, base = split_settings(process, settings)
+        terms, base = split_settings(check_process(process), settings)
+        aims = aims_of(process, terms)
+        model = SampledModel(
+            process, sample_time, collocation=collocation, solver=solver, aims=aims
+        )
         horizon = model.scales.horizon if horizon is None else count("horizon", horizon)
         model = with_smallest_grid(model, horizon, collocation)
         estimator = estimator_or_default(estimator, model)
@@ -95,12 +101,19 @@ class TrackingMPC(Controller):
         self._weights = per_name("tracking_penalty", penalty, names, unit_weights(model))
         self.target = TrackingTarget(model, **terms)
         self.problem = TrackingProblem(model, horizon, control_horizon=control_horizon, **terms)
+        self._acts = model.process.equations.acting_disturbances()
         self._target_solver = BlockSolver(self.target, solver, options=_TARGET_OPTIONS)
         self._problem_solver = BlockSolver(self.problem, solver)
 
     def track(self, setpoints: Mapping[str, float | Band]) -> None:
         """Replace all setpoints and their schedules by numbers or bands, from the next step on."""
         given = self.process.source.mapping("setpoints", setpoints, self._names)
+        totals = compress(self.process.output_names, self.model.running_outputs)
+        for name in given.keys() & totals:
+            raise InputError(
+                f"setpoints: the controller was built with {name} as a total, which it never "
+                f"brings to rest. Give {name} a first setpoint in TrackingMPC(setpoints=)."
+            )
         for name, each in given.items():
             for side in (each.lower or 0, each.upper or 0) if isinstance(each, Band) else [each]:
                 finite(f"setpoints[{name!r}]", side)
@@ -128,7 +141,7 @@ class TrackingMPC(Controller):
         last_aim = reading.inputs if self._aim is None else self._aim
         conditions = self.estimate.conditions(last_aim, forecast[-1])
         self.target.keep_levels(self.estimate.states)
-        outputs, inputs, states = self._targets(conditions, setpoints)
+        outputs, inputs, states = self._targets(conditions, setpoints, forecast)
         self.heads_for(states[-1], replace(conditions, inputs=inputs[-1]))
         self._aim, present = inputs[0], np.append(outputs[0], inputs[0])
         problem.set_conditions(conditions)
@@ -149,15 +162,18 @@ class TrackingMPC(Controller):
         upper = self._changed if self._changed_upper is None else self._changed_upper
         return [with_open_sides([self._changed, upper])] * len(samples)
 
-    def _targets(self, conditions: Conditions, setpoints: list[Array]) -> list[Array]:
+    def _targets(self, given: Conditions, setpoints: list[Array], forecast: Array) -> list[Array]:
         """The reachable outputs, inputs and states, with a row for each of `setpoints`."""
         target, stage = self.target, self.target.stages[0]
-        target.set_conditions(conditions)
-        assign(target.previous_target, conditions.inputs)
-        keys, found = [sides.tobytes() for sides in setpoints], {}
-        # The present setpoints come last, so that the block is left with their target.
-        for key, sides in reversed(dict(zip(keys, setpoints, strict=True)).items()):
+        target.set_conditions(given)
+        assign(target.previous_target, given.inputs)
+        rows = [*forecast, forecast[-1]]
+        cases = list(zip(setpoints, rows, strict=True))
+        keys, found = [sides.tobytes() + row[self._acts].tobytes() for sides, row in cases], {}
+        # The present comes last, so that the block is left with its target.
+        for key, (sides, row) in reversed(dict(zip(keys, cases, strict=True)).items()):
             target.set_setpoints(sides, self._weights)
+            assign(target.disturbance, row)
             self.solve(self._target_solver)
             found[key] = [values_of(each) for each in (stage.outputs, target.input, stage.end)]
         return [np.array([found[key][part] for key in keys]) for part in range(3)]

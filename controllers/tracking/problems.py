@@ -1,5 +1,6 @@
 """The two blocks of offset-free tracking MPC: the reachable target, and the way there."""
 
+from itertools import compress
 from typing import Unpack
 
 import numpy as np
@@ -98,16 +99,20 @@ class TrackingProblem(Chain):
         weights = per_name("tracking_penalty", terms.get("tracking_penalty"), names, units * usual)
         self.weight = settable(names, value=weights)
         self.target_state = settable(process.state_names)
-        beyond = min(scales.settling_samples, self.horizon) / 4 / max(len(scales.states), 1)
+        settling, steered = scales.settling_samples - scales.late_samples, model.steered_states
+        beyond = min(settling, self.horizon) / 4 / max(len(steered), 1)
         beyond *= (weights / units).max()
         self.terminal_weight = settable(
             process.state_names, value=beyond * scales.cost / scales.states**2
         )
         costs = self.add_terms(without(terms, WITHOUT_SETPOINTS), move_weight=1.0)
+        totals = set(compress(process.output_names, model.running_outputs))
         distances = (
             self.weight[name] * (signals[name] - target - self.target_change[step, name]) ** 2
             for step, signals in enumerate(map(self.signals_at, self.stage_at))
             for name, target in self.target.items()
+            if name not in totals
         )
-        terminal = weighted_squares(self.stages[-1].end, self.target_state, self.terminal_weight)
+        end = {name: self.stages[-1].end[name] for name in steered}
+        terminal = weighted_squares(end, self.target_state, self.terminal_weight)
         self.set_objective(sum(distances) + terminal, costs.total)

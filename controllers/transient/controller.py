@@ -2,6 +2,7 @@
 
 import copy
 import math
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, Literal, Unpack
 
@@ -14,11 +15,12 @@ from pymamodels.estimation.default import estimator_or_default
 from pymamodels.estimation.estimator import Estimator, Reading
 from pymamodels.estimation.moving_horizon import MovingHorizonEstimator
 from pymamodels.explanation.outlook import Outlook
+from pymamodels.layers.terms.aims import aims_of
 from pymamodels.layers.values import assign
 from pymamodels.loop.barrier import Barrier
 from pymamodels.loop.controller import Controller
 from pymamodels.loop.settings import Settings, lists_settings, split_settings
-from pymamodels.modeling.process import Process
+from pymamodels.modeling.process import Process, check_process
 from pymamodels.modifiers.base import (
     Modifiers,
     check_learner,
@@ -31,8 +33,11 @@ from pymamodels.modifiers.transient.estimator import Guidance, TransientEstimato
 from pymamodels.modifiers.transient.recursive.regression import RecursiveRegression
 from pymamodels.modifiers.transient.regression import TransientRegression
 from pymamodels.moves import Decision, columns
+from pymamodels.schedules import Schedule, Schedules
 from pymamodels.solver import BlockSolver
 from pymamodels.stages.collocation import Collocation
+from pymamodels.stages.grid import with_smallest_grid
+from pymamodels.stages.running import dependence_of
 from pymamodels.stages.sampled import DEFAULT_SOLVER, SampledModel
 from pymamodels.stages.scales import regular_rests
 from pymamodels.storage.saved import Saved
@@ -57,7 +62,8 @@ class SingleLayerEMPC(Controller):
         filter_gain: K, the share of each new modifier that is taken over. By default 0.7 for
             `TMA`, and 1 for `TransientRegression`, which does its own averaging.
         barrier: Keeps IPOPT's barrier parameter at this cost; see `Controller`. "auto" keeps none.
-        path_limits: Whether the limits hold along the horizon, and not only at its end.
+        path_limits: Whether the limits hold along the horizon. False, as in the paper, holds them
+            only at its end. By default each does from when a plan would first break it on the way.
         stride_growth: How fast the prediction's grid widens after the last move; 1 not at all.
         estimator: The state estimator. The default is `AdaptiveObserver`; the paper's is
             `MovingHorizonEstimator`.
@@ -87,18 +93,21 @@ class SingleLayerEMPC(Controller):
         modify: Literal["outputs", "cost"] = "outputs",
         filter_gain: float | None = None,
         barrier: Barrier = "auto",
-        path_limits: bool = False,
+        path_limits: bool | None = None,
         stride_growth: float = 1.6,
         estimator: Estimator | None = None,
         collocation: Collocation | None = None,
         solver: Any = DEFAULT_SOLVER,
         **settings: Unpack[Settings],
     ) -> None:
-        model = SampledModel(process, sample_time, collocation=collocation, solver=solver)
         check_names("modify", [modify], ["cost", "outputs"])
-        terms, base = split_settings(process, settings)
-        self.modify, self._terms = modify, terms
+        terms, base = split_settings(check_process(process), settings)
+        self.modify, self._terms, aims = modify, terms, aims_of(process, terms)
+        model = SampledModel(
+            process, sample_time, collocation=collocation, solver=solver, aims=aims
+        )
         _check_model(model)
+        model = with_smallest_grid(model, 1, collocation)
         estimator = estimator_or_default(estimator, model)
         # No economics presses the first move to a bound, so it would stay off by μ's root.
         barrier = None if barrier == "auto" else barrier
@@ -108,7 +117,7 @@ class SingleLayerEMPC(Controller):
         is_paced = self._chooses_pace and isinstance(modifiers, TransientRegression)
         ends_at_rest = (horizon is None or is_paced) and not path_limits
         if horizon is None:
-            settling = math.ceil(1.5 * model.scales.settling_samples)
+            settling = math.ceil(1.5 * (model.scales.settling_samples - model.scales.late_samples))
             horizon = count("control_horizon", control_horizon) + settling
         self.problem = EndpointProblem(
             model,
@@ -159,7 +168,7 @@ class SingleLayerEMPC(Controller):
         # The optimizer must not see the excitation, or it would carry it on as a move of its own.
         anchor = np.clip(reading.inputs - self.excitation, self.input_lower, self.input_upper)
         conditions = estimate.conditions(anchor, reading.disturbances)
-        excitation, forecast = np.zeros(len(anchor)), self.forecast(problem.horizon)
+        excitation, forecast = np.zeros(len(anchor)), self._near_forecast()
         if self.modifiers is not None:
             self._tell(self.modifiers, forecast[-1])
             guidance = self.modifiers.update(reading, estimate, conditions)
@@ -188,6 +197,30 @@ class SingleLayerEMPC(Controller):
         )
         waves = [f"{name} by {share:.1%} of its range" for name, share in shares if share > 5e-4]
         return listing(waves) if waves else ""
+
+    def _near_forecast(self) -> Array:
+        """The forecast until the present move has had its effect, and constant from then on.
+
+        The horizon's end stands for the rest at which the present inputs aim. At the prices of that
+        late time, the plant would always run at an optimum that is a whole horizon too early.
+        """
+        scales, horizon = self.model.scales, self.problem.horizon
+        lag = round((scales.settling_samples - scales.dead_samples) / 4)
+        rows = self.forecast(min(scales.idle_samples + lag + 1, horizon))
+        return np.vstack([rows, np.tile(rows[-1], (horizon - len(rows), 1))])
+
+    def _schedules(self, forecast: Mapping[str, Schedule] | None) -> Schedules:
+        process, schedules = self.process, super()._schedules(forecast)
+        if forecast and (stores := self.model.levels.movable):
+            equations, given = process.equations, process.source.named("forecast", forecast)
+            paid = dependence_of(process).now(equations.cost)
+            if prices := [name for name in given if equations.disturbances[name] in paid]:
+                raise InputError(
+                    f"forecast: SingleLayerEMPC optimizes a steady state, so it cannot use "
+                    f"{listing(stores)} to profit from the changes of {listing(prices)}. Use "
+                    "OffsetFreeEMPC or PeriodicMA, or leave that forecast out."
+                )
+        return schedules
 
     def _estimate_and_decide(self, reading: Reading) -> Decision:
         learner, terms = self.modifiers, self.problem.own_variables.checked

@@ -47,6 +47,7 @@ class EndpointProblem(Chain):
             as a discrete-time model always has.
         path_limits: Whether the limits hold at the end of every stage, and not only of the last.
             Those on a level, and those that jump with an input or a disturbance, always do.
+            With None, a controller adds those of a limit once a plan would break it on the way.
         ends_at_rest: Whether a continuous model's last stride lasts until it has settled. A plan
             can profit from what transient is left, by moves that it then puts off for ever.
         terms: Those of `Terms`. `move_penalty` is β, and setpoints count at the horizon's end.
@@ -60,7 +61,7 @@ class EndpointProblem(Chain):
         control_horizon: int = 3,
         *,
         stride_growth: float = 1.6,
-        path_limits: bool = False,
+        path_limits: bool | None = False,
         ends_at_rest: bool = False,
         **terms: Unpack[Terms],
     ) -> None:
@@ -74,14 +75,21 @@ class EndpointProblem(Chain):
         growth = 1.0 if process.kind == "discrete" else stride_growth
         if growth == 1:
             check_length(model, "horizon", horizon)
-        self.strides = _strides(horizon - control_horizon, growth)
+        # A stride shifts a delay's line once, which is right only when the last move has filled it.
+        lines, left = process.equations.lines, horizon - control_horizon
+        lengths = (len(lines[name].registers) for name in process.input_names if name in lines)
+        filling = min(max(lengths, default=0), max(left - 1, 0))
+        self.strides = [1] * filling + _strides(left - filling, growth)
         check_length(model, "horizon", control_horizon + len(self.strides))
-        self._add_tail(ends_at_rest and process.kind == "continuous" and not model.levels.drifting)
+        self._settles = ends_at_rest and process.kind == "continuous" and _can_rest(model)
+        self._watches_path = path_limits is not False
+        self._add_tail(self._settles)
         jumps = find_jumps(process.equations)
         jumping = jumps.with_inputs | jumps.with_disturbances
-        self._on_path = process.limits if path_limits else jumping | _on_levels(model)
+        holds_all = path_limits or (path_limits is None and process.kind != "continuous")
+        self._on_path = process.limits if holds_all else jumping | _on_levels(model)
         # At this weight the inputs approach an optimum about as fast as the process follows.
-        self.usual_move_weight = model.scales.settling_samples / 4
+        self.usual_move_weight = (model.scales.settling_samples - model.scales.late_samples) / 4
         costs = self.add_terms(terms, self.usual_move_weight, tracked=self.ends)
         self.move_weight_factor = settable(value=1.0)
         moves = self.move_weight_factor * sum(costs.moves.values())
@@ -124,6 +132,10 @@ class EndpointProblem(Chain):
 
     def limits_at(self, node: int) -> Iterable[str]:
         return [name for name in self.process.limits if node in self.ends or name in self._on_path]
+
+    def nodes_on_the_way(self) -> Iterable[int]:
+        nodes = list(self.stage_at) if self._watches_path else []
+        return nodes[:-1] if self._settles and self.strides else nodes
 
     def limit_modifier_at(self, node: int, name: str) -> Any:
         return self.limit_bias[name] + along(self.limit_modifier, name, self._change(node))
@@ -181,12 +193,18 @@ class EndpointProblem(Chain):
             ports = self._with_modifiers(ports, self.horizon)
             if ends_at_rest and step == steps[-1]:
                 stride = _UNTIL_REST * self.horizon
-            offsets = {name: stride * offset for name, offset in ports.state_offsets.items()}
+            own = process.equations.rates
+            offsets = {n: x * (stride if n in own else 1) for n, x in ports.state_offsets.items()}
             duration = stride * model.sample_time
             ports = replace(ports, state_offsets=offsets, sample_time=duration)
             self.add_stage(
                 SampleStage(self.tail[step], process, ports, duration, model.collocation)
             )
+
+
+def _can_rest(model: SampledModel) -> bool:
+    """Whether a stride without end is harmless: no level drifts, and nothing reads a total."""
+    return not model.levels.drifting and not model.reads_totals
 
 
 def _on_levels(model: SampledModel) -> set[str]:

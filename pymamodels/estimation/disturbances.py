@@ -34,7 +34,7 @@ class Augmentation:
     """B_d and C_d for one model, checked at its nominal steady state.
 
     Attributes:
-        transition: The model's A, linearized over one sample.
+        transition: The model's A, linearized over one sample, as if its totals settled at once.
         observation: The model's C.
         scales: The size of each disturbance that moves the states or outputs by their own scales
             in one sample.
@@ -46,8 +46,11 @@ class Augmentation:
         # A flow that starts out shut would make the process look like an integrator.
         conditions = next((each for each, _, _ in regular_rests(model)), model.nominal)
         sample = model.advance(point, conditions)
-        self.transition = sample.derivative("states", "start")
-        self.observation = model.observe(point, conditions).derivative("outputs", "start")
+        self.transition = model.settling_part(sample.derivative("states", "start"))
+        now = model.observe(point, conditions)
+        self.observation = now.derivative("outputs", "start")
+        self._reads = now.derivative("signals", "start") * model.scales.states
+        self._reads /= model.scales.outputs[:, None]
         size = len(point)
         self._row_scales = np.concatenate([model.scales.states, model.scales.outputs])
         self._plain = np.vstack([self.transition, self.observation])
@@ -81,8 +84,9 @@ class Augmentation:
     def _observable_columns(self) -> Array:
         """A disturbance per output: on the states that it reads, or else wherever it shows."""
         outputs, states = self.observation.shape
-        read = np.vstack([np.linalg.pinv(self._plain[states:]), np.zeros((outputs, outputs))])
-        candidates = np.hstack([read, np.eye(states + outputs)]) * self._row_scales[:, None]
+        read = np.vstack([np.linalg.pinv(self._reads), np.zeros((outputs, outputs))])
+        own = np.r_[: len(self.process.equations.rates), states : states + outputs]
+        candidates = np.hstack([read, np.eye(states + outputs)[:, own]]) * self._row_scales[:, None]
         chosen = candidates[:, :0]
         for candidate in candidates.T:
             trial = np.column_stack([chosen, candidate])

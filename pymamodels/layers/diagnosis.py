@@ -81,7 +81,7 @@ def _locate(layer: Layer, constraint: Any) -> tuple[Stage | None, float]:
 def _share(layer: Layer, point: int) -> float:
     if layer.process.kind != "continuous" or not point:
         return float(point)
-    return float(layer.sampled.collocation.shares[point - 1])
+    return float(layer.stages[0].shares[point - 1])
 
 
 def _place(layer: Layer, stage: Stage | None, share: float) -> str:

@@ -16,10 +16,12 @@ from pymamodels.errors import InputError, SolveError
 from pymamodels.internals import set_variables, stored_value
 from pymamodels.layers.layer import Layer
 from pymamodels.layers.terms.batch import BatchEnd
+from pymamodels.layers.terms.between import BetweenSamples
 from pymamodels.layers.trajectories import first_point, point_within, time_series, trajectory
 from pymamodels.layers.values import assign, row_of, settable, values_of
 from pymamodels.stages.sampled import SampledModel
 from pymamodels.stages.stage import Named, Point, Ports, SampleStage, Stage
+from pymamodels.storage.saved import Saved
 
 
 class Horizon(Layer):
@@ -36,7 +38,7 @@ class Horizon(Layer):
         nominal: The scenario whose inputs are the plan.
     """
 
-    remembered = ("last_start", "usual_iterations", "usual_cost")
+    remembered = ("last_start", "usual_iterations", "usual_cost", "limited_between")
 
     def __init__(
         self, model: SampledModel, horizon: int, control_horizon: int | None, name: str
@@ -50,6 +52,7 @@ class Horizon(Layer):
         self.parents: dict[Any, Any] = {}
         self.leaves: list[Any] = []
         self.batch: BatchEnd | None = None
+        self.between = BetweenSamples(self)
         self.initial_state = pyo.Var(list(process.state_names))
         assign(self.initial_state, process.initial_states)
         self.initial_state.fix()
@@ -62,6 +65,26 @@ class Horizon(Layer):
     def is_given_its_start(self) -> bool:
         """False for a ring, which chooses its own."""
         return all(state.fixed for state in self.initial_state.values())
+
+    def upgrade_state(self, saved: Saved) -> None:
+        """The rows that the run had added must be there before their values are loaded."""
+        self.limit_between_samples(saved.pop("limited_between", []))
+
+    @property
+    def limited_between(self) -> list[str]:
+        """The limits that have rows between the samples too."""
+        return list(self.between.awake)
+
+    def limit_between_samples(self, names: Iterable[str] | None = None) -> None:
+        """Make these limits, by default all, hold between the samples of a continuous model too.
+
+        A controller does so by itself for each limit that a plan would break there.
+        """
+        self.between.add_all(self.process.limits if names is None else names)
+
+    def nodes_on_the_way(self) -> Iterable[Any]:
+        """The nodes in whose stages the limits are to hold all the time."""
+        return self.stage_at
 
     def grow(self, parents: Mapping[Any, Any]) -> None:
         """Add the inputs, and a stage for each node in `parents`, which gives the one before it."""

@@ -184,6 +184,10 @@ class Layer(StagedBlock):
         scale = self.sampled.scales.cost
         self.objective = pyo.Objective(expr=(self.economics + self.penalty) / scale)
 
+    def add_penalty(self, cost: Any) -> None:
+        """Add a cost of the layer's own to `penalty`, after the objective has been set."""
+        self.penalty.set_value(self.penalty.expr + cost)
+
     def set_time(self, step: float) -> None:
         """Tell the schedules of the setpoints which sample it is. A controller does so itself."""
         self.setpoint_term.set_time(step)

@@ -3,6 +3,8 @@
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 from pymamodels.checks import Array
 from pymamodels.layers.chain import Chain
 from pymamodels.layers.values import assign, settable
@@ -21,12 +23,22 @@ def modified_names(process: Process) -> dict[str, tuple[str, ...]]:
     }
 
 
+def felt_states(process: Process) -> tuple[str, ...]:
+    """The states on which a sample's outcome depends: all but the registers that only wait."""
+    equations, felt = process.equations, set(process.equations.rates)
+    for name, line in equations.lines.items():
+        if name not in equations.undelayed:
+            felt.update(line.registers[-2 : None if line.share else -1])
+    return tuple(name for name in process.state_names if name in felt)
+
+
 class ModifiedChain(Chain):
     """A chain whose dynamics, outputs, limited quantities and cost get an affine correction.
 
     For each kind (`state`, `output`, `limit`, `cost`) it holds the parameters
     `<kind>_shift[step, name]` and `<kind>_slope[step, name, by]`, which start at zero. `by` names
     a state at the step's start or an input. With `slopes=False` it holds only the shifts.
+    A late reading is corrected where it is taken, in the first register of its line.
     """
 
     def __init__(
@@ -42,11 +54,21 @@ class ModifiedChain(Chain):
         super().__init__(model, steps, control_horizon, name)
 
     def add_settings(self) -> None:
-        steps, by = range(self.horizon), self.process.state_names + self.process.input_names
-        for kind, names in modified_names(self.process).items():
+        process, steps, equations = self.process, range(self.horizon), self.process.equations
+        self._by = felt_states(process) + process.input_names
+        taken = {equations.lines[name].registers[0] for name in equations.undelayed}
+        self._names = modified_names(process)
+        self._names["state"] = tuple(
+            n for n in process.state_names if n in {*equations.rates, *taken}
+        )
+        for kind, names in self._names.items():
             self.add_component(f"{kind}_shift", settable(steps, names))
             if self.has_slopes:
-                self.add_component(f"{kind}_slope", settable(steps, names, by))
+                self.add_component(f"{kind}_slope", settable(steps, names, self._by))
+        self._columns = np.isin(process.state_names + process.input_names, self._by)
+        self._rows = {
+            k: np.isin(all_, self._names[k]) for k, all_ in modified_names(process).items()
+        }
 
     def ports(self, step: int, start: Named) -> Ports:
         ports = super().ports(step, start)
@@ -71,18 +93,19 @@ class ModifiedChain(Chain):
     def set_modifiers(self, shifts: Array, slopes: Array) -> None:
         """Take `shifts[step, row]` and `slopes[step, row, by]`; see `modified_names` for rows."""
         first = 0
-        for kind, names in modified_names(self.process).items():
-            rows = slice(first, first := first + len(names))
-            assign(self.component(f"{kind}_shift"), shifts[:, rows])
+        for kind, kept in self._rows.items():
+            rows = slice(first, first := first + len(kept))
+            assign(self.component(f"{kind}_shift"), shifts[:, rows][:, kept])
             if self.has_slopes:
-                assign(self.component(f"{kind}_slope"), slopes[:, rows])
+                assign(
+                    self.component(f"{kind}_slope"), slopes[:, rows][:, kept][..., self._columns]
+                )
 
     def _modified(self, kind: str, step: int, ports: Ports, plain: Named) -> dict[str, Any]:
         shift, slope = self.component(f"{kind}_shift"), self.component(f"{kind}_slope")
-        point = {**ports.start, **ports.inputs} if self.has_slopes else {}
-        return {
-            name: value
-            + shift[step, name]
-            + sum(slope[step, name, by] * member for by, member in point.items())
+        point, by = {**ports.start, **ports.inputs}, self._by if self.has_slopes else ()
+        return dict(plain) | {
+            name: value + shift[step, name] + sum(slope[step, name, n] * point[n] for n in by)
             for name, value in plain.items()
+            if name in self._names[kind]
         }

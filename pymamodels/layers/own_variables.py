@@ -1,5 +1,7 @@
 """Keep the variables of the user's own model out of a layer."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import pyomo.environ as pyo
@@ -39,6 +41,15 @@ class OwnVariables:
         """From now on, any change of a constraint or of the objective is the user's."""
         self._built = self.checked = [member.expr for member in self.members()]
         self._snapshot = Snapshot()
+
+    @contextmanager
+    def building(self) -> Iterator[None]:
+        """What the layer adds to itself meanwhile is not the user's."""
+        before = {id(member.expr) for member in self.members()}
+        was_extended = self._built is not None and before != set(map(id, self._built))
+        yield
+        if self._built is not None and not was_extended:
+            self.note_built()
 
     @property
     def is_extended(self) -> bool:

@@ -91,7 +91,7 @@ def _outside(layer: Layer) -> list[Fence]:
     is_physical, is_false = beyond(domain.physical), beyond(domain.bounds)
     # Only where a state first leaves does it show whether the process itself would cross there.
     is_false &= is_false.cumsum(axis=0) == 1
-    if start := layer.stages[0].ports.start:
+    if len(start := layer.stages[0].ports.start) == len(names):
         is_false &= np.clip(values_of(start), *domain.bounds) == values_of(start)
     for row in np.flatnonzero(is_false.any(axis=1)):
         is_false[row] &= domain.trespassers(ends[row], _conditions(layer, layer.stages[row]))

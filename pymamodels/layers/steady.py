@@ -25,6 +25,7 @@ class SteadyLayer(Layer):
 
     It holds the variable `input[name]`, the parameter `disturbance[name]` and the block `stage`.
     With integrating levels or conserved quantities it also holds the components of `Balances`.
+    Totals and clocks go on from the parameter `total_now[name]`.
 
     Attributes:
         looks_ahead: Its setpoints are those of so many samples from now.
@@ -35,6 +36,10 @@ class SteadyLayer(Layer):
         process, self.ends, self.looks_ahead = self.process, [0], 0
         self.disturbance = settable(process.disturbance_names, value=process.initial_disturbances)
         self.add_inputs("input")
+        if process.running:
+            self.total_now = settable(
+                process.running, value=process.initial_states[model.is_running]
+            )
         # At a flow that starts out shut any state is at rest, and a solver would stay there.
         if rest := next(regular_rests(model), None):
             assign(self.input, rest[0].inputs)
@@ -49,7 +54,9 @@ class SteadyLayer(Layer):
         super().set_objective(economics, penalty + self.balances.penalty)
 
     def keep_levels(self, states: Array) -> None:
-        """Take the conserved quantities from `states`, and aim at the last solution's levels."""
+        """Take the totals and what is conserved from `states`, and aim at the last levels."""
+        if self.process.running:
+            assign(self.total_now, states[self.sampled.is_running])
         if levels := self.sampled.levels:
             aimed = values_of(self.stages[0].end) if self.is_warm else states
             assign(self.level_aim, levels.blend(states, aimed))
@@ -59,7 +66,8 @@ class SteadyLayer(Layer):
 
     def ports(self) -> Ports:
         """What the stage is wired to."""
-        return self.ports_for(dict(self.input.items()), dict(self.disturbance.items()), {})
+        totals = {name: self.total_now[name] for name in self.process.running}
+        return self.ports_for(dict(self.input.items()), dict(self.disturbance.items()), totals)
 
     def samples_to(self, node: Any) -> tuple[int, int]:
         return self.looks_ahead, self.looks_ahead

@@ -12,6 +12,7 @@ from pymamodels.checks import by_name, finite
 from pymamodels.errors import InputError, SolveError
 from pymamodels.layers.staged import StagedBlock
 from pymamodels.layers.values import values_of
+from pymamodels.stages.collocation import lagrange_weights
 from pymamodels.stages.stage import Named, Point, Stage
 
 _DIGITS = 6  # `pyomo.dae` rounds its time points to these.
@@ -22,28 +23,26 @@ def point_within(layer: StagedBlock, stage: Stage, share: float) -> Point:
     process, grid = layer.process, layer.sampled.collocation
     if process.kind != "continuous" or share >= 1:
         return stage.points[-1]
-    if (nearest := np.abs(grid.shares - share)).min() < 1e-12:
+    if (nearest := np.abs(stage.shares - share)).min() < 1e-12:
         return stage.points[int(nearest.argmin())]
-    element, place = divmod(share * grid.elements, 1)
-    first = int(element) * grid.degree
+    element = int(np.searchsorted(stage.edges, share, side="right")) - 1
+    place = (share - stage.edges[element]) / np.diff(stage.edges)[element]
+    first = element * grid.degree
     points = stage.points[first : first + grid.degree]
     start = stage.points[first - 1].states if first else stage.ports.start
     rates = [{n: p.build(node) for n, node in process.equations.rates.items()} for p in points]
+    own = [{name: each[name] for name in rates[0]} for each in (start, *(p.states for p in points))]
     return Point(
         process,
         stage.ports,
-        _interpolated([0.0, *grid.points], [start, *(each.states for each in points)], place),
+        {**points[0].states, **_interpolated([0.0, *grid.points], own, place)},
         _interpolated(grid.points.tolist(), rates, place),
         _interpolated(grid.points.tolist(), [each.algebraics for each in points], place),
     )
 
 
 def _interpolated(places: Sequence[float], values: Sequence[Named], at: float) -> Named:
-    weights = [
-        float(np.prod([(at - other) / (own - other) for other in places if other != own]))
-        for own in places
-    ]
-    pairs = list(zip(weights, values, strict=True))
+    pairs = list(zip(lagrange_weights(places, at), values, strict=True))
     return {name: sum(weight * each[name] for weight, each in pairs) for name in values[0]}
 
 
@@ -54,7 +53,7 @@ def first_point(layer: StagedBlock, stage: Stage) -> Point:
         return stage.points[0]
     with suppress(SolveError):
         now = layer.sampled.observe(values_of(start), layer.conditions_at(stage.ports))
-        rates = by_name(start, now.variables[: len(start)])
+        rates = by_name(process.equations.rates, now.variables[: len(process.equations.rates)])
         algebraics = by_name(process.algebraic_names, now.algebraics)
         return Point(process, stage.ports, start, rates, algebraics)
     return point_within(layer, stage, 0.0)
@@ -104,10 +103,9 @@ def _own_grid(layer: StagedBlock) -> tuple[list[Any], list[float]]:
     if layer.process.kind != "continuous":
         steps = range(layer.horizon + 1)
         return [first + each for each in steps], list(steps)
-    grid = layer.sampled.collocation
-    samples = [0.0, *np.add.outer(np.arange(layer.horizon), grid.shares).ravel().tolist()]
-    elements = first + step / grid.elements * np.arange(layer.horizon * grid.elements + 1)
-    edges = np.round(elements, _DIGITS)
+    grid, stage, starts = layer.sampled.collocation, layer.stages[0], np.arange(layer.horizon)
+    samples = [0.0, *np.add.outer(starts, stage.shares).ravel().tolist()]
+    edges = np.round(first + step * np.append(0, np.add.outer(starts, stage.edges[1:])), _DIGITS)
     inner = edges[:-1, None] + np.diff(edges)[:, None] * grid.points
     return [first, *(round(each, _DIGITS) for each in inner.ravel().tolist())], samples
 

@@ -36,8 +36,12 @@ class Solving(Layered):
         layer = solver.block
         was_warm = layer.is_warm
         self._start_solve(solver)
+        if isinstance(layer, Horizon):
+            layer.between.note_start()
         self._solve_on_branch(solver)
         if isinstance(layer, Horizon):
+            while layer.between.wake():
+                self._solve_on_branch(solver)
             self._planners += [solver] * (solver not in self._planners)
             note_outcome(solver, was_warm)
         solver.block.limit_term.insist_on_ranks(lambda: self._solve_on_branch(solver))

@@ -35,6 +35,7 @@ def with_free_constants(process: Process) -> Process:
         return {name: rewritten[root] for name, root in roots.items()}
 
     residuals, outputs = rewrite(equations.residuals), rewrite(equations.outputs)
+    undelayed = rewrite(equations.undelayed)
     parameters = equations.parameters | {f"the number {v!r}": s for v, s in numbers.items()}
     twin = copy.copy(process)
     twin.equations = replace(
@@ -43,6 +44,7 @@ def with_free_constants(process: Process) -> Process:
         parameters=parameters,
         residuals=residuals,
         outputs=outputs,
+        undelayed=undelayed,
         cost=graph.zero,
         limited={},
     )

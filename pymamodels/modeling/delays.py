@@ -1,109 +1,75 @@
-"""Dead time on inputs, disturbances and outputs, as further states."""
+"""Dead time on inputs, disturbances and outputs, as a shift register at a given sample time.
+
+An input is constant over each sample, and an output is read once in each. So a few past values
+represent a dead time exactly, also one that is no whole number of samples (Åström and Wittenmark
+1997, section 2.3).
+"""
 
 import math
 from collections.abc import Mapping
 from dataclasses import replace
-from functools import cache
 
-import numpy as np
+from pymamodels.checks import not_negative
+from pymamodels.errors import InputError
+from pymamodels.modeling.corrections import in_terms_of_outputs
+from pymamodels.modeling.equations import Equations, Line
 
-from pymamodels.checks import Array, by_name, count, not_negative
-from pymamodels.modeling.equations import Equations
-from pymamodels.modeling.graph import Graph
-
-_ORDER = 6  # Behind a lag of a third of the dead time, a step then errs by 3% at most.
-
-
-def read_delays(given: Mapping[str, float], kind: str) -> dict[str, float]:
-    """The delays that matter. At steady state none does."""
-    check = (lambda at, n: count(at, n, least=0)) if kind == "discrete" else not_negative
-    delays = {name: check(f"delays[{name!r}]", each) for name, each in given.items()}
-    return {name: each for name, each in delays.items() if each and kind != "steady"}
+_DIGITS = 9  # A delay of whole samples must not seem to have a remainder.
+LONGEST = 500
+"""In samples. A plan must outlast an input's delay, so its size grows with the square of that."""
 
 
-def with_delays(
-    equations: Equations, delays: Mapping[str, float]
-) -> tuple[Equations, dict[str, tuple[str, float]]]:
-    """The delayed process, and each new state as a signal's name and its multiple at rest.
-
-    The equations feel an input or a disturbance late; what it costs is paid at once. An output is
-    read late, but the economics and the limits see it at once. A discrete-time model gets a state
-    for each sample, a continuous one a Padé approximation.
-    """
-    graph, at_rest = equations.graph, dict[str, tuple[str, float]]()
-    drivers = equations.inputs | equations.disturbances
-    lines = replace(equations, states={}, rates={}, residuals={})
-    # The inputs go first, since an output may depend on one.
-    for name in sorted(delays, key=lambda each: each not in drivers):
-        signal = drivers[name] if name in drivers else equations.outputs[name]
-        transition, effect, reading = _line(equations.kind, delays[name])
-        names = [f"{name}.delayed[{place}]" for place in range(1, len(effect) + 1)]
-        states = [graph.symbol(("value", each)) for each in names]
-        for state, node, row, gain in zip(names, states, transition, effect, strict=True):
-            lines.states[state], lines.rates[state] = node, graph.symbol(("rate", state))
-            following = _weighted(graph, np.append(row, gain), [*states, signal])
-            lines.residuals[state] = graph.difference(lines.rates[state], following)
-        is_discrete = equations.kind == "discrete"
-        to_rest = np.linalg.inv(is_discrete * np.eye(len(names)) - transition)
-        at_rest |= {state: (name, each) for state, each in by_name(names, to_rest @ effect).items()}
-        late = _weighted(graph, reading, states)
-        if name in drivers:
-            felt = equations.substituted({signal: late})
-            equations = replace(equations, residuals=felt.residuals, outputs=felt.outputs)
-        else:
-            gains = by_name(names, reading @ to_rest)
-            equations = replace(
-                equations,
-                outputs=equations.outputs | {name: late},
-                undelayed=equations.undelayed | {name: signal},
-                line_gains=equations.line_gains | {name: gains},
+def read_delays(given: Mapping[str, float], is_in_samples: bool) -> dict[str, float]:
+    """The delays other than zero."""
+    delays = {name: not_negative(f"delays[{name!r}]", each) for name, each in given.items()}
+    for name, delay in delays.items():
+        if is_in_samples and round(delay, _DIGITS) % 1:
+            raise InputError(
+                f"delays[{name!r}]: got {delay:g}, but a model without continuous time counts "
+                "its delays in samples. Pass a whole number."
             )
-    joined = {part: getattr(equations, part) | getattr(lines, part) for part in _PARTS}
-    return replace(equations, **joined), at_rest
+    return {name: round(x) if is_in_samples else x for name, x in delays.items() if x}
 
 
-_PARTS = ("states", "rates", "residuals")
+def in_samples(delay: float, sample_time: float) -> float:
+    """The length of a delay, which may have a fraction."""
+    return round(delay / sample_time, _DIGITS)
 
 
-def _weighted(graph: Graph, weights: Array, nodes: list[int]) -> int:
-    pairs = zip(weights.tolist(), nodes, strict=True)
-    return graph.add("sum", *(graph.add("product", graph.constant(w), n) for w, n in pairs if w))
+def with_lines(equations: Equations, samples: Mapping[str, float]) -> Equations:
+    """The process with a `Line` for each delay, given in samples.
+
+    The equations, the outputs and the limits on the process feel an input or a disturbance late.
+    What it costs is paid at once, and a limit on such drivers alone holds at once. An output is
+    read late, but the economics and the limits see it at once.
+    """
+    graph, drivers = equations.graph, equations.inputs | equations.disturbances
+    lines = {name: _line(name, each, name in drivers) for name, each in samples.items()}
+    registers = {r: graph.symbol(("value", r)) for line in lines.values() for r in line.registers}
+    last = {name: registers[line.registers[-1]] for name, line in lines.items()}
+    late = {drivers[name]: last[name] for name in lines if name in drivers}
+    felt, given = equations.substituted(late), {*drivers.values(), *equations.parameters.values()}
+    return replace(
+        felt,
+        states=equations.states | registers,
+        lines=lines,
+        outputs=felt.outputs | {name: last[name] for name in lines if name not in drivers},
+        undelayed={name: felt.outputs[name] for name in lines if name not in drivers},
+        cost=in_terms_of_outputs(replace(equations, limited={}), late).cost,
+        limited={
+            name: node if graph.symbols(node) <= given else felt.limited[name]
+            for name, node in equations.limited.items()
+        },
+    )
 
 
-def _line(kind: str, delay: float) -> tuple[Array, Array, Array]:
-    """A, B and C of a delay line."""
-    if kind == "discrete":
-        unit = np.eye(int(delay))
-        return np.eye(int(delay), k=-1), unit[0], unit[-1]
-    transition, effect, reading = _pade()
-    return transition / delay, effect / delay, reading
-
-
-@cache
-def _pade() -> tuple[Array, Array, Array]:
-    """The (n - 1, n) approximation of a unit delay, with states that all rest at the signal."""
-    lower, upper = _ORDER - 1, _ORDER
-
-    def coefficients(degree: int, sign: int) -> Array:
-        terms = [
-            sign**k * math.comb(degree, k) / math.perm(lower + upper, k) for k in range(degree + 1)
-        ]
-        return np.array(terms[::-1])
-
-    above, below = coefficients(lower, -1), coefficients(upper, 1)
-    transition, effect, reading = np.zeros((upper, upper)), np.zeros(upper), np.zeros(upper)
-    for pair, pole in enumerate(root for root in np.roots(below) if root.imag > 0):
-        # Each pair of poles is a lag of second order. Its second state leads its first.
-        residue, size = np.polyval(above, pole) / np.polyval(np.polyder(below), pole), abs(pole)
-        block = slice(2 * pair, 2 * pair + 2)
-        transition[block, block] = [
-            [-size, size],
-            [-2 * size - 2 * pole.real, size + 2 * pole.real],
-        ]
-        effect[2 * pair + 1] = size
-        of_rate, of_value = (
-            2 * residue.real / size,
-            -2 * (residue * pole.conjugate()).real / size**2,
+def _line(name: str, samples: float, is_driver: bool) -> Line:
+    if samples > LONGEST:
+        raise InputError(
+            f"delays[{name!r}]: it is {samples:,.0f} samples long, and a controller can hold "
+            f"{LONGEST}. Check its unit of time, or pass a longer sample_time."
         )
-        reading[block] = of_value - of_rate, of_rate
-    return transition, effect, reading
+    whole = math.floor(samples)
+    fraction = round(samples - whole, _DIGITS)
+    registers = tuple(f"{name}.delayed[{place}]" for place in range(1, whole + 2))
+    return Line(registers, fraction if is_driver else round(1 - fraction, _DIGITS))

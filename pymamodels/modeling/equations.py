@@ -2,10 +2,26 @@
 
 from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, field, replace
-from typing import Self
+from functools import cached_property
+from typing import NamedTuple, Self
 
 from pymamodels.modeling.graph import Graph
 from pymamodels.modeling.timeline import Kind
+
+
+class Line(NamedTuple):
+    """The shift register of one delayed signal.
+
+    Once in each sample its first register takes the signal, and each other one the value of the
+    one before it. The last one is what the equations feel of a driver, or the reading of an output.
+
+    Attributes:
+        registers: The names of its states, from the latest value to the oldest.
+        share: The part of the sample that has passed when it shifts.
+    """
+
+    registers: tuple[str, ...]
+    share: float
 
 
 @dataclass(frozen=True)
@@ -15,8 +31,8 @@ class Equations:
     `cost` and `limited` are written in terms of `corrected_outputs` wherever they can be, so that
     a correction of the outputs reaches the economics and the limits. `decided` holds the algebraic
     variables that need no correction, because the inputs and disturbances alone give them.
-    For each delayed output, `undelayed` holds the signal that enters its line, and `line_gains`
-    what a unit added to the rate of each of the line's states adds to the reading at rest.
+    The registers of the `lines` come last among the `states`, and have no rates. For each delayed
+    output, `undelayed` holds the signal that enters its line.
     """
 
     graph: Graph
@@ -34,12 +50,21 @@ class Equations:
     limited: dict[str, int]
     decided: frozenset[int] = frozenset()
     undelayed: dict[str, int] = field(default_factory=dict)
-    line_gains: dict[str, dict[str, float]] = field(default_factory=dict)
+    lines: dict[str, Line] = field(default_factory=dict)
 
     @property
     def present_outputs(self) -> dict[str, int]:
         """The outputs without their delays, which are what `corrected_outputs` stand for."""
         return self.outputs | self.undelayed
+
+    @cached_property
+    def registers(self) -> dict[str, str]:
+        """The name of the line that each register belongs to."""
+        return {register: name for name, line in self.lines.items() for register in line.registers}
+
+    def signal(self, line: str) -> int:
+        """What enters a line."""
+        return (self.inputs | self.disturbances | self.undelayed)[line]
 
     def output_of_state(self) -> dict[str, str]:
         """The name of the output that measures a state itself, for each such state."""
@@ -77,6 +102,12 @@ class Equations:
         nodes = [self.cost, *self.limited.values()] if nodes is None else nodes
         read = set().union(*map(self.graph.symbols, nodes))
         return [node in read for node in self.corrected_outputs.values()]
+
+    def acting_disturbances(self) -> list[bool]:
+        """For each disturbance, whether anything but the cost reads it. If not, it is a price."""
+        parts = self.residuals, self.present_outputs, self.limited
+        read = set().union(*(self.graph.symbols(node) for part in parts for node in part.values()))
+        return [node in read or name in self.lines for name, node in self.disturbances.items()]
 
     def unmeasured_in(self, node: int) -> list[str]:
         """The states and algebraic variables in `node` that no output correction reaches."""

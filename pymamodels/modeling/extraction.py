@@ -80,6 +80,11 @@ class Extraction:
         )
         self._has_roles = not self.problems
         self.symbols = Symbols(self.families, held=self.role_of)
+        self.symbols.metered = {
+            self.timeline.locate(each)[0]
+            for each in members_of(self._entries["outputs"])
+            if each.is_named_expression_type() and each.parent_block() is not None
+        }
         self.graph = self.symbols.graph
         self.reader = Reader(self.symbols, self.problems, left_out)
 

@@ -73,7 +73,7 @@ class Graph:
         if operation == "sum" or (operation == "product" and self.zero not in arguments):
             neutral = self.zero if operation == "sum" else self.one
             arguments = tuple(each for each in arguments if each != neutral)
-            if len(arguments) < 2:
+            if not arguments or (len(arguments) == 1 and detail is None):
                 return arguments[0] if arguments else neutral
         elif operation == "product" or (
             operation in ("negation", "quotient") and arguments[0] == self.zero
@@ -93,40 +93,50 @@ class Graph:
     def symbol(self, key: Hashable) -> int:
         return self.add("symbol", detail=key)
 
+    def marked(self, node: int, mark: str) -> int:
+        """A node with the value of `node`, which `substitute` can tell from it."""
+        return self.add("sum", node, detail=mark)
+
     def difference(self, left: int, right: int) -> int:
         return self.add("sum", left, self.add("negation", right))
 
     def read(
-        self, expression: Any, node_of_leaf: Callable[[Any], int], on_named: Callable[[Any], Any]
+        self,
+        expression: Any,
+        node_of_leaf: Callable[[Any], int],
+        node_of_named: Callable[[Any, int], int] = lambda _, node: node,
     ) -> int:
         """Add a Pyomo expression.
 
-        `node_of_leaf` places its variables and mutable parameters, and `on_named` is shown each
-        `Expression` within it.
+        `node_of_leaf` places its variables and mutable parameters, and `node_of_named` each
+        `Expression` within it, given the node of its content.
         """
 
         def enter(_parent: Any, child: Any, _position: int) -> tuple[bool, int | None]:
             if type(child) in native_types:
                 is_float = isinstance(child, float)
                 return False, self.constant(float(child) if is_float else child)
-            if child.is_named_expression_type():
-                on_named(child)
+            if child.is_named_expression_type() and child.expr is None:
+                raise InputError(f"model: the Expression {child.name} is empty. Give it a value.")
             if child.is_expression_type():
                 return True, None
             if is_changeable(child):
                 return False, node_of_leaf(child)
             return False, self.constant(pyo.value(child))
 
+        def leave(node: Any, arguments: list[int]) -> int:
+            if node.is_named_expression_type():
+                return node_of_named(node, arguments[0])
+            return self._read_operation(node, arguments)
+
         visitor = expr.StreamBasedExpressionVisitor(
             initializeWalker=lambda root: enter(None, root, 0),
             beforeChild=enter,
-            exitNode=self._read_operation,
+            exitNode=leave,
         )
         return int(visitor.walk_expression(expression))
 
     def _read_operation(self, node: Any, arguments: list[int]) -> int:
-        if node.is_named_expression_type():
-            return arguments[0]
         for pyomo_type, operation in _OPERATION_OF_TYPE:
             if isinstance(node, pyomo_type):
                 return self.add(operation, *arguments)
@@ -140,7 +150,7 @@ class Graph:
             return reduce(partial(self._extreme, isinstance(node, MaxExpression)), arguments)
         if (plain := written_out(node)) is not None:
             places = dict(zip(map(id, plain[0]), arguments, strict=False))
-            return self.read(plain[1], partial(_argument, node, places), id)
+            return self.read(plain[1], partial(_argument, node, places))
         if isinstance(node, expr.ExternalFunctionExpression):
             self._externals[id(function_of(node))] = node
             return self.add("external", *arguments, detail=id(function_of(node)))

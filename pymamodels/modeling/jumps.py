@@ -2,10 +2,9 @@
 
 from typing import NamedTuple
 
-from scipy.sparse.csgraph import maximum_bipartite_matching
-
+from pymamodels.modeling.dependence import Dependence
 from pymamodels.modeling.equations import Equations
-from pymamodels.modeling.structure import incidence, unknowns_of
+from pymamodels.modeling.structure import unknowns_of
 
 
 class Jumps(NamedTuple):
@@ -24,23 +23,18 @@ class Jumps(NamedTuple):
 
 def find_jumps(equations: Equations) -> Jumps:
     """Follow each limited quantity back through the equations that give it at one instant."""
-    jumps, graph = Jumps(set(), set(), set()), equations.graph
-    if not equations.limited or not equations.states:
+    jumps = Jumps(set(), set(), set())
+    if not equations.limited or not equations.rates:
         return jumps
-    unknowns, residuals = list(unknowns_of(equations).values()), list(equations.residuals.values())
-    rows = maximum_bipartite_matching(incidence(graph, residuals, unknowns).tocsr())
-    outputs = {
-        equations.corrected_outputs[name]: n for name, n in equations.present_outputs.items()
-    }
-    given_by = {each: residuals[row] for each, row in zip(unknowns, rows, strict=True)} | outputs
+    dependence, unknowns = Dependence(equations), unknowns_of(equations).values()
+    states = [equations.states[name] for name in equations.rates]
+    # What arrives through a delay jumps as an input does.
+    jumping = {*equations.inputs.values(), *equations.rates.values(), *equations.states.values()}
     for name, node in equations.limited.items():
-        behind, pending = set[int](), graph.symbols(node)
-        while pending:
-            behind.add(symbol := pending.pop())
-            pending |= graph.symbols(given_by.get(symbol, symbol)) - behind
-        if behind.isdisjoint(equations.states.values()):
+        behind = dependence.now(node)
+        if behind.isdisjoint(states):
             continue
-        if not behind.isdisjoint([*equations.inputs.values(), *equations.rates.values()]):
+        if not behind.isdisjoint(jumping.difference(states)):
             jumps.with_inputs.add(name)
         elif not behind.isdisjoint(equations.disturbances.values()):
             jumps.with_disturbances.add(name)

@@ -3,16 +3,16 @@
 import copy
 import math
 import warnings
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import Any, Literal, Self
 
 import numpy as np
 from pyomo.core.base.block import BlockData
 
-from pymamodels.checks import Array, check_mapping, check_names, finite, instance
+from pymamodels.checks import Array, by_name, check_mapping, check_names, finite, instance
 from pymamodels.errors import InputError
 from pymamodels.modeling.corners import with_round_corners
-from pymamodels.modeling.delays import read_delays, with_delays
+from pymamodels.modeling.delays import in_samples, read_delays, with_lines
 from pymamodels.modeling.description import Description, describe
 from pymamodels.modeling.extraction import Extraction, Roles
 from pymamodels.modeling.families import Family
@@ -54,13 +54,17 @@ class Process:
             steady state of the initial inputs. The default is "values", unless the model fixes
             every derivative at zero there, or is a flowsheet whose holdups were never set.
         units: Unit labels for plots by name, also for "time" and "profit" or "cost".
-        delays: The dead time of some inputs, disturbances or outputs: in the model's unit of time,
-            or in samples if it is discrete. A laboratory's result is a delayed output.
+        delays: The dead time of some inputs, disturbances or outputs: in the model's unit of time
+            if that is continuous, and otherwise in samples. A laboratory's result is a delayed
+            output.
 
     Attributes:
-        as_written: The process that a `Simulator` runs. Controllers get rounded corners, and states
-            for the delays.
+        as_written: The process that a `Simulator` runs. Controllers get rounded corners.
+        running: In a controller's own copy, the states that only accumulate, as totals and clocks
+            do. Nothing brings them to rest.
     """
+
+    running: tuple[str, ...] = ()
 
     def __init__(
         self,
@@ -113,8 +117,9 @@ class Process:
         self._read_units(found, units)
         signals = self.input_names + self.disturbance_names + self.output_names
         named = self.source.mapping("delays", delays, signals)
-        self.delays = read_delays(named, self.kind)
-        self._adapt_to_solvers(first)
+        self._has_clock = found.timeline.kind == "continuous"
+        self.delays = read_delays(named, is_in_samples=not self._has_clock)
+        self._round_corners(first)
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Self:
         # Nothing changes a process, so a cloned layer can share it.
@@ -140,8 +145,51 @@ class Process:
         changed = copy.copy(self)
         changed.first_values = self.first_values | changes
         changed.parameter_values = np.array([changed.first_values[n] for n in self.parameter_names])
-        is_as_written = self.as_written is self
-        changed.as_written = changed if is_as_written else self.as_written.with_parameters(changes)
+        for form in ("as_written", "_unsampled"):
+            own = getattr(self, form)
+            setattr(changed, form, changed if own is self else own.with_parameters(changes))
+        return changed
+
+    def delays_in_samples(self, sample_time: float) -> dict[str, float]:
+        """The `delays` at this sample time, which may leave fractions."""
+        unit = sample_time if self._has_clock else 1.0
+        return {name: in_samples(delay, unit) for name, delay in self.delays.items()}
+
+    def without_delays(self) -> "Process":
+        """The same process, as if it had no dead time."""
+        if not self.delays:
+            return self._unsampled
+        plain = copy.copy(self._unsampled)
+        plain.delays, plain._unsampled = {}, plain
+        plain.as_written = plain if self.as_written is self else self.as_written.without_delays()
+        return plain
+
+    def sampled(self, sample_time: float) -> "Process":
+        """The same process, with further states that hold its delayed signals' last samples."""
+        if not self.delays:
+            return self._unsampled
+        own = copy.copy(self._unsampled)
+        own.equations = with_lines(own.equations, own.delays_in_samples(sample_time))
+        widths = by_name(own.input_names, own.input_ranges)
+        signals = own.equations.registers
+        rests = {register: own.first_values[name] for register, name in signals.items()}
+        sizes = {
+            register: max(widths.get(name, own.magnitudes.get(name, 0)), abs(rests[register])) or 1
+            for register, name in signals.items()
+        }
+        own.state_names += tuple(rests)
+        own.initial_states = np.append(own.initial_states, list(rests.values()))
+        own.guesses, own.first_values = own.guesses | rests, own.first_values | rests
+        own.variable_bounds = own.variable_bounds | dict.fromkeys(rests, UNBOUNDED)
+        own.magnitudes = own.magnitudes | sizes
+        return own
+
+    def with_running(self, states: Collection[str]) -> Self:
+        """The same process, in which these states are `running`."""
+        if set(states) == set(self.running):
+            return self
+        changed = copy.copy(self)
+        changed.running = tuple(name for name in self.state_names if name in states)
         return changed
 
     def economic_value(self, cost: float) -> float:
@@ -215,30 +263,21 @@ class Process:
             for name, node in equations.corrected_outputs.items()
         }
 
-    def _adapt_to_solvers(self, start: Start) -> None:
+    def _round_corners(self, start: Start) -> None:
         ranges = dict(zip(self.equations.inputs.values(), self.input_ranges.tolist(), strict=True))
         rounded = with_round_corners(self.equations, self._with_outputs(start.values), ranges)
-        self.as_written = self
-        if rounded is self.equations and not self.delays:
-            return
-        self.as_written = written = copy.copy(self)
-        written.as_written = written
-        self.equations, lines = with_delays(rounded, self.delays)
-        rests = {state: share * self.first_values[of] for state, (of, share) in lines.items()}
-        widths = dict(zip(self.input_names, self.input_ranges.tolist(), strict=True))
-        sizes = {s: max(widths.get(of, 0), abs(rests[s])) or 1.0 for s, (of, _) in lines.items()}
-        self.state_names += tuple(lines)
-        self.initial_states = np.append(self.initial_states, list(rests.values()))
-        self.guesses, self.first_values = self.guesses | rests, self.first_values | rests
-        self.variable_bounds = self.variable_bounds | dict.fromkeys(lines, UNBOUNDED)
-        self.magnitudes: dict[str, float] = self.magnitudes | sizes
+        self.as_written = self._unsampled = self
+        if rounded is not self.equations:
+            self.as_written = written = copy.copy(self)
+            written.as_written = written._unsampled = written
+            self.equations = rounded
 
     def _read_scaling(self, found: Extraction, start: Start) -> None:
         width = self.input_upper - self.input_lower
         self.input_ranges: Array = np.where(
             np.isfinite(width), width, np.maximum(1.0, np.abs(self.initial_inputs))
         )
-        self.magnitudes = {}
+        self.magnitudes: dict[str, float] = {}
         families = found.states | found.algebraics
         ranges = dict(zip(self.equations.inputs.values(), self.input_ranges.tolist(), strict=True))
         sizes = sizes_from_equations(self.equations, start.values, start.sizes | ranges)

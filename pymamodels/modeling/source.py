@@ -40,6 +40,7 @@ class Source:
         self._symbols = {*roles.values(), *variables.values(), *equations.rates.values()}
         limits = {n: each.node for n, each in found.relations.items() if n in equations.limited}
         self._names = [*(roles | found.outputs).items(), *variables.items(), *limits.items()]
+        self._marks = found.symbols.marks
         self._corrected: dict[int, int] = {}
 
     def __getstate__(self) -> dict[str, Any]:
@@ -167,10 +168,15 @@ class Source:
             points.add(point)
             return self._leaf(setting, name, leaf)
 
+        def mark(named: Any, node: int) -> int:
+            is_own = self._marks and named.is_component_type() and named.parent_block() is not None
+            name = self._timeline(named).locate(named)[0] if is_own else ""
+            return graph.marked(node, name) if name in self._marks else node
+
         nodes = set()
         for member in [members[0], members[len(members) // 2], members[-1]]:
             points.clear()
-            nodes.add(graph.read(member, place, lambda _: None))
+            nodes.add(graph.read(member, place, mark))
             if len(nodes) > 1 or len(points - {None}) > 1:
                 raise InputError(
                     f"{setting}: {family} depends on time explicitly, or on several time points. "

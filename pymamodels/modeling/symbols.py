@@ -18,6 +18,8 @@ class Symbols:
 
     Attributes:
         held: The families that have a role which sets them from outside.
+        metered: The `Expression` families that are outputs.
+        marks: Those of them whose nodes are marked with their names.
         seen: The families met so far.
         named: One member of each `Expression` family met so far, by name.
         stated_starts: The first values that equations give, by family.
@@ -27,6 +29,8 @@ class Symbols:
     def __init__(self, families: Families, held: Collection[str]) -> None:
         self.graph = Graph()
         self.families, self.timeline, self.held = families, families.timeline, held
+        self.metered: set[str] = set()
+        self.marks: set[str] = set()
         self.seen: set[str] = set()
         self.named: dict[str, Any] = {}
         self.stated_starts: dict[str, int] = {}
@@ -81,7 +85,7 @@ class Symbols:
                     return anchors[name]
             return self._leaf(leaf, later)
 
-        return self.graph.read(expression, place, self._note_named)
+        return self.graph.read(expression, place, self._named)
 
     def first_value(self, name: str) -> int | None:
         """The node of a family's value at the first time point, if the model settles that."""
@@ -100,12 +104,22 @@ class Symbols:
         self.assumed_starts[name] = family.value
         return self.graph.constant(family.value)
 
-    def _note_named(self, member: Any) -> None:
+    def _note_named(self, member: Any, node: int) -> int:
         if member.is_component_type() and member.parent_block() is not None:
-            name = self.timeline.locate(member)[0]
-            if member.expr is None:
-                raise InputError(f"model: the Expression {member.name} is empty. Give it a value.")
-            self.named[name] = member
+            self.named[self.timeline.locate(member)[0]] = member
+        return node
+
+    def _named(self, member: Any, node: int) -> int:
+        """A meter on a formula of the inputs corrects what reads that `Expression`. It does not
+        correct the input itself, or another term that happens to have the same form.
+        """
+        if not member.is_component_type() or member.parent_block() is None:
+            return node
+        self.named[name := self.timeline.locate(member)[0]] = member
+        if name in self.metered and all(self.is_set(family) for _, family in self.keys(node)):
+            self.marks.add(name)
+            return self.graph.marked(node, name)
+        return node
 
     def _leaf(self, leaf: Any, later: Hashable) -> int:
         family = self.families.of(leaf)

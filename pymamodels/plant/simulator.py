@@ -75,7 +75,13 @@ class Simulator:
     ) -> None:
         process = check_process(process).as_written
         grid = Collocation(degree=4) if collocation is None else collocation
-        self.model = SampledModel(process, sample_time, collocation=grid, solver=solver)
+        self.model = SampledModel(
+            process.without_delays(),
+            sample_time,
+            collocation=grid,
+            solver=solver,
+            may_be_batch=True,
+        )
         self.process, self.sample_time = process, self.model.sample_time
         self.tolerance = fraction("tolerance", tolerance)
         self._refines = collocation is None and process.kind == "continuous"
@@ -117,11 +123,11 @@ class Simulator:
     def step(self, inputs: Mapping[str, float]) -> dict[str, float]:
         """Hold `inputs` for one sample, and return what is measured at its end."""
         conditions = self.conditions(inputs)
-        states = self._states
-        for share, felt in self._transport.pieces(conditions):
+        states, outputs = self._states, np.empty(len(self.process.output_names))
+        for share, felt, is_taken in self._transport.pieces(conditions):
             end = self._advance(states, felt, share)
-            states = end.states
-        self._arrive(conditions, end)
+            states, outputs = end.states, np.where(is_taken, end.outputs, outputs)
+        self._arrive(conditions, states, outputs)
         self.steps_taken += 1
         return self.measure()
 
@@ -148,11 +154,11 @@ class Simulator:
         return now
 
     def _advance(self, states: Array, conditions: Conditions, share: float) -> Response:
+        if self.process.kind == "steady":
+            return self.model.steady(conditions)
         if self._refines or share < 1:
             self._settle_algebraics(states, conditions)
             return integrate(self.model, states, conditions, self.tolerance, share)
-        if self.process.kind == "steady":
-            return self.model.steady(conditions)
         return self.model.advance(states, conditions)
 
     def _observe(self, states: Array, conditions: Conditions) -> Response:
@@ -183,12 +189,13 @@ class Simulator:
         conditions = self.conditions()
         if values.keys() & defaults.keys():
             self._check_start_within_bounds()
-            states = self.model.steady(conditions).states
+            rest = self.model.steady(conditions).states
+            states = np.where(self.model.is_running, process.initial_states, rest)
         else:
             states = self.model.initial_states(conditions)
         pairs = zip(process.state_names, states, strict=True)
         states = np.array([values.get(name, value) for name, value in pairs], dtype=float)
-        self._arrive(conditions, self._observe(states, conditions))
+        self._arrive(conditions, states, self._observe(states, conditions).outputs)
 
     def _check_start_within_bounds(self) -> None:
         process = self.process
@@ -199,14 +206,12 @@ class Simulator:
                     f"start: {name} = {value:g} is out of bounds. Pass {low:g} to {high:g}."
                 )
 
-    def _arrive(self, conditions: Conditions, end: Response) -> None:
-        outputs = by_name(
-            self.process.output_names, self._transport.advance(conditions, end.outputs)
-        )
+    def _arrive(self, conditions: Conditions, states: Array, taken: Array) -> None:
+        outputs = by_name(self.process.output_names, self._transport.advance(conditions, taken))
         if (readings := self._sensor(self._generator, dict(outputs))) is None:
             raise InputError("noise: the function returned None. Return the readings by name.")
         measured = check_mapping("noise", readings, outputs)
-        self._inputs, self._states = conditions.inputs, end.states
+        self._inputs, self._states = conditions.inputs, states
         self._measured = outputs | measured
 
 

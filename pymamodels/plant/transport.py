@@ -12,8 +12,6 @@ from pymamodels.checks import Array
 from pymamodels.modeling.process import Process
 from pymamodels.stages.numeric import Conditions
 
-_DIGITS = 9  # A delay of whole samples must not seem to have a remainder.
-
 
 class Transport:
     """Remembers past inputs, disturbances and outputs. Before the start they were constant."""
@@ -21,19 +19,22 @@ class Transport:
     remembered = ("_drivers", "_outputs")
 
     def __init__(self, process: Process, sample_time: float) -> None:
-        sample = 1.0 if process.kind == "discrete" else sample_time
+        samples = process.delays_in_samples(sample_time)
         groups = process.input_names + process.disturbance_names, process.output_names
         self._driver_ages, self._output_ages = (
-            np.round([process.delays.get(name, 0) / sample for name in names], _DIGITS)
-            for names in groups
+            np.array([samples.get(name, 0.0) for name in names]) for names in groups
         )
+        self._read_at = 1 - self._output_ages % 1
         self._drivers: deque[Array] = deque(maxlen=math.ceil(self._driver_ages.max()))
         self._outputs: deque[Array] = deque(maxlen=math.ceil(self._output_ages.max()))
 
-    def pieces(self, given: Conditions) -> Iterator[tuple[float, Conditions]]:
-        """The shares of the coming sample, each with what the plant feels during it."""
-        for start, end in pairwise(sorted({0.0, 1.0, *(self._driver_ages % 1).tolist()})):
-            yield end - start, self.felt(given, (start + end) / 2)
+    def pieces(self, given: Conditions) -> Iterator[tuple[float, Conditions, Array]]:
+        """The shares of the coming sample, each with what the plant feels during it, and with the
+        outputs whose later readings are taken at its end.
+        """
+        edges = np.round([0.0, 1.0, *self._driver_ages % 1, *self._read_at], 9)
+        for start, end in pairwise(np.unique(edges).tolist()):
+            yield end - start, self.felt(given, (start + end) / 2), np.isclose(self._read_at, end)
 
     def felt(self, given: Conditions, share: float = 1e-6) -> Conditions:
         """What reaches the plant when this share of the coming sample has passed."""
@@ -46,9 +47,11 @@ class Transport:
         return replace(given, inputs=inputs, disturbances=disturbances)
 
     def advance(self, given: Conditions, outputs: Array) -> Array:
-        """Take in a sample's drivers and last outputs. Returns the outputs that are read now."""
+        """Take in a sample's drivers, and the outputs that were taken in it. Returns those that are
+        read now.
+        """
         self._drivers.appendleft(np.append(given.inputs, given.disturbances))
-        columns = np.array([outputs, *self._outputs]).T
+        rows = np.array([outputs, *self._outputs])
         self._outputs.appendleft(outputs)
-        pairs = zip(self._output_ages, columns, strict=True)
-        return np.array([np.interp(age, np.arange(len(past)), past) for age, past in pairs])
+        ages = self._output_ages.astype(int).clip(0, len(rows) - 1)
+        return np.asarray(rows[ages, np.arange(len(ages))])

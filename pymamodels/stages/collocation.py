@@ -1,10 +1,13 @@
 """Radau collocation: the grid on which a sample is discretized."""
 
+import math
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
 from numpy.polynomial import legendre
+from numpy.typing import ArrayLike
 from pyomo.dae.plugins.colloc import calc_adot, calc_cp
 
 from pymamodels.checks import Array, count
@@ -12,6 +15,7 @@ from pymamodels.errors import InputError
 
 # Pyomo works with monomials, whose rounding errors pass 1e-11 here and 1e-5 at degree 15.
 _MOST_FOR_PYOMO = 10
+_SAME_EDGE = 1e-4  # A shorter element would cost more in rounding than it gains.
 
 
 @dataclass(frozen=True)
@@ -52,10 +56,11 @@ class Collocation:
         roots = legendre.legroots([0.0] * (self.degree - 1) + [-1.0, 1.0])
         return np.append((roots[:-1] + 1) / 2, 1.0)
 
-    @cached_property
-    def shares(self) -> Array:
-        """The share of a sample that has passed at each of its collocation points."""
-        return np.add.outer(np.arange(self.elements), self.points).ravel() / self.elements
+    def edges(self, breaks: Iterable[float] = ()) -> Array:
+        """Where the elements meet, as shares of a sample. They are split at the `breaks` too."""
+        edges = np.arange(self.elements + 1) / self.elements
+        further = [each for each in breaks if np.abs(edges - each).min() > _SAME_EDGE]
+        return np.unique(np.append(edges, further))
 
     @cached_property
     def slopes(self) -> Array:
@@ -70,3 +75,9 @@ class Collocation:
     def weights(self) -> Array:
         """The quadrature weights of the points; they sum to 1."""
         return np.asarray(np.linalg.inv(self.slopes[:, 1:])[-1], dtype=float)
+
+
+def lagrange_weights(places: ArrayLike, at: float) -> list[float]:
+    """The weights that give a polynomial's value `at` one place from its values at `places`."""
+    known = np.asarray(places, dtype=float).tolist()
+    return [math.prod((at - x) / (own - x) for x in known if x != own) for own in known]

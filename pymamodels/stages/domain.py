@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymamodels.checks import Array
+from pymamodels.checks import Array, by_name
 from pymamodels.modeling.process import Process
 from pymamodels.stages.numeric import Conditions, NumericStage
 
@@ -171,6 +171,10 @@ class Domain:
         states[is_out] = generator.uniform(*within[:, is_out])
         away = 2 * process.input_ranges * generator.choice([-1, 1], len(process.input_names))
         inputs = np.clip(process.initial_inputs + away, process.input_lower, process.input_upper)
+        felt = by_name(process.input_names, inputs) if process.equations.lines else {}
+        signals = list(process.equations.registers.values())
+        for place, name in enumerate(signals, len(states) - len(signals)):
+            states[place] = felt.get(name, process.initial_states[place])
         return states, replace(Conditions.nominal(process), inputs=inputs)
 
     def _change(self, states: Array, conditions: Conditions) -> Array | None:
@@ -181,16 +185,16 @@ class Domain:
             return None
         if (solution := stage.system.newton(stage.first_guess, knowns)) is None:
             return None
-        rates = solution[: len(states)]
-        if self.process.kind == "discrete":
-            return np.asarray(rates - states + conditions.state_offsets)
-        return np.asarray(rates * self.sample_time + conditions.state_offsets)
+        own, change = len(self.process.equations.rates), conditions.state_offsets.copy()
+        rates, is_discrete = solution[:own], self.process.kind == "discrete"
+        change[:own] += rates - states[:own] if is_discrete else rates * self.sample_time
+        return np.asarray(change, dtype=float)
 
 
 def _likely_faces(process: Process) -> list[_Face]:
     """The bounds worth trying: a state's sign, 1 for what may be a fraction, and its own."""
     faces = []
-    for place, name in enumerate(process.state_names):
+    for place, name in enumerate(process.equations.rates):
         start, (lower, upper) = process.initial_states[place], process.variable_bounds[name]
         faces += [_Face(place, -1, value) for value in {0.0, lower} if -np.inf < value <= start]
         above = {upper, 0.0 if start < 0 else 1.0}

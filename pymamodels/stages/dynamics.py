@@ -1,5 +1,6 @@
 """`Dynamics`: a process at a sample time, as numeric functions with exact derivatives."""
 
+from collections.abc import Collection
 from contextlib import suppress
 from functools import cached_property
 from typing import Any, Self
@@ -13,6 +14,7 @@ from pymamodels.stages.collocation import Collocation
 from pymamodels.stages.domain import Domain
 from pymamodels.stages.levels import Levels
 from pymamodels.stages.numeric import Conditions, NumericStage, Response
+from pymamodels.stages.running import dependence_of, find_running, running_outputs
 from pymamodels.stages.steady_states import SteadyStates
 
 DEFAULT_SOLVER = "ipopt_casadi"
@@ -33,17 +35,22 @@ class Dynamics:
         *,
         collocation: Collocation | None = None,
         solver: Any = DEFAULT_SOLVER,
+        aims: Collection[int] = (),
+        may_be_batch: bool = False,
     ) -> None:
-        self.process = check_process(process)
+        check_process(process)
         if sample_time is None and process.kind == "continuous":
             raise InputError("sample_time: a continuous model needs one. Pass sample_time=.")
         self.sample_time = positive("sample_time", 1.0 if sample_time is None else sample_time)
         self.collocation = Collocation() if collocation is None else collocation
         instance("collocation", self.collocation, Collocation, "Collocation(degree, elements)")
-        self.solver = solver
+        self.solver, self.process = solver, process.sampled(self.sample_time)
         self._foreseen: Response | None = None
-        self.nominal = Conditions.nominal(process)
-        self.domain = Domain(process, self.sample_time, lambda: self.instant_stage)
+        self.nominal = Conditions.nominal(self.process)
+        self.domain = Domain(self.process, self.sample_time, lambda: self.instant_stage)
+        running = find_running(self.domain, solver, aims, may_be_batch)
+        self.process = self.process.with_running(running)
+        self.is_running = np.isin(self.process.state_names, self.process.running)
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Self:
         # It holds only compiled functions and starting guesses, so a cloned layer can share it.
@@ -122,8 +129,61 @@ class Dynamics:
 
     def initial_states(self, conditions: Conditions) -> Array:
         """Where the process starts under `conditions`."""
-        process = self.process
-        return self.rest(conditions).states if process.starts_steady else process.initial_states
+        process, states = self.process, self.process.initial_states
+        if process.starts_steady:
+            states = np.where(self.is_running, states, self.rest(conditions).states)
+        return self.with_constant_past(states, conditions)
+
+    def with_constant_past(self, states: Array, conditions: Conditions) -> Array:
+        """`states`, with every delay's line filled with the present value of its signal."""
+        process, registers = self.process, self.process.equations.registers
+        if not registers:
+            return states
+        own = states[: len(states) - len(registers)]
+        now = by_name(process.output_names, np.zeros(len(process.output_names)))
+        now |= by_name(process.input_names, conditions.inputs)
+        now |= by_name(process.disturbance_names, conditions.disturbances)
+        if process.equations.undelayed:
+            felt = np.append(own, [now[name] for name in registers.values()])
+            plain = self.conditions(
+                inputs=conditions.inputs,
+                disturbances=conditions.disturbances,
+                parameters=conditions.parameters,
+            )
+            now |= by_name(process.output_names, self.observe(felt, plain).signals)
+        return np.append(own, [now[name] for name in registers.values()])
+
+    @cached_property
+    def running_outputs(self) -> Array:
+        """For each output, whether it is a total or a clock."""
+        return running_outputs(self.process)
+
+    @cached_property
+    def reads_totals(self) -> bool:
+        """Whether the economics or a limit depends on a total or a clock."""
+        equations = self.process.equations
+        running = [equations.states[name] for name in self.process.running]
+        matters = equations.cost, *equations.limited.values()
+        return bool(running) and not dependence_of(self.process).ever(*matters).isdisjoint(running)
+
+    @cached_property
+    def steered_states(self) -> tuple[str, ...]:
+        """The states that a plan is to bring to their targets.
+
+        The others run on, or only hold what has had its effect on the process already.
+        """
+        equations, idle = self.process.equations, set(self.process.running)
+        for name, line in equations.lines.items():
+            is_read = name in equations.undelayed
+            idle.update(line.registers if is_read else () if line.share else line.registers[-1:])
+        return tuple(name for name in self.process.state_names if name not in idle)
+
+    def settling_part(self, transition: Array) -> Array:
+        """A transition matrix in which the running states have no memory and no coupling."""
+        runs = self.is_running
+        if not runs.any():
+            return transition
+        return np.where((runs[:, None] != runs) | np.diag(runs), 0.0, transition)
 
     @property
     def levels(self) -> Levels:
@@ -165,7 +225,7 @@ class Dynamics:
         opened = self.conditions(inputs=inputs)
         if held := self._holding(self._levels_at(start, opened)):
             return held
-        plain = SteadyStates(self.domain, self.solver, Levels())
+        plain = self._rests_with(Levels())
         if not len(start):
             return plain
         # A conserved product of states, such as volume times concentration, shows only at rest.
@@ -176,16 +236,19 @@ class Dynamics:
             return self._holding(self._levels_at(plain.march(opened).states, opened)) or plain
         return plain
 
+    def _rests_with(self, levels: Levels) -> SteadyStates:
+        return SteadyStates(self.domain, self.solver, levels, self.process.running)
+
     def _holding(self, levels: Levels) -> SteadyStates | None:
         """Steady states with these levels, if inputs within their ranges can balance them."""
         for conditions in (self.nominal, self.middle()) if levels else ():
             with suppress(SolveError):
-                held = SteadyStates(self.domain, self.solver, levels)
+                held = self._rests_with(levels)
                 conditions, rest = held.balanced(conditions)
                 if (there := self._levels_at(rest.states, conditions)).matches(levels):
                     return held
                 if 0 < len(there) <= len(levels):
-                    return SteadyStates(self.domain, self.solver, there)
+                    return self._rests_with(there)
         return None
 
     def _levels_at(self, states: Array, conditions: Conditions) -> Levels:
@@ -201,6 +264,6 @@ class Dynamics:
                 sample = Response(stage, found, knowns)
                 effects = sample.derivative("states", "inputs") * process.input_ranges
                 sizes = np.maximum(self.domain.sizes, np.abs(sample.states))
-                transition = sample.derivative("states", "start")
+                transition = self.settling_part(sample.derivative("states", "start"))
                 return Levels.of(process.state_names, transition, effects, sizes)
         return Levels()

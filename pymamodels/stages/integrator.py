@@ -16,8 +16,11 @@ def integrate(
 ) -> Response:
     """The end of a `part` of one sample. An element is halved until that changes its end by less
     than `tolerance`, relative to each state plus a thousandth of that state's magnitude.
+
+    A delay's line shifts in each element, so those of the drivers must hold a constant past.
     """
-    floor = 1e-3 * np.array([model.process.magnitudes[name] for name in model.process.state_names])
+    floor = 1e-3 * np.array([model.process.magnitudes[n] for n in model.process.equations.rates])
+    own = slice(len(floor))
     # Shares of the sample. They are powers of two, so they add up exactly.
     covered, share = 0.0, 1.0
     for _ in range(_MOST_ELEMENTS):
@@ -27,7 +30,9 @@ def integrate(
         end = half and _element(model, half.states, conditions, duration / 2)
         error = np.inf
         if whole and end:
-            error = (np.abs(end.states - whole.states) / (floor + np.abs(end.states))).max()
+            error = (
+                np.abs(end.states - whole.states)[own] / (floor + np.abs(end.states[own]))
+            ).max()
         if end and error <= tolerance:
             states, covered = end.states, covered + share
             if covered == 1:

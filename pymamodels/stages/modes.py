@@ -32,7 +32,7 @@ def slowest_pole(model: Dynamics, states: Array, conditions: Conditions) -> floa
     """The spectral radius of the model over one sample, without the poles of its levels."""
     if not len(states):
         return 0.0
-    poles = np.linalg.eigvals(transition_of(model.advance(states, conditions)))
+    poles = np.linalg.eigvals(model.settling_part(transition_of(model.advance(states, conditions))))
     others = poles[np.argsort(np.abs(poles - 1))[len(model.levels) :]]
     return float(np.abs(others).max(initial=0.0))
 
@@ -46,12 +46,14 @@ def settling_samples(pole: float) -> int:
 def dead_samples(model: Dynamics, states: Array, conditions: Conditions, pole: float) -> int:
     """The longest dead time from an input to an output, a limit or the cost, in samples.
 
-    Poles do not show it: a shift register has them all at 0, and lags in series all at one place.
+    The age of a late reading is not part of it. Poles do not show it: a shift register has them all
+    at 0, and lags in series all at one place.
     """
     if not len(states):
         return 0
     settling = settling_samples(pole)
-    steps = _step_responses(model.advance(states, conditions), (len(states) + 3) * settling)
+    count = (len(model.steered_states) + 3) * settling + len(states)
+    steps = _step_responses(model, model.advance(states, conditions), count)
     sizes = np.abs(steps)
     # A growing response is judged by its beginning.
     peaks = sizes[: None if pole < 1 else len(states) + 1].max(axis=0)
@@ -62,12 +64,13 @@ def dead_samples(model: Dynamics, states: Array, conditions: Conditions, pole: f
     return max(silent, math.ceil(late) if pole < 1 and late > _AS_DEAD_TIME * settling else 0)
 
 
-def _step_responses(sample: Response, count: int) -> Array:
+def _step_responses(model: Dynamics, sample: Response, count: int) -> Array:
     """What is measured, limited or priced after a step, by [sample, quantity, input]."""
-    seen: tuple[Result, ...] = ("outputs", "limited", "cost")
+    seen: tuple[Result, ...] = ("signals", "limited", "cost")
     by_start = np.vstack([sample.derivative(of, "start") for of in seen])
     direct = np.vstack([sample.derivative(of, "inputs") for of in seen])
-    transition, effects = transition_of(sample), sample.derivative("states", "inputs")
+    transition = model.settling_part(transition_of(sample))
+    effects = sample.derivative("states", "inputs")
     states, responses = np.zeros_like(effects), []
     with np.errstate(all="ignore"):
         for _ in range(min(count, len(transition) + 4 * _LONGEST_SETTLING)):
@@ -102,7 +105,7 @@ def stabilizing_gain(
     if not len(states):
         return gain
     sample = model.advance(states, conditions)
-    transition = transition_of(sample) * sizes[0] / sizes[0][:, None]
+    transition = model.settling_part(transition_of(sample)) * sizes[0] / sizes[0][:, None]
     if not (modes := restless_modes(transition)).size:
         return gain
     by_states = model.observe(states, conditions).derivative("outputs", "start")

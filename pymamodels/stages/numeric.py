@@ -17,7 +17,7 @@ from pymamodels.stages.levels import Levels, without_drifts
 from pymamodels.stages.square import SquareSystem
 from pymamodels.stages.stage import InstantStage, Ports, SampleStage, Stage, SteadyStage
 
-Result = Literal["states", "algebraics", "outputs", "limited", "drifts", "cost"]
+Result = Literal["states", "algebraics", "outputs", "signals", "limited", "drifts", "cost"]
 Known = Literal["start", "inputs", "disturbances", "parameters", "state_offsets", "output_offsets"]
 
 QUICK = 7
@@ -54,6 +54,7 @@ _fields_of = attrgetter(*(each.name for each in fields(Conditions)))
 class Response:
     """A solved stage: the values at its end, and its mean rate of `cost`.
 
+    `signals` are the `outputs` without their delays.
     `variables` fits `Stage.load` of any stage of the same form. At a rest with integrating levels,
     `drifts` says how far each would move in a sample if it were not held.
     """
@@ -69,6 +70,7 @@ class Response:
         self.states: Array = results[stage.rows["states"]]
         self.algebraics: Array = results[stage.rows["algebraics"]]
         self.outputs: Array = results[stage.rows["outputs"]]
+        self.signals: Array = results[stage.rows["signals"]]
         self.limited: Array = results[stage.rows["limited"]]
         self.drifts: Array = results[stage.rows["drifts"]]
         self.cost = float(results[-1])
@@ -115,6 +117,7 @@ class NumericStage:
             "states": stage.end,
             "algebraics": stage.points[-1].algebraics,
             "outputs": stage.outputs,
+            "signals": stage.signals if process.equations.undelayed else {},
             "limited": stage.limited,
             "drifts": drifts,
             "cost": {"cost": stage.cost},
@@ -122,6 +125,8 @@ class NumericStage:
         self.result_names = [name for group in results.values() for name in group]
         self.result_names[-1] = process.economics or "cost"
         self.rows, self.columns = _slices(results), _slices(known)
+        if not process.equations.undelayed:
+            self.rows["signals"] = self.rows["outputs"]
         self.system = SquareSystem(
             self.block,
             [*stage.variables, *drifts.values()],
@@ -183,7 +188,11 @@ class NumericStage:
 
     def states_in(self, solution: Array) -> Array:
         """The states in a solution, with a row for each point."""
-        return solution[self._state_places >= 0].reshape(-1, len(self.process.state_names) or 1)
+        states, own = solution[self._state_places >= 0], len(self.process.equations.rates)
+        if not (registers := len(self.process.state_names) - own):
+            return states.reshape(-1, own or 1)
+        rows = states[:-registers].reshape(-1, own) if own else np.empty((1, 0))
+        return np.hstack([rows, np.tile(states[-registers:], (len(rows), 1))])
 
     def newton(self, guess: Array, knowns: Array, iterations: int = 25) -> Response | None:
         solution = self.system.newton(guess, knowns, iterations)

@@ -29,6 +29,10 @@ class SampledModel(Dynamics):
         sample_time: In the model's unit of time. Optional unless the model is continuous.
         collocation: The grid within a sample.
         solver: A `SolverFactory` name or a solver, used where Newton's method fails.
+        aims: What setpoints and terminal terms read, from `aims_of`. An integrating state among
+            them is a level. One that nothing reads or limits is a total, and never rests.
+        may_be_batch: Whether a total that acts on the process rules a steady state out, as the
+            volume of a fed batch does. Otherwise it counts as constant in a steady state.
     """
 
     remembered = ("heading",)

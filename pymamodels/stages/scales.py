@@ -36,7 +36,8 @@ class Scales:
         settling_samples: The dead time, and the samples that the slowest mode needs to decay to 2%.
         has_steady_state: Whether there is one for any inputs, which a level rules out.
         is_stable: Whether the model returns to its steady state without control.
-        dead_samples: The model's longest dead time.
+        dead_samples: The model's longest dead time, up to its latest reading.
+        late_samples: The part of that by which the reading is late. No plan needs to cover it.
     """
 
     states: Array
@@ -47,6 +48,12 @@ class Scales:
     has_steady_state: bool
     is_stable: bool
     dead_samples: int = 0
+    late_samples: int = 0
+
+    @property
+    def idle_samples(self) -> int:
+        """The longest dead time until a move acts on the process."""
+        return self.dead_samples - self.late_samples
 
     @property
     def horizon(self) -> int:
@@ -54,11 +61,11 @@ class Scales:
 
         Beyond 100 states it shrinks towards 10, so that a plan still takes seconds.
         """
-        lag = self.settling_samples - self.dead_samples
-        wanted = self.dead_samples + min(max(lag, _SHORTEST_HORIZON), _LONGEST_HORIZON)
-        crowding = max(len(self.states) / _MANY_STATES, 1.0) ** 2
-        affordable = int((self.dead_samples + _LONGEST_HORIZON) / crowding)
-        return min(wanted, max(affordable, _SHORTEST_HORIZON, math.ceil(1.25 * self.dead_samples)))
+        lag, idle = self.settling_samples - self.dead_samples, self.idle_samples
+        wanted = idle + min(max(lag, _SHORTEST_HORIZON), _LONGEST_HORIZON)
+        crowding = max((len(self.states) - self.dead_samples) / _MANY_STATES, 1.0) ** 2
+        affordable = int((idle + _LONGEST_HORIZON) / crowding)
+        return min(wanted, max(affordable, _SHORTEST_HORIZON, math.ceil(1.25 * idle)))
 
 
 def regular_rests(model: Dynamics) -> Iterator[tuple[Conditions, Response, float]]:
@@ -97,7 +104,8 @@ def measure_scales(model: Dynamics) -> Scales:
     cost = np.mean([_gross_cost(each, outputs, process.input_ranges) for each in responses])
     cost = allowing_for_transients(cost, "cost")
     settling, dead = _pace(model, rests, responses[-1].states)
-    dead = max(dead, _stated_dead_samples(model))
+    late = _longest_delay(model, process.output_names)
+    dead = max(dead, _longest_delay(model, process.input_names)) + late
     return Scales(
         states=spread("states"),
         outputs=outputs,
@@ -107,6 +115,7 @@ def measure_scales(model: Dynamics) -> Scales:
         has_steady_state=bool(rests) and not levels.movable,
         is_stable=bool(rests) and not levels and all(pole < 1 for _, _, pole in rests),
         dead_samples=dead,
+        late_samples=late,
     )
 
 
@@ -158,13 +167,9 @@ def _pace(
     return settling, dead_samples(model, rest.states, conditions, pole)
 
 
-def _stated_dead_samples(model: Dynamics) -> int:
-    """The longest delay of a driver and that of an output, one after the other."""
-    process = model.process
-    sample = 1.0 if process.kind == "discrete" else model.sample_time
-    groups = process.input_names, process.output_names
-    delay = sum(max(process.delays.get(name, 0) for name in names) for names in groups)
-    return math.ceil(delay / sample - 1e-9)
+def _longest_delay(model: Dynamics, names: tuple[str, ...]) -> int:
+    samples = model.process.delays_in_samples(model.sample_time)
+    return math.ceil(max(samples.get(name, 0) for name in names))
 
 
 def _level_sizes(model: Dynamics, rest: Response) -> Array:

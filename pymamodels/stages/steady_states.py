@@ -1,5 +1,6 @@
 """Find the steady state that a process really settles at, not just any root of its equations."""
 
+from collections.abc import Collection
 from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
@@ -25,12 +26,14 @@ class SteadyStates:
     """Follows one branch of steady states from call to call.
 
     The first is found by marching in time from the initial states, with growing implicit steps.
-    Any `levels` are held where they start.
+    Any `levels` are held where they start, and the `running` states go on from there.
     """
 
-    def __init__(self, domain: Domain, solver: Any, levels: Levels) -> None:
+    def __init__(
+        self, domain: Domain, solver: Any, levels: Levels, running: Collection[str] = ()
+    ) -> None:
         self.domain, self.levels, self._solver = domain, levels, solver
-        self.process, self.sample_time = domain.process, domain.sample_time
+        self.process, self.sample_time = domain.process.with_running(running), domain.sample_time
         self._stage = NumericStage(self.process, "steady", Collocation(1), solver, levels)
         self._first: Response | None = None
         self._last: Response | None = None

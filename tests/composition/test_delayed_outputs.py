@@ -10,14 +10,14 @@ from tests.builders import ode
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
 
-def late(gain, is_priced=False):
+def late(gain):
     return ode(
         lambda u, x, price, upset: {"x": gain * u + upset - x},
         inputs={"u": (0, 4, 1.0)},
         states={"x": gain},
         disturbances={"price": 4.0},
         constants={"upset": 0.0},
-        profit=lambda u, x, price, upset: (price if is_priced else 4) * x - u**2 / 2,
+        profit=lambda u, x, price, upset: price * x - u**2 / 2,
         limits={"x": (None, 2.0)},
         delays={"x": 1.0},
     )
@@ -42,8 +42,3 @@ def test_a_batch_ends_within_a_terminal_limit_on_the_state_and_not_on_its_readin
     controller = ScenarioNMPC(late(1.0), 0.5, batch_length=8, terminal_limits={"x": (None, 1.2)})
     simulate(plant := Simulator(late(1.0), 0.5), controller, 8, reference=None)
     assert plant.states["x"] == pytest.approx(1.2, abs=0.05)
-
-
-def test_a_periodic_price_on_a_late_reading_draws_a_warning():
-    with pytest.warns(UserWarning, match="values x at the prices of the phase in which it is read"):
-        PeriodicMA(late(0.8, is_priced=True), 0.5, period=6)

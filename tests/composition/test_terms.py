@@ -128,8 +128,7 @@ def test_a_plan_ends_within_its_terminal_limits(name):
     assert controller.plan()["x"].iloc[-1] == pytest.approx(0.8, abs=1e-3)
 
 
-@pytest.mark.filterwarnings("ignore:terminal_cost")
-@pytest.mark.parametrize("name", ENDING | TRACKING)
+@pytest.mark.parametrize("name", sorted((ENDING | TRACKING).keys() - {"offset-free"}))
 def test_a_heavy_terminal_cost_decides_where_a_plan_ends(name):
     controller = ALL[name](lag(), terminal_cost=lambda end: 1e6 * (end["x"] + 0.3) ** 2)
     controller.step({"x": 0.0})

@@ -98,7 +98,7 @@ def test_it_plans_from_the_inputs_that_an_operator_applied():
     assert np.mean(advice) > -1
 
 
-def test_a_forecast_price_counts_at_the_end_of_the_horizon():
+def test_a_forecast_price_counts_from_one_time_constant_before_it_comes():
     process = ode(
         lambda u, x, price: {"x": u - x},
         inputs={"u": (0, 2, 0.5)},
@@ -113,7 +113,24 @@ def test_a_forecast_price_counts_at_the_end_of_the_horizon():
         )
         return controller.step({"x": 0.5, "price": 1.0}, {"price": {time: 3.0}}).details["u_target"]
 
-    assert (target(19), target(20)) == pytest.approx((1.5, 0.5), abs=1e-4)
+    assert (target(1), target(2), target(19)) == pytest.approx((1.5, 0.5, 0.5), abs=1e-4)
+
+
+def test_a_price_forecast_that_only_a_store_could_use_is_refused():
+    process = ode(
+        lambda buy, sell, h, price: {"h": buy - sell},
+        inputs={"buy": (0, 1, 0.0), "sell": (0, 1, 0.0)},
+        states={"h": 2.0},
+        disturbances={"price": 1.0},
+        profit=lambda buy, sell, h, price: price * (0.9 * sell - buy),
+        limits={"h": (0, 4)},
+    )
+    with pytest.raises(InputError, match="cannot use h to profit from the changes of price"):
+        SingleLayerEMPC(process, 1.0, forecast={"price": [1, 2]})
+    controller = SingleLayerEMPC(process, 1.0, modifiers=None)
+    with pytest.raises(InputError, match="Use OffsetFreeEMPC or PeriodicMA"):
+        controller.step({"h": 2.0}, {"price": [1, 2]})
+    assert controller.steps_taken == 0
 
 
 def test_a_discrete_time_model_with_another_state_estimator():

@@ -20,7 +20,7 @@ FORMULAS = {name: getattr(pyo, name) for name in FUNCTIONS.split()} | {
 def test_derivative(name):
     graph, m = Graph(), pyo.ConcreteModel()
     m.x, symbol = pyo.Var(), graph.symbol("x")
-    root = graph.read(FORMULAS[name](m.x / 2), lambda _: symbol, print)
+    root = graph.read(FORMULAS[name](m.x / 2), lambda _: symbol)
     above, below = (graph.evaluate(root, {symbol: 0.7 + step}) for step in (1e-6, -1e-6))
     slope = graph.evaluate(derivative(graph, root, {symbol: graph.one}), {symbol: 0.7})
     assert slope == pytest.approx((above - below) / 2e-6, rel=1e-7)

@@ -7,7 +7,7 @@ import numpy as np
 import pyomo.environ as pyo
 import pytest
 
-from pymamodels import Band, Simulator, simulate
+from pymamodels import Band, InputError, Simulator, simulate
 from pymamodels.controllers import ModifierAdaptation, OffsetFreeEMPC
 from pymamodels.modifiers.settled.experiments import Offers
 from tests.builders import lag, ode
@@ -73,10 +73,9 @@ def test_the_optimum_is_found_along_a_constraint_that_a_user_adds(kind):
     assert frame[["a", "b"]].mean().tolist() == pytest.approx([0.55, 0.2], abs=0.04)
 
 
-def test_a_cost_to_go_leaves_the_optimum_where_it_is_and_says_so():
-    with pytest.warns(UserWarning, match="ends at the target, which this does not move"):
-        controller = OffsetFreeEMPC(lag(), 1.0, 5, terminal_cost=lambda end: -end["x"])
-    assert late(controller, lag(), 80, noise=0)["u"].median() == pytest.approx(0.5, abs=0.01)
+def test_a_plan_that_ends_at_its_target_refuses_a_terminal_cost():
+    with pytest.raises(InputError, match="terminal_cost: .*setpoints= and terminal_limits="):
+        OffsetFreeEMPC(lag(), 1.0, 5, terminal_cost=lambda end: -end["x"])
 
 
 def single(gain, limit):

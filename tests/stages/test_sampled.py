@@ -6,6 +6,7 @@ import pytest
 from benchmarks.unseen_plants import gas_lift
 from pymamodels import InputError, SampledModel, SolveError
 from pymamodels.flowsheets import cstr, williams_otto
+from pymamodels.layers.terms.aims import aims_of
 from tests.builders import lag, ode
 
 
@@ -60,9 +61,9 @@ def test_scales_follow_the_gain_and_the_pole():
     assert scales.is_stable
 
 
-def test_an_integrator_has_no_steady_state():
+def test_an_integrator_that_is_aimed_at_and_cannot_stop_has_no_steady_state():
     tank = ode(lambda u, x: {"x": u}, inputs={"u": (0.5, 2, 1)}, states={"x": 1})
-    model = SampledModel(tank, 1.0)
+    model = SampledModel(tank, 1.0, aims=aims_of(tank, {"setpoints": {"x": 2}}))
     assert not model.scales.has_steady_state
     with pytest.raises(SolveError, match="No steady state was found at the inputs {'u': 1.0}"):
         model.steady(model.nominal)

@@ -61,7 +61,7 @@ class PhaseKalmanFilter(PhaseEstimator):
         self._across_phases = _COMMON_OFFSET**2 + _PHASE_OFFSET**2 * np.eye(period)
         self.covariance = self._first_covariance()
         nominal = corrections.predict(0, self.model.nominal.disturbances)
-        reach = np.abs(corrections.effect(nominal, "outputs", self._directions)).sum(axis=1)
+        reach = np.abs(corrections.effect(nominal, "signals", self._directions)).sum(axis=1)
         most = self.model.scales.outputs / 3
         self.noise = NoiseLevel(np.clip(reach, most / 1000, most), period)
         self.doubt = 0.0
@@ -115,7 +115,7 @@ class PhaseKalmanFilter(PhaseEstimator):
     def correct(self, phase: int, prediction: Response, errors: Array) -> Array:
         places = np.r_[self._states, self._kicks, self._offsets_of(phase)]
         observation, transition = self._linearize(phase, prediction)
-        effect = observation[:, self._kicks]
+        effect = self.corrections.effect(prediction, "signals", self._directions)
         self._drift(effect)
 
         def spread() -> Array:
@@ -212,13 +212,14 @@ class PhaseKalmanFilter(PhaseEstimator):
 
     def _scaled(self, points: Array) -> Array:
         assert self._origin is not None
-        return (points - self._origin) / self._sizes
+        return np.asarray((points - self._origin) / self._sizes)[..., self.corrections.shaping]
 
     def _set_slopes(self, phases: slice) -> None:
         if self._shapes is not None:
             points = self._scaled(self.corrections.points[phases])
             slopes = self._shapes.slopes(self._weights, phases, points)
-            self.corrections.slopes[phases] = self._directions @ slopes / self._sizes
+            by = self.corrections.shaping
+            self.corrections.slopes[phases, :, by] = self._directions @ slopes / self._sizes[by]
 
     def _transform(self, target: slice, sources: Any, matrix: Array) -> None:
         """The entries `target` become `matrix` times the entries `sources`."""

@@ -43,7 +43,7 @@ class PhaseEstimator:
         conditions = model.conditions(inputs=reading.inputs, disturbances=reading.disturbances)
         states = model.initial_states(conditions).copy()
         outputs = model.observe(states, conditions).outputs
-        for output, state in measured_states(model).items():
+        for output, state in measured_states(model, model.process.equations.outputs).items():
             if not np.isnan(reading.outputs[output]):
                 states[state] = reading.outputs[output]
         self.states, self.has_started = states, True
@@ -61,18 +61,29 @@ class PhaseObserver(PhaseEstimator):
     """Mirasierra (2020), equation 10, with the filter K_d of remark 1 as `gain`.
 
     It finds the disturbance that explains the sample's error. The states take all of it, and the
-    phase's offsets the share `gain`.
+    phase's offsets the share `gain`. A late reading speaks of the sample in which it was taken.
     """
 
     def __init__(self, corrections: PhaseCorrections, gain: float) -> None:
         super().__init__(corrections)
         self.gain = fraction("disturbance_gain", gain)
+        process = self.model.process
+        samples = process.delays_in_samples(self.model.sample_time)
+        self._ages = np.array([int(samples.get(name, 0)) for name in process.output_names])
 
     def correct(self, phase: int, prediction: Response, errors: Array) -> Array:
-        corrections, read = self.corrections, ~np.isnan(errors)
-        directions = corrections.directions[:, read]
-        scales = self.model.scales.outputs[read]
-        effect = corrections.effect(prediction, "outputs", directions)[read] / scales[:, None]
-        change = directions @ np.linalg.pinv(effect, 1e-9) @ (errors[read] / scales)
-        corrections.offsets[phase] += self.gain * change
-        return prediction.states + corrections.effect(prediction, "states", change)
+        corrections, states = self.corrections, prediction.states
+        for age in np.unique(self._ages).tolist():
+            read = ~np.isnan(errors) & (self._ages == age)
+            directions, scales = corrections.directions[:, read], self.model.scales.outputs[read]
+            effect = corrections.effect(prediction, "signals", directions)[read] / scales[:, None]
+            change = directions @ np.linalg.pinv(effect, 1e-9) @ (errors[read] / scales)
+            corrections.offsets[(phase - age) % corrections.period] += self.gain * change
+            on_states = corrections.effect(prediction, "states", change)
+            moved = on_states
+            for passed in range(1, age + 1):
+                # The same phase may have come again since, with the offset that it had before.
+                again = self.gain * on_states * (passed % corrections.period == 0)
+                moved = prediction.derivative("states", "start") @ moved + again
+            states = states + moved
+        return states

@@ -73,13 +73,7 @@ class Limits:
         """Add the rows and slacks of one check. Returns their exact penalty."""
         layer, block, values = self.layer, check.block, check.values
         self.checks.append(check)
-        block.slack = pyo.Var([n for n in values if n not in self.hard], bounds=(0, None))
-        assign(block.slack, [0.0] * len(block.slack))
-        self._slacks += block.slack.values()
-        self._negligible += [NEGLIGIBLE * self.sizes[name] for name in block.slack]
-        self._slack_places += [(check, name) for name in block.slack]
-        kept = {name: layer.back_off[name] + layer.limit_margin(name) for name in values}
-        kept |= {name: kept[name] - slack for name, slack in block.slack.items()}
+        kept, penalty = self._add_slacks(check)
         fixed = {name: kept.pop(name) for name in values if not is_potentially_variable(kept[name])}
         block.above_lower = pyo.Constraint(
             [name for name in kept if name in layer.lower_limit],
@@ -89,11 +83,21 @@ class Limits:
             [name for name in kept if name in layer.upper_limit],
             rule=lambda _, name: values[name] + kept[name] <= layer.upper_limit[name],
         )
-        for component in (block.slack, block.above_lower, block.below_upper):
+        for component in (block.above_lower, block.below_upper):
             layer.scaling_factor.update((each, 1 / self.sizes[n]) for n, each in component.items())
         self._add_hard(check, fixed)
-        weighed = (layer.limit_weight[name] * slack for name, slack in block.slack.items())
-        return layer.cost_growth * sum(weighed)
+        return penalty
+
+    def add_between(self, check: Check, leeway: Any) -> Any:
+        """As `add`, for one limit with a list of values, which share a slack and the `leeway`."""
+        layer, block, ((name, values),) = self.layer, check.block, check.values.items()
+        kept, penalty = self._add_slacks(check)
+        block.inside = pyo.ConstraintList()
+        for sign, limit in ((-1, layer.lower_limit), (1, layer.upper_limit)):
+            for value in values if name in limit else ():
+                row = block.inside.add(sign * (value - limit[name]) + kept[name] - leeway <= 0)
+                layer.scaling_factor[row] = 1 / self.sizes[name]
+        return penalty
 
     def broken(self) -> Iterator[tuple[Check, str, float]]:
         """Where the solution needs a slack: the check, the limit's name, and the slack's size."""
@@ -118,6 +122,20 @@ class Limits:
                     solve()
         finally:
             assign(weight, usual)
+
+    def _add_slacks(self, check: Check) -> tuple[dict[str, Any], Any]:
+        """The distance that each quantity keeps from its limit, and the slacks' exact penalty."""
+        layer, block, names = self.layer, check.block, check.values
+        block.slack = pyo.Var([n for n in names if n not in self.hard], bounds=(0, None))
+        assign(block.slack, [0.0] * len(block.slack))
+        layer.scaling_factor.update((each, 1 / self.sizes[n]) for n, each in block.slack.items())
+        self._slacks += block.slack.values()
+        self._negligible += [NEGLIGIBLE * self.sizes[name] for name in block.slack]
+        self._slack_places += [(check, name) for name in block.slack]
+        kept = {name: layer.back_off[name] + layer.limit_margin(name) for name in names}
+        kept |= {name: kept[name] - slack for name, slack in block.slack.items()}
+        weighed = (layer.limit_weight[name] * slack for name, slack in block.slack.items())
+        return kept, layer.cost_growth * sum(weighed)
 
     def _read(self, terms: Terms) -> None:
         layer, names = self.layer, list(self.sizes)
@@ -204,7 +222,7 @@ def _places(
     if at_start := throughout + ([] if is_given else scheduled):
         stage.block.within = within = pyo.Block(range(len(stage.points) if throughout else 1))
         yield within[0], 0.0, _start_of(layer, node, jumps.with_unknowns & {*at_start}), at_start
-        shares = layer.sampled.collocation.shares[:-1] if layer.process.kind == "continuous" else ()
+        shares = stage.shares[:-1].tolist() if layer.process.kind == "continuous" else ()
         for index, share in enumerate(shares if throughout else ()):
             yield within[index + 1], share, stage.points[index], throughout
 
@@ -213,9 +231,10 @@ def _start_of(layer: StagedBlock, node: Any, needs_unknowns: Collection[str]) ->
     stage, process = layer.stage_at[node], layer.process
     if process.kind == "discrete":
         return stage.points[0]
+    ports = stage.opening()
     if not needs_unknowns:
-        unread = stage.ports.start, stage.points[0].algebraics
-        return Point(process, stage.ports, stage.ports.start, *unread)
-    layer.instants_at[node] = instant = InstantStage(stage.block.within[0], process, stage.ports)
+        unread = ports.start, stage.points[0].algebraics
+        return Point(process, ports, ports.start, *unread)
+    layer.instants_at[node] = instant = InstantStage(stage.block.within[0], process, ports)
     layer.scaling_factor.update(instant.scaling_factors(*layer.sampled.sizes))
     return instant.points[0]

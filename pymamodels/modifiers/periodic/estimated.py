@@ -70,10 +70,11 @@ class EstimatedPhaseGradients(PhaseGradients):
         corrections, model = self.corrections, self.model
         model.process.require_input_ranges("gradient estimation")
         warn_of_unmeasured_economics(model.process, depth=5)
-        slopes = corrections.directions.shape[1] * corrections.points.shape[1]
+        slopes = corrections.directions.shape[1] * int(corrections.shaping.sum())
         affordable = min(_MOST_HARMONICS, max(0, (_MOST_SLOPES // slopes - 1) // 2))
         harmonics = affordable if self.harmonics is None else self.harmonics
-        sizes = len(model.process.state_names), len(model.process.input_names)
+        inputs = len(model.process.input_names)
+        sizes = int(corrections.shaping.sum()) - inputs, inputs
         self.estimator = PhaseKalmanFilter(
             corrections, Shapes(corrections.period, harmonics, *sizes)
         )
