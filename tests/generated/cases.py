@@ -199,6 +199,7 @@ def _draw_terms(rng, settings, plant, free, needs):
         back_off=tuple(name for name in limited if rng.random() < 0.25),
         ranks={name: place + 1 for place, name in enumerate(limited)} if is_ranked else {},
         cap=round(cap, 3) if rng.random() < 0.25 else None,
+        optimizer_alone=controller == "TwoLayerRTO" and rng.random() < 0.7,
         prepares=rng.random() < 0.25,
         noise=0.0 if needs.is_perfect else rng.choice([0.0, 0.002]),
         missing=rng.choice([0.0, 0.0, 0.15]),

@@ -46,6 +46,7 @@ class Settings:
         modifiers: A key of `MODIFIERS`, or "default".
         setpoints: By name. `setpoint_form` is "constant", "schedule" or "band".
         cap: A user's constraint on the sum of the inputs, in every block.
+        optimizer_alone: The ranks, the back-off and the cap go only to the upper of two layers.
         changes: The disturbances' values from `CHANGE_AT` on.
         cycle: Their values in each sample of a period, which take the place of `changes`.
         forecast: "built" passes it to the constructor, and "told" to each step.
@@ -68,6 +69,7 @@ class Settings:
     setpoints: dict = field(default_factory=dict)
     setpoint_form: str = "constant"
     cap: float | None = None
+    optimizer_alone: bool = False
     changes: dict = field(default_factory=dict)
     cycle: tuple = ()
     forecast: str | None = None
@@ -102,9 +104,10 @@ def build(model, settings, spelling):
         ahead["forecast"] = forecast(settings, spelling, 0, len(settings.cycle) or CHANGE_AT + 1)
     if settings.controller != "TwoLayerRTO":
         return _single(process, model, settings, spelling, ahead)
-    # The ranks go to the optimizer alone, since they must reach the tracker by themselves.
     upper = replace(settings, controller="ModifierAdaptation", estimator=None, move_limit=None)
-    lower = replace(settings, controller="TrackingMPC", setpoints={}, ranks={})
+    lower = replace(settings, controller="TrackingMPC", setpoints={})
+    if settings.optimizer_alone:
+        lower = replace(lower, ranks={}, back_off=(), cap=None)
     return controllers.TwoLayerRTO(
         _single(process, model, upper, spelling, {}),
         _single(process, model, lower, spelling, {}),

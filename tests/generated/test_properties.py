@@ -4,7 +4,7 @@ import pytest
 
 from tests.generated.properties import examine
 
-QUICK, SLOW = range(54), range(54, 252)
+QUICK, SLOW = range(57), range(57, 247)
 
 
 @pytest.mark.parametrize(
