@@ -35,7 +35,7 @@ def _parameters(
     metavar="LOG...",
     nargs=-1,
     required=True,
-    type=click.Path(dir_okay=False, path_type=Path),
+    type=click.Path(path_type=Path),
 )
 @click.option(
     "--parameter",

@@ -11,15 +11,15 @@ from pymamodels.logs.format import DATE_ORDERS
 Command = TypeVar("Command", bound=Callable[..., Any])
 
 
-def _columns(_: click.Context, __: click.Parameter, pairs: Sequence[str]) -> dict[str, str]:
-    columns: dict[str, str] = {}
+def _by_name(_: click.Context, option: click.Parameter, pairs: Sequence[str]) -> dict[str, str]:
+    texts: dict[str, str] = {}
     for pair in pairs:
-        name, equals, title = (part.strip() for part in pair.partition("="))
+        name, equals, text = (part.strip() for part in pair.partition("="))
         if not name or not equals:
-            raise InputError(f"--map: {pair!r} names no signal or no column. Write NAME=COLUMN.")
-        if columns.setdefault(name, title) != title:
-            raise InputError(f"--map: {name} is given two columns. Keep one.")
-    return columns
+            raise InputError(f"{option.opts[0]}: got {pair!r}. Write {option.metavar}.")
+        if texts.setdefault(name, text) != text:
+            raise InputError(f"{option.opts[0]}: {name} is given twice. Keep one.")
+    return texts
 
 
 def _fill_values(_: click.Context, __: click.Parameter, given: Sequence[str]) -> list[str] | None:
@@ -32,8 +32,16 @@ _OPTIONS = [
         "columns",
         multiple=True,
         metavar="NAME=COLUMN",
-        callback=_columns,
+        callback=_by_name,
         help="The column of a signal or of time: a title, #3 for the third, or empty for none.",
+    ),
+    click.option(
+        "--unit",
+        "units",
+        multiple=True,
+        metavar="NAME=UNIT",
+        callback=_by_name,
+        help="The log's unit of a signal, such as kg/h, or empty for the model's own.",
     ),
     click.option(
         "--time-unit", metavar="UNIT", help="Of the log's times: ns, us, ms, s, min, h or d."

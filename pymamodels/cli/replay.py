@@ -13,7 +13,7 @@ from pymamodels.logs.format import LogFormat
 
 @click.command()
 @click.argument("study_name", metavar="STUDY")
-@click.argument("log", type=click.Path(dir_okay=False, path_type=Path))
+@click.argument("log", type=click.Path(path_type=Path))
 @click.option(
     "--out",
     required=True,
@@ -36,16 +36,17 @@ def replay(
 ) -> None:
     """Run a controller over a plant's log: how well does it predict, and what would it advise?
 
-    LOG is a CSV, TSV or xlsx file of at most 100 MB. Its layout is worked out from its content;
-    where that is ambiguous, the message names the option that settles it.
+    LOG is a CSV, TSV or xlsx file of at most 100 MB, or a stored run. Its layout is worked out
+    from its content; where that is ambiguous, the message names the option that settles it.
     """
     from pymamodels.logs import replaying
     from pymamodels.logs.result import advice_table, describe, error_table
     from pymamodels.moves import FALLBACKS
     from pymamodels.results.folders import check_folder, report_path
+    from pymamodels.results.stored import SUFFIX
     from pymamodels.studies.catalog import load_study
 
-    if log.resolve() == (out / "replay.csv").resolve():
+    if log.resolve() in [(out / name).resolve() for name in ("replay.csv", f"replay{SUFFIX}")]:
         raise InputError(f"--out: the results would overwrite {log}. Choose another folder.")
     form = LogFormat(**log_format)
     _, controller = load_study(study_name).build(scheme, settings=settings, solver=solver)

@@ -10,8 +10,8 @@ from pymamodels.checks import Array
 from pymamodels.errors import InputError
 from pymamodels.logs.format import LogFormat
 from pymamodels.logs.header import TIME
-from pymamodels.logs.reader import LogSource, read_log
 from pymamodels.logs.resampling import resample
+from pymamodels.logs.signals import LogSource, read_signals
 from pymamodels.stages.numeric import Conditions
 from pymamodels.stages.sampled import SampledModel
 
@@ -41,15 +41,17 @@ def read_experiments(
 ) -> tuple[list[Experiment], list[str]]:
     """Every experiment of every log, and what the reader has to say."""
     process, experiments, notes = model.process, [], []
-    names = [*process.input_names, *process.output_names, *process.disturbance_names]
-    unit = process.units.get("time")
+    outputs = list(process.output_names)
     for source in logs if isinstance(logs, list | tuple) else [logs]:
-        log = read_log(source, names, time_unit=unit, columns=columns, log_format=log_format)
+        log = read_signals(model, source, columns, log_format)
         notes += log.notes
         for rows in log.experiments():
             if process.kind != "steady":
                 rows = resample(rows, model.sample_time, process.input_names, log.held)
-            experiments.append(_experiment(model, rows.dropna(subset=list(process.input_names))))
+            usable = rows.dropna(subset=list(process.input_names))
+            if lost := len(rows.drop(usable.index).dropna(subset=outputs, how="all")):
+                notes.append(f"{lost} rows with readings are left out, as they lack an input.")
+            experiments.append(_experiment(model, usable))
     if not any(np.isfinite(each.outputs).any() for each in experiments):
         raise InputError("log: it has no reading of any output. Name their columns with columns=.")
     return [each for each in experiments if len(each)], notes

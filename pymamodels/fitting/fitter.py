@@ -18,7 +18,7 @@ from pymamodels.fitting.result import Fit
 from pymamodels.fitting.uncertainty import measure_uncertainty
 from pymamodels.layers.values import assign, values_of
 from pymamodels.logs.format import LogFormat
-from pymamodels.logs.reader import LogSource
+from pymamodels.logs.signals import LogSource
 from pymamodels.modeling.process import Process, check_process
 from pymamodels.solver import BlockSolver
 from pymamodels.stages.collocation import Collocation
@@ -53,7 +53,8 @@ def fit(
         log: What `replay` takes, or a list of such logs.
         parameters: Those to fit, as names or components.
         sample_time: The log is put on this grid. Optional unless the model is continuous.
-        bounds: (lower, upper) for some of the parameters. None opens a side.
+        bounds: (lower, upper) for some of the parameters, to narrow those that they have in the
+            model. None leaves a side as it is.
         noise: Each output's standard deviation, by which it is weighed. The default estimates it.
         loss: "robust" is least squares up to four standard deviations, and lets the pull of a
             reading fade beyond that.
@@ -72,7 +73,7 @@ def fit(
     check_names("loss", [loss], ["robust", "squares"])
     if not_negative("holdout", holdout) >= 1:
         raise InputError(f"holdout: {holdout!r} leaves nothing to fit. Pass a share below 1.")
-    limits = read_bounds(process, "bounds", bounds, names)
+    limits = _bounds(process, names, bounds)
     given = process.source.per_name("noise", noise, process.output_names, np.nan)
     experiments, notes = read_experiments(model, log, columns, log_format)
     fitter = _Fitter(FitProblem(model, experiments, names, limits), given, loss == "robust")
@@ -173,6 +174,21 @@ def _names(process: Process, given: Any) -> list[str]:
         raise InputError(f"parameters: got {given!r}. Pass a list of some of these: {known}.")
     check_names("parameters", named, process.parameter_names)
     return list(dict.fromkeys(named))
+
+
+def _bounds(process: Process, names: list[str], given: Any) -> dict[str, tuple[float, float]]:
+    """Each parameter's own bounds, narrowed by the given ones."""
+    bounds, asked = {}, read_bounds(process, "bounds", given, names)
+    for name in names:
+        own = process.parameter_bounds[name]
+        lower, upper = asked.get(name, own)
+        bounds[name] = max(lower, own[0]), min(upper, own[1])
+        if not bounds[name][0] < bounds[name][1]:
+            raise InputError(
+                f"bounds: the model keeps {name} from {own[0]:g} to {own[1]:g}, which leaves no "
+                f"room from {lower:g} to {upper:g}. Widen its bounds in the model."
+            )
+    return bounds
 
 
 def _first_unseen(experiments: Sequence[Experiment], holdout: float) -> int:

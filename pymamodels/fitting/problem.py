@@ -39,7 +39,8 @@ class FitProblem(ScalarBlock):
         self.multipliers: Array = np.empty(0)
         self.scaling_factor = pyo.Suffix(direction=pyo.Suffix.EXPORT)
         self.places = [process.parameter_names.index(name) for name in names]
-        self.parameter = pyo.Var(list(names), bounds=lambda _, name: bounds.get(name, (None, None)))
+        self.parameter = pyo.Var(list(names), bounds=lambda _, name: bounds[name])
+        self.lower, self.upper = np.array([bounds[name] for name in names], float).T
         self.initial_state = pyo.Var(range(len(experiments)), list(process.state_names))
         self.stage = pyo.Block(range(sum(map(len, experiments))))
         self.weight = settable(self.stage, process.output_names)
@@ -126,7 +127,7 @@ class FitProblem(ScalarBlock):
             [*self.parameter.values(), *self.initial_state.values()],
         )
         guesses = process.parameter_values[self.places]
-        assign(self.parameter, guesses)
+        assign(self.parameter, guesses.clip(self.lower, self.upper))
         guesses = np.append(guesses, np.tile(process.initial_states, len(self.experiments)))
         terms = list(zip(unknowns, guesses.tolist(), self.sizes.tolist(), strict=True))
         self.scaling_factor.update((each, 1 / size) for each, _, size in terms)

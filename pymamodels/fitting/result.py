@@ -27,6 +27,7 @@ if TYPE_CHECKING:
 
 _CONFIDENCE = 0.95
 _AT_A_BOUND = 1e-5  # As a share of the parameter's size.
+_NEGLIGIBLE = 1e-3  # As a share of its standard deviation.
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -57,10 +58,10 @@ class Fit:
         cls, problem: FitProblem, uncertainty: Uncertainty, frame: pd.DataFrame, notes: list[str]
     ) -> Self:
         """The result of a solved `problem`."""
-        names, values = list(problem.parameter), values_of(problem.parameter)
+        names, lower, upper = list(problem.parameter), problem.lower, problem.upper
+        values = values_of(problem.parameter).clip(lower, upper)  # A solver relaxes its bounds.
         deviations = np.sqrt(np.diag(uncertainty.covariance))
         reach = student.ppf((1 + _CONFIDENCE) / 2, uncertainty.freedom) * deviations
-        lower, upper = np.array([each.bounds for each in problem.parameter.values()], float).T
         sides = np.fmax(values - reach, lower).tolist(), np.fmin(values + reach, upper).tolist()
         shares = uncertainty.covariance / np.outer(deviations, deviations)
         groups = [tuple(names[place] for place in group) for group in uncertainty.undetermined]
@@ -70,10 +71,15 @@ class Fit:
             else f"The data say next to nothing about {group[0]}. Leave it out, or measure more."
             for group in groups
         ]
-        room = np.fmin(values - lower, upper - values) / problem.sizes[: len(names)]
-        doubts += [
-            f"{names[at]} has ended at a bound." for at in np.flatnonzero(room < _AT_A_BOUND)
-        ]
+        # An interior-point solver stops short of a bound, the more so the less the data pull.
+        near = np.maximum(_AT_A_BOUND * problem.sizes[: len(names)], _NEGLIGIBLE * deviations)
+        for side, bounds in (("lower", lower), ("upper", upper)):
+            doubts += [
+                f"{names[at]} has ended at its {side} bound of {bounds[at]:g}. Check the bound, "
+                "the log's units and the model's structure."
+                for at in np.flatnonzero(np.abs(values - bounds) < near)
+                if (names[at],) not in groups
+            ]
         intervals = dict(zip(names, zip(*sides, strict=True), strict=True))
         tables = by_name(names, values), intervals, pd.DataFrame(shares, names, names)
         return cls(*tables, groups, frame, notes, doubts, problem.sampled.process)

@@ -1,11 +1,11 @@
 """The choices that settle what a log's file leaves ambiguous."""
 
 import re
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import Any
 
-from pymamodels.checks import finite, positive
+from pymamodels.checks import finite, instance, positive
 from pymamodels.errors import InputError
 from pymamodels.storage.units import seconds_in
 
@@ -19,6 +19,8 @@ class LogFormat:
 
     Attributes:
         time_unit: Unit of elapsed times: "ns", "us", "ms", "s", "min", "h" or "d".
+        units: The log's unit for some signals, in place of what it states. "" says that the
+            numbers have the model's unit.
         date_order: Order of day, month and year in dates: "dmy", "mdy" or "ymd".
         time_zone: Zone of timestamps that have no offset, such as "Europe/Madrid".
         decimal: The decimal mark, "." or ",".
@@ -35,6 +37,7 @@ class LogFormat:
     """
 
     time_unit: str | None = None
+    units: Mapping[str, str] = field(default_factory=dict, hash=False)
     date_order: str | None = None
     time_zone: str | None = None
     decimal: str | None = None
@@ -50,6 +53,9 @@ class LogFormat:
     def __post_init__(self) -> None:
         if self.time_unit is not None and seconds_in(self.time_unit) is None:
             raise InputError(f"time_unit: {self.time_unit!r} is unknown. Use {TIME_UNITS}.")
+        instance("units", self.units, Mapping, 'a mapping such as {"flow": "kg/h"}')
+        for name, unit in self.units.items():
+            instance(f"units[{name!r}]", unit, str, 'a label such as "kg/h"')
         if self.date_order not in (None, *DATE_ORDERS):
             raise InputError(f"date_order: {self.date_order!r} is unknown. Use dmy, mdy or ymd.")
         if self.decimal not in (None, ".", ","):

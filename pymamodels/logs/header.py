@@ -7,6 +7,7 @@ from itertools import islice, takewhile
 
 from pymamodels.errors import InputError
 from pymamodels.logs import titles as words
+from pymamodels.logs.delimited import Row
 from pymamodels.logs.numbers import is_number
 from pymamodels.logs.sheets import Sheet
 from pymamodels.logs.spelling import is_time
@@ -28,6 +29,10 @@ class Header:
     line: int
     titles: list[str]
     matches: dict[str, list[int]]
+
+    def rows_above(self) -> list[Row]:
+        """The rows between the start of the sheet and the header."""
+        return list(takewhile(lambda row: row[0] < self.line, self.sheet.rows()))
 
     def position(self, name: str, title: str) -> int:
         """Return the one column of `name`, which the user calls `title`."""

@@ -25,6 +25,7 @@ class Source:
     time: int | None
     date: int | None = None
     qualities: tuple[int, ...] = ()
+    units: tuple[int, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -50,8 +51,23 @@ def find_layout(header: Header, wanted: Mapping[str, str], form: LogFormat) -> L
     """Return the layout of the table that starts at `header`."""
     if _is_a_reading(header, wanted):
         header = _numbered(header, wanted)
+    _refuse_rows_above(header)
     columns = _Columns(header, wanted, form)
     return columns.by_tag() or columns.side_by_side()
+
+
+def _refuse_rows_above(header: Header) -> None:
+    """Refuse readings above the header, as in a joined export whose first part has fewer tags."""
+    lines = [
+        line
+        for line, cells in header.rows_above()
+        if cells[0] != "" and sum(map(_is_datum, cells)) >= max(2, len(cells) - 1)
+    ]
+    if len(lines) > 2:
+        raise InputError(
+            f"line {lines[0]}: there are rows of numbers above the header on line {header.line}. "
+            "Give them the same header, or delete them."
+        )
 
 
 def _is_a_reading(header: Header, wanted: Mapping[str, str]) -> bool:
@@ -115,7 +131,8 @@ class _Columns:
             raise self._missing([TIME])
         if self.titles[0] == "#1":
             qualities = tuple(self.places[value + 1 : value + 2]) if value >= tag else ()
-        source = Source(value, time, date, tuple(at for at in qualities if at != time))
+        units = tuple(at for at in self.places if is_one_of(self.labels[at], words.UNITS))
+        source = Source(value, time, date, tuple(at for at in qualities if at != time), units)
         return Layout(self.header, self.labels, dict.fromkeys(self.signals, source), tag)
 
     def side_by_side(self) -> Layout:
@@ -138,7 +155,13 @@ class _Columns:
         if missing:
             raise self._missing(missing)
         sources = {
-            name: Source(at, times[name], self._date_of(times[name]), self._qualities(at, taken))
+            name: Source(
+                at,
+                times[name],
+                self._date_of(times[name]),
+                self._qualities(at, taken),
+                self._units(at, taken),
+            )
             for name, at in values.items()
         }
         labels = list(self.labels)
@@ -249,6 +272,14 @@ class _Columns:
             return (*own, *takewhile(plain.__contains__, self.places[value + 1 :]))
         is_between = min(taken) < plain[0] < max(taken)
         return () if is_between and plain[0] != value + 1 else (plain[0],)
+
+    def _units(self, value: int, taken: Collection[int]) -> tuple[int, ...]:
+        """The columns of units that are named after the signal, or else the one behind it."""
+        behind = [
+            at for at in self.places[value + 1 :][:1] if is_one_of(self.labels[at], words.UNITS)
+        ]
+        found = list(self._named_after(value, words.UNITS)) or behind
+        return tuple(at for at in found if at not in taken)
 
     def _named_after(self, value: int, kind: Collection[str]) -> Iterator[int]:
         title = self.titles[value]

@@ -23,6 +23,10 @@ _EITHER = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 _NEGATIVE = re.compile(r"\((.+)\)|(.+)-")
 
 
+class Share(float):
+    """A number that a workbook shows as a percentage, and stores as a fraction."""
+
+
 def read_numbers(
     columns: Mapping[Key, Sequence[pd.Series]], decimal: str | None, separator: str | None
 ) -> dict[Key, pd.Series]:

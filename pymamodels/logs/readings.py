@@ -1,5 +1,6 @@
 """Decide which of a signal's cells are readings, and say what was left out."""
 
+import re
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from typing import Any
@@ -7,11 +8,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pymamodels.errors import InputError
 from pymamodels.logs import titles as words
 from pymamodels.logs.format import LogFormat
 from pymamodels.logs.layout import Layout
 from pymamodels.logs.quality import bad_codes, code_of, is_fill
 from pymamodels.logs.sections import is_empty
+from pymamodels.logs.sheets import refuse_formulas
+from pymamodels.logs.spelling import by_shape
 from pymamodels.logs.table import Track
 from pymamodels.logs.titles import is_one_of, stem
 
@@ -33,6 +37,7 @@ class Readings:
         kinds: dict[tuple[str, bool], set[Any]] = defaultdict(set)
         for name in self._tracks:
             for kind, _, cells in self._qualities(name):
+                refuse_formulas(cells.drop_duplicates().items())
                 kinds[kind].update(cells.unique())
         self._bad = {kind: bad_codes(kinds[kind], *kind, form.good_quality) for kind in kinds}
 
@@ -69,8 +74,16 @@ class Readings:
     def _note_missing(self, name: str, values: pd.Series, pieces: list[pd.Series]) -> None:
         if not len(lines := values.index[values.isna()]):
             return
-        texts = (piece[piece.index.isin(lines) & ~is_empty(piece)] for piece in pieces)
-        line, cell = next((item for each in texts for item in each.items()), (lines[0], None))
+        texts = pd.concat(piece[piece.index.isin(lines) & ~is_empty(piece)] for piece in pieces)
+        refuse_formulas(texts.drop_duplicates().items())
+        # Words stand for missing readings, but "5 kg/h" is a reading.
+        unread = texts[by_shape(texts, lambda shape: re.match(r"\W*\d", shape))]
+        if len(unread) > len(values) - len(lines):
+            raise InputError(
+                f"line {unread.index[0]}: most readings of {name} are no plain numbers, such as "
+                f"{str(unread.iloc[0])[:40]!r}. Move any unit into the column's title."
+            )
+        line, cell = next(iter(texts.items()), (lines[0], None))
         example = "an empty cell" if cell is None else repr(str(cell)[:40])
         self.notes.append(
             f"{name} is missing in {len(lines)} of {len(values)} rows, "

@@ -14,12 +14,11 @@ from pymamodels.estimation.default import estimator_or_default
 from pymamodels.estimation.estimator import Estimate, Reading
 from pymamodels.logs.format import LogFormat
 from pymamodels.logs.header import TIME
-from pymamodels.logs.reader import Log, LogSource, read_log
 from pymamodels.logs.resampling import resample
 from pymamodels.logs.result import Replay
+from pymamodels.logs.signals import LogSource, read_signals
 from pymamodels.loop.controller import Controller
 from pymamodels.loop.recorder import Row
-from pymamodels.modeling.process import Process
 from pymamodels.results.run import Signals
 from pymamodels.stages.numeric import Conditions
 
@@ -38,7 +37,8 @@ def replay(
 
     Args:
         controller: Any controller.
-        log: A CSV, TSV or xlsx file of at most 100 MB, or a `DataFrame` with such columns.
+        log: A CSV, TSV or xlsx file of at most 100 MB, a `DataFrame` with such columns, or a
+            `Run`. Of a run, what was measured is used.
         columns: The log's title for a signal or for "time", where it differs. "#3" is the third
             column, and "" says that an output or a disturbance was not logged.
         log_format: Settles what the file leaves ambiguous.
@@ -46,11 +46,9 @@ def replay(
     """
     instance("controller", controller, Controller, "a controller, such as OffsetFreeEMPC(...)")
     process = controller.process
-    names = [*process.input_names, *process.output_names, *process.disturbance_names]
-    unit = process.units.get("time")
-    readings = read_log(log, names, time_unit=unit, columns=columns, log_format=log_format)
+    readings = read_signals(controller.model, log, columns, log_format)
     samples = resample(readings.frame, controller.sample_time, process.input_names, readings.held)
-    notes, rows = [*readings.notes, *range_notes(process, readings)], []
+    notes, rows = list(readings.notes), []
     was_advisory, controller.is_advisory = controller.is_advisory, True
     try:
         for row in _rows(controller, samples):
@@ -154,18 +152,3 @@ class _Predictor:
         predicted = modeled + self._bias
         self._bias = np.where(np.isnan(outputs), self._bias, outputs - modeled)
         return predicted, modeled
-
-
-def range_notes(process: Process, log: Log) -> Iterator[str]:
-    """Sentences on what a log has that its model does not expect."""
-    bounds = process.input_lower, process.input_upper
-    for name, lower, upper in zip(process.input_names, *bounds, strict=True):
-        least, most = log.frame[name].min(), log.frame[name].max()
-        if least < lower or most > upper:
-            yield (
-                f"{name} runs from {least:.4g} to {most:.4g}, beyond the model's bounds of "
-                f"{lower:g} and {upper:g}. Check that the log has the model's unit."
-            )
-    for name, value in by_name(process.disturbance_names, process.initial_disturbances).items():
-        if log.frame[name].isna().all():
-            yield f"The log has no reading of {name}, so the model's {value:g} is used."

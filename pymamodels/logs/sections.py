@@ -10,6 +10,7 @@ import pandas as pd
 from pymamodels.errors import InputError
 from pymamodels.logs.header import Header
 from pymamodels.logs.numbers import is_number
+from pymamodels.logs.titles import letters, split_unit
 
 
 def rows_below(header: Header, used: Sequence[int]) -> Iterator[pd.DataFrame]:
@@ -17,7 +18,7 @@ def rows_below(header: Header, used: Sequence[int]) -> Iterator[pd.DataFrame]:
     top, titles = header.line, header.titles
     keys = [title for title in dict.fromkeys(titles[at] for at in used) if title]
     for block in header.sheet.blocks(header.line):
-        for line, cells in _repeated_headers(block, keys):
+        for line, cells in _repeated_headers(block, keys, titles=header.titles, probe=used[-1]):
             yield _in_order(block.loc[: line - 1], header, top, titles)
             block, top, titles = block.loc[line + 1 :], line, cells
         yield _in_order(block, header, top, titles)
@@ -29,14 +30,37 @@ def is_empty(cells: pd.Series) -> Any:
     return values == "" if values.dtype == object else np.isnan(values)
 
 
-def _repeated_headers(block: pd.DataFrame, keys: list[str]) -> Iterator[tuple[int, list[Any]]]:
-    """The rows that have the first title and another, and no number."""
+def _repeated_headers(
+    block: pd.DataFrame, keys: list[str], titles: list[str], probe: int
+) -> Iterator[tuple[int, list[Any]]]:
+    """The rows that have the first title and another, and no number.
+
+    One that spells them in another way shows by a title in the column of readings at `probe`.
+    """
     if not keys:
         return
-    has_first = (block.select_dtypes(object).to_numpy() == keys[0]).any(axis=1)
-    for line, *cells in block[has_first].fillna("").itertuples() if has_first.any() else ():
-        if any(key in cells for key in keys[1:] or keys) and not any(map(is_number, cells)):
-            yield line, cells
+    spellings = {_plain(title): title for title in titles if title}
+    may_be = (block.select_dtypes(object).to_numpy() == keys[0]).any(axis=1)
+    if probe in block and block[probe].dtype == object:
+        words = (cell for cell in block[probe].unique() if isinstance(cell, str))
+        may_be |= block[probe].isin([cell for cell in words if _plain(cell) in spellings])
+    for line, *cells in block[may_be].fillna("").itertuples() if may_be.any() else ():
+        same = [
+            cell if cell in titles else spellings.get(_plain(str(cell)), cell) for cell in cells
+        ]
+        is_header = keys[0] in same and any(key in same for key in keys[1:] or keys)
+        if is_header and not any(map(is_number, cells)):
+            for cell, title in zip(cells, same, strict=True):
+                if title in keys and split_unit(cell)[1] != split_unit(title)[1]:
+                    raise InputError(
+                        f"line {line}: the title {title!r} becomes {cell!r}. Save the rows of "
+                        "each unit in a file of their own."
+                    )
+            yield line, same
+
+
+def _plain(title: str) -> str:
+    return letters(split_unit(title)[0])
 
 
 def _in_order(block: pd.DataFrame, header: Header, top: int, titles: list[Any]) -> pd.DataFrame:

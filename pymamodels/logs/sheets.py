@@ -1,11 +1,13 @@
 """Turn a delimited text file or a workbook into rows of cells."""
 
+import datetime
 import io
+import re
 import warnings
 import zipfile
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
-from functools import partial
+from functools import cache, partial
 from itertools import dropwhile
 from typing import Any
 
@@ -14,6 +16,7 @@ import pandas as pd
 from pymamodels.errors import InputError
 from pymamodels.logs.delimited import Row, as_block, text_blocks, text_rows
 from pymamodels.logs.format import LogFormat
+from pymamodels.logs.numbers import Share
 from pymamodels.storage.text import MEGABYTE, decode, fold
 
 SIZE_LIMIT = 100 * MEGABYTE
@@ -62,11 +65,20 @@ def frame_sheet(frame: pd.DataFrame) -> Sheet:
     block = pd.DataFrame(dict(enumerate(columns)), index=range(2, len(frame) + 2))
 
     def rows() -> Iterator[Row]:
-        yield 1, list(frame.columns)
+        yield 1, list(map(_frame_title, frame.columns))
         for line, *cells in block.itertuples():
             yield line, ["" if cell != cell else cell for cell in cells]
 
     return Sheet(rows, lambda after: iter([block.loc[after + 1 :]]), is_titled=True)
+
+
+def _frame_title(title: Any) -> Any:
+    """Further levels of the titles, which often hold units, go in brackets."""
+    if not isinstance(title, tuple):
+        return title
+    name, *more = (str(each) for each in title)
+    more = [each.strip("[]") for each in more if each and not each.startswith("Unnamed: ")]
+    return " ".join([name, *(f"[{each.strip('()') if each[0] == '(' else each}]" for each in more)])
 
 
 def _frame_cells(column: pd.Series) -> pd.Series:
@@ -77,9 +89,10 @@ def _frame_cells(column: pd.Series) -> pd.Series:
 
 
 def _workbook_sheets(data: bytes, chosen: str | None) -> list[Sheet]:
+    book = _Workbook(data)
     sheets = [
-        Sheet(partial(_workbook_rows, sheet), partial(_workbook_blocks, sheet), name=sheet.title)
-        for sheet in _open(data)
+        Sheet(partial(book.rows, name), partial(book.blocks, name), name=name)
+        for name in book.names
     ]
     if chosen is None:
         return sheets
@@ -90,15 +103,64 @@ def _workbook_sheets(data: bytes, chosen: str | None) -> list[Sheet]:
     return matching
 
 
-def _open(data: bytes) -> list[Any]:
+class _Workbook:
+    """A workbook's cells, with the text of each formula that has no stored result."""
+
+    def __init__(self, data: bytes) -> None:
+        self._open = cache(partial(_open, data))
+        self.names = [sheet.title for sheet in self._open(results=False).worksheets]
+        with zipfile.ZipFile(io.BytesIO(data)) as archive:
+            parts = [archive.read(n) for n in archive.namelist() if n.endswith("workbook.xml")]
+        # XlsxWriter, which pandas uses, stores 0 for each result and asks for a calculation.
+        self._has_placeholders = bool(re.search(rb'fullCalcOnLoad="(1|true)"', b"".join(parts)))
+
+    def rows(self, name: str) -> Iterator[Row]:
+        # openpyxl gives formulas or their results, and most logs need only one of the two passes.
+        results = self._numbered(name, results=True)
+        try:
+            for number, row in self._numbered(name, results=False):
+                stored = row
+                if any(cell.data_type == "f" for cell in row):
+                    stored = next(cells for at, cells in results if at == number)
+                cells = list(map(self._value, row, stored))
+                if any(cell != "" for cell in cells):
+                    yield number, cells
+        except Exception as error:
+            raise _damaged(error) from error
+
+    def blocks(self, name: str, after: int) -> Iterator[pd.DataFrame]:
+        yield as_block(dropwhile(lambda row: row[0] <= after, self.rows(name)))
+
+    def _numbered(self, name: str, results: bool) -> Iterator[tuple[int, Any]]:
+        sheet = self._open(results=results)[name]
+        sheet.reset_dimensions()  # Some exporters state a wrong size.
+        yield from enumerate(sheet.iter_rows(), start=1)
+
+    def _value(self, cell: Any, stored: Any) -> Any:
+        value = stored.value
+        is_placeholder = self._has_placeholders and value in (0, datetime.time())
+        # An empty text is a result, and has another type.
+        if (
+            cell.data_type == "f"
+            and stored.data_type in ("n", "d")
+            and (value is None or is_placeholder)
+        ):
+            return cell.value if isinstance(cell.value, str) else "=(array formula)"
+        if isinstance(value, str):
+            return value.strip()
+        if isinstance(value, int | float) and re.search(r'(?<![\\"])%', cell.number_format or ""):
+            return Share(value)
+        return "" if value is None else value
+
+
+def _open(data: bytes, results: bool) -> Any:
     import openpyxl  # Slow to import, and most logs are text.
 
     try:
         unpacked = sum(part.file_size for part in zipfile.ZipFile(io.BytesIO(data)).infolist())
         if unpacked <= SIZE_LIMIT:
             with warnings.catch_warnings(action="ignore"):  # About styles, which are not used.
-                book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
-            return list(book.worksheets)
+                return openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=results)
     except Exception as error:  # The parser passes on whatever a damaged part raises.
         raise _damaged(error) from error
     raise InputError(
@@ -107,19 +169,14 @@ def _open(data: bytes) -> list[Any]:
     )
 
 
-def _workbook_rows(sheet: Any) -> Iterator[Row]:
-    sheet.reset_dimensions()  # Some exporters state a wrong size.
-    try:
-        for number, row in enumerate(sheet.iter_rows(values_only=True), start=1):
-            cells = [cell.strip() if isinstance(cell, str) else cell for cell in row]
-            if any(cell not in (None, "") for cell in cells):
-                yield number, ["" if cell is None else cell for cell in cells]
-    except Exception as error:
-        raise _damaged(error) from error
-
-
-def _workbook_blocks(sheet: Any, after: int) -> Iterator[pd.DataFrame]:
-    yield as_block(dropwhile(lambda row: row[0] <= after, _workbook_rows(sheet)))
+def refuse_formulas(cells: Iterable[tuple[int, Any]]) -> None:
+    """Refuse a formula among cells, each after its line, that should hold a value."""
+    for line, cell in cells:
+        if isinstance(cell, str) and re.match(r"=[^=]", cell):
+            raise InputError(
+                f"line {line}: the formula {cell[:40]!r} has no stored result. Open the file in a "
+                "spreadsheet, recalculate it and save it, or write values in place of formulas."
+            )
 
 
 def _damaged(error: Exception) -> InputError:

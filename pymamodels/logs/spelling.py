@@ -23,6 +23,10 @@ _RESPELLINGS = [
         (r"(\d:\d\d:\d\d):(\d{3})", r"\1.\2"),
         (r"(^[\d/.-]{8,10} \d\d?)\.(\d\d)\.(\d\d)", r"\1:\2:\3"),
         (r"(?i)([ap])\. ?m\.", r"\1m"),
+        # The lenient parser takes GMT+2 for two hours behind.
+        (r"(?:UTC|GMT) ?([+-])(\d(?!\d))", r"\g<1>0\2"),
+        (r"(?:UTC|GMT) ?(?=[+-]\d)", ""),
+        (r"(:\d\d(?:\.\d+)?(?i: ?[ap]m)? ?[+-]\d\d)$", r"\1:00"),
         # The date goes first, where its order is checked and not left to the lenient parser.
         (r"^[^\W\d]+\W+(?=\d\d?[/.-]\d\d?[/.-]\d)", ""),
         (r"(?i)^(\d+:[\d:.]+(?: ?[ap]m)?),? (\d+[/.-]\d+[/.-]\d+)$", r"\2 \1"),

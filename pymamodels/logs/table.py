@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -14,15 +15,17 @@ from pymamodels.logs.header import TIME, match_titles
 from pymamodels.logs.layout import Layout, Source
 from pymamodels.logs.numbers import is_number
 from pymamodels.logs.sections import is_empty, rows_below
+from pymamodels.logs.sheets import refuse_formulas
 from pymamodels.logs.spelling import by_shape, has_time, is_clock, time_text
-from pymamodels.logs.titles import split_unit
-from pymamodels.storage.units import seconds_in
+from pymamodels.logs.titles import bracketed, is_remark, split_unit
+from pymamodels.storage.units import seconds_in, usual_seconds_in
 
-_LONGEST_UNIT = 4  # A longer word in brackets is more likely to describe the column.
+# A few rows may lack their time, as may the totals below a table. More mean that it is no time.
+_STRAY_ROWS, _STRAY_SHARE, _SUMMARY_ROWS = 2, 0.05, 8
 _SUMMARY = re.compile(
     r"((grand )?totals?|sum|average|avg|mean|min(imum)?|max(imum)?|count):*", re.IGNORECASE
 )
-_MAY_BE_TIME = re.compile(r"(?!#).*\d")  # A spreadsheet's errors start with #.
+_MAY_BE_TIME = re.compile(r"(?![#=]).*\d")  # A spreadsheet's errors and formulas start so.
 
 
 @dataclass
@@ -35,6 +38,8 @@ class Track:
         tag: The tag of these rows, if the signals share their columns.
         blocks: The rows.
         skipped: The lines that have readings but no time.
+        headings: The cells of the rows above the first data, by line.
+        interruptions: Those of later rows that have words in place of readings and times.
     """
 
     sources: dict[str, Source]
@@ -42,18 +47,38 @@ class Track:
     tag: str | None = None
     blocks: list[pd.DataFrame] = field(default_factory=list)
     skipped: list[int] = field(default_factory=list)
-    _units: list[str] = field(default_factory=list)
+    headings: dict[int, list[Any]] = field(default_factory=dict)
+    interruptions: dict[int, list[Any]] = field(default_factory=dict)
+    _summaries: int = 0
 
     @property
     def time(self) -> int | None:
         return next(iter(self.sources.values())).time
 
-    @property
+    @cached_property
     def time_unit(self) -> str | None:
-        """The first known unit in the title or below it, or the title's if that looks like one."""
-        titled = (split_unit(self.title)[1] or "").strip(" .")
-        unknown = titled if titled.isalpha() and len(titled) <= _LONGEST_UNIT else None
-        return next(filter(seconds_in, [titled, *self._units]), unknown)
+        """The unit that the title or the rows of words state, even if it is unknown."""
+        if self.time is None:
+            return None
+        below = [str(cells[self.time]) for cells in self.headings.values()]
+        later = [str(cells[self.time]) for cells in self.interruptions.values()]
+        labels = [split_unit(self.title)[1] or "", *bracketed(self.title)]
+        labels += [each for cell in below for each in bracketed(cell) or [cell]]
+        labels += filter(usual_seconds_in, (split_unit(cell)[1] or "" for cell in below + later))
+        known = {seconds_in(label): label for label in labels[::-1] if seconds_in(label)}
+        if len(known) > 1:
+            raise InputError(
+                f"the times are in {' and in '.join(map(repr, known.values()))}. Save the rows of "
+                "each unit in a file of their own. If all have one unit, pass --time-unit."
+            )
+        unknown = (label for label in labels if label and not is_remark(label))
+        return next(iter(known.values()), None) or next(unknown, None)
+
+    @property
+    def is_utc(self) -> bool:
+        """Whether the title or a row below it says that the times are in UTC."""
+        texts = [self.title, *(str(cells[self.time or 0]) for cells in self.headings.values())]
+        return any(re.search(r"(?i)(?<![a-z])(utc|gmt)(?![a-z]| ?[+-])", text) for text in texts)
 
     def pieces(self, position: int | None) -> list[pd.Series]:
         return [block[position] for block in self.blocks]
@@ -74,29 +99,53 @@ class Track:
         is_filled = ~np.logical_and.reduce([is_empty(cells) for cells in readings])
         if self.time is None:
             is_data = _is_reading(block, readings, has_begun=bool(self.blocks)) & ~is_summary
+            doubtful = ~is_data & is_filled
         else:
             times = block[self.time]
             is_data = ~is_empty(times) & ~is_summary
             if times.dtype == object:
                 is_data &= is_filled & by_shape(times, _is_plain_time)
             doubtful = ~is_data & (is_filled | ~is_empty(times))
-            for place in np.flatnonzero(doubtful):
-                cells = [each.iloc[place] for each in readings]
-                is_early = not self.blocks and not is_data[:place].any()
-                time = "" if is_summary[place] and not is_early else times.iloc[place]
-                is_data[place] = self._judge(block.index[place], time, cells, is_early)
+        first = -1 if self.blocks else int(np.argmax(is_data)) if is_data.any() else len(block)
+        rows = block[doubtful].itertuples() if doubtful.any() else ()
+        for place, (line, *cells) in zip(np.flatnonzero(doubtful), rows, strict=True):
+            cells = ["" if cell != cell else cell for cell in cells]
+            if self._is_data(line, cells, bool(place < first), is_summary[place]):
+                is_data[place], first = True, min(first, int(place))
         if is_data.any():
             self.blocks.append(block if is_data.all() else block[is_data])
 
-    def _judge(self, line: int, time: Any, readings: list[Any], is_early: bool) -> bool:
+    def refuse_lost_rows(self) -> None:
+        """Refuse a column of times that many rows of readings have no time in."""
+        kept = sum(map(len, self.blocks))
+        lost = len(self.skipped) - min(self._summaries, _SUMMARY_ROWS)
+        if lost > max(_STRAY_ROWS, _STRAY_SHARE * kept) or lost >= max(kept, 1):
+            raise InputError(
+                f"line {self.skipped[0]}: {lost} of {lost + kept} rows with readings have no time "
+                f"in the column {self.title!r}. Name the time column with --map time=COLUMN, pass "
+                "--interval if the rows are evenly spaced, or delete those that are no data."
+            )
+
+    def _is_data(self, line: int, cells: list[Any], is_early: bool, is_summary: bool) -> bool:
         """A description such as "Reactor 1" has a digit too, but neither a time nor a reading."""
+        time = "" if self.time is None else cells[self.time]
+        readings = [cells[source.value] for source in self.sources.values()]
         has_readings = any(map(is_number, readings))
-        if _MAY_BE_TIME.match(str(time)):
-            return has_readings or is_number(time)
-        if is_early and (seconds_in(str(time)) or not has_readings):
-            self._units.append(str(time))
+        if not is_summary and any(cell != "" for cell in readings):
+            is_timed = self.time is None or time != ""
+            refuse_formulas((line, cell) for cell in [time, *readings] if is_timed)
+        if not is_summary and _MAY_BE_TIME.match(str(time)):
+            if has_readings or is_number(time):
+                return True
+            if has_time(time):
+                return False
+        if is_early and (usual_seconds_in(str(time)) or not has_readings):
+            self.headings[line] = cells
         elif has_readings:
             self.skipped.append(line)
+            self._summaries += bool(is_summary)
+        else:
+            self.interruptions[line] = cells
         return False
 
 
@@ -115,6 +164,8 @@ def cut_tracks(layout: Layout, wanted: Mapping[str, str]) -> list[Track]:
             elif (rows := block[layout.tag].to_numpy() == track.tag).any():
                 track.add(block[rows], is_summary[rows])
     _refuse_other_times(tracks[0], layout.twins)
+    for track in tracks:
+        track.refuse_lost_rows()
     if not any(track.blocks for track in tracks):
         what = "a reading" if tracks[0].time is None else f"a time in column {tracks[0].title!r}"
         raise InputError(f"no row below the header on line {layout.header.line} has {what}.")
@@ -131,6 +182,7 @@ def _by_tag(
     layout: Layout, blocks: list[pd.DataFrame], wanted: Mapping[str, str]
 ) -> Iterator[Track]:
     for block in blocks:
+        refuse_formulas(block[layout.tag].drop_duplicates().items())
         names = {
             cell: time_text(cell) if is_number(cell) else str(cell)
             for cell in block[layout.tag].unique()

@@ -2,20 +2,20 @@
 
 import re
 import warnings
-import zoneinfo
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from typing import NamedTuple
 
-import numpy as np
 import pandas as pd
 
 from pymamodels.errors import InputError
 from pymamodels.logs.format import DATE_ORDERS, LogFormat
-from pymamodels.logs.spelling import shapes, time_text
+from pymamodels.logs.spelling import by_shape, shapes, time_text
+from pymamodels.logs.zones import in_utc
 
-_HOUR = 3600.0
 _DATE = r"^(\d{1,2})[/.-](\d{1,2})[/.-](\d{4}|\d\d)(?!\d)[,T\s]*(.*)$"
-_OFFSET = re.compile(r":\d\d(?:[.,]\d+)?\s*(?:Z|UTC|GMT|[+-]\d\d:?(?:\d\d)?)$")
-_ZONE_NAME = re.compile(r"(?<=[\dM]) +([A-Z]{2,4}[TKZ])$")
+_CLOCK_END = r"(?::\d\d|T\d{4,6})(?:[.,:]\d+)?\s*(?i:[ap]m)?\s*"
+_OFFSET = re.compile(_CLOCK_END + r"(?:Z|UTC|GMT|(?:UTC|GMT)? ?[+-]\d\d?(?::?\d\d)?)(?: \S+)?$")
+_ZONE_NAME = re.compile(r"(?<=[\dMm]) +(?!OCT)([A-Z]{2,4}[TKZ])(?= \d{4}$|$)")
 _END_OF_DAY = r"(?<=[ T])24(?=:00(?::00(?:\.0+)?)?(?![\d:.]))"
 _ROWS_SAMPLED = 300
 _CODES = (
@@ -31,26 +31,89 @@ _CODES = (
 )
 
 
-def read_timestamps(tracks: Sequence[pd.Series], form: LogFormat) -> list[pd.Series]:
-    """Return the seconds since the earliest of all, for each column of cells indexed by line."""
-    forms = {shape for cells in tracks for shape in set(shapes(cells))}
-    if any(map(_ZONE_NAME.search, forms)):
-        tracks = [_without_zone_names(cells.map(time_text), form.time_zone) for cells in tracks]
-    readings = _readings(tracks, form.date_order)
-    seconds, *others = (_elapsed(stamps) for stamps in readings.values())
-    if any(not a.equals(b) for other in others for a, b in zip(seconds, other, strict=True)):
-        options = " or ".join(f"--date-order {order}" for order in readings)
+class _Part(NamedTuple):
+    """The rows of a track that are in local time, or its others. `names` are those such as CET."""
+
+    track: int
+    cells: pd.Series
+    names: pd.Series
+    is_local: bool
+
+
+def read_timestamps(
+    tracks: Sequence[pd.Series], form: LogFormat, are_utc: Sequence[bool]
+) -> list[pd.Series]:
+    """Return the seconds since the earliest of all, for each column of cells indexed by line.
+
+    The titles of the columns that `are_utc` say so.
+    """
+    # Old versions of pandas give a time without an offset that of the row above, so they go apart.
+    parts = [part for at, cells in enumerate(tracks) for part in _parts(at, cells, are_utc[at])]
+    if form.time_zone is None and len({part.is_local for part in parts}) > 1:
+        line = next(part.cells.index[0] for part in parts if part.is_local)
         raise InputError(
-            f"line {tracks[0].index[0]}: the order of day, month and year in "
-            f"{tracks[0].iloc[0]!r} is ambiguous, and no other row settles it. Pass {options}."
+            f"line {line}: this time has no offset from UTC, and others have one. Pass "
+            "--time-zone with the zone of those without, such as Europe/Madrid."
         )
-    if all(map(_OFFSET.search, forms)):
-        return seconds
-    if form.time_zone is not None:
-        return _elapsed([_in_zone(each, form.time_zone) for each in next(iter(readings.values()))])
-    for elapsed, cells in zip(seconds, tracks, strict=True):
-        _refuse_clock_change(elapsed, cells)
-    return seconds
+    readings = _readings([part.cells for part in parts], form.date_order)
+    options = " or ".join(f"--date-order {order}" for order in readings)
+    ambiguity = InputError(
+        f"line {tracks[0].index[0]}: the order of day, month and year in "
+        f"{tracks[0].iloc[0]!r} is ambiguous, and no other row settles it. Pass {options}."
+    )
+    if not _are_equal(map(elapsed, readings.values())):
+        raise ambiguity
+    # The order of a single day's date decides whether the clocks change on it.
+    try:
+        found = [elapsed(_absolute(parts, each, form.time_zone)) for each in readings.values()]
+    except InputError as error:
+        if len(readings) > 1 and form.time_zone is not None:
+            raise ambiguity from error
+        raise
+    if not _are_equal(found):
+        raise ambiguity
+    pairs = list(zip(parts, found[0], strict=True))
+    return [
+        pd.concat(seconds for part, seconds in pairs if part.track == at).sort_index()
+        for at in range(len(tracks))
+    ]
+
+
+def elapsed(tracks: Sequence[pd.Series]) -> list[pd.Series]:
+    """The seconds since the earliest of all timestamps."""
+    first = min(stamps.min() for stamps in tracks)
+    return [(stamps - first).dt.total_seconds() for stamps in tracks]
+
+
+def _parts(track: int, cells: pd.Series, is_utc: bool) -> Iterator[_Part]:
+    forms = set(shapes(cells))
+    names = pd.Series(dtype=object)
+    if any(":" in form and _ZONE_NAME.search(form) for form in forms):
+        texts = cells.map(time_text)
+        found = texts.str.extract(_ZONE_NAME)[0].dropna().astype(object)
+        if not (found == "GMT").all():  # Beside BST, it is a name like any other.
+            cells, names = texts.str.replace(_ZONE_NAME, "", regex=True), found
+    if not any(map(_OFFSET.search, forms)):
+        yield _Part(track, cells, names, is_local=not is_utc)
+        return
+    has_offset = by_shape(cells, _OFFSET.search)
+    for rows, is_local in ((cells[has_offset], False), (cells[~has_offset], not is_utc)):
+        if len(rows):
+            yield _Part(track, rows, names[names.index.isin(rows.index)], is_local)
+
+
+def _are_equal(readings: Iterable[Sequence[pd.Series]]) -> bool:
+    first, *others = readings
+    return all(a.equals(b) for other in others for a, b in zip(first, other, strict=True))
+
+
+def _absolute(parts: list[_Part], stamps: list[pd.Series], zone: str | None) -> list[pd.Series]:
+    """Move the parts that are in local time, which were read as if in UTC, to their true times."""
+    times = {at: each.dt.tz_localize(None) for at, each in enumerate(stamps)}
+    if local := [at for at, part in enumerate(parts) if part.is_local]:
+        moved = in_utc([times[at] for at in local], zone, [parts[at].names for at in local])
+        times.update(zip(local, moved, strict=True))
+    return list(times.values())
 
 
 def unreadable(line: int, text: str, condition: str = "") -> InputError:
@@ -129,60 +192,9 @@ def _parse(texts: pd.Series, layout: str | None) -> pd.Series:
     return found.dt.as_unit("us")
 
 
-def _elapsed(tracks: Sequence[pd.Series]) -> list[pd.Series]:
-    first = min(stamps.min() for stamps in tracks)
-    return [(stamps - first).dt.total_seconds() for stamps in tracks]
-
-
-def _without_zone_names(texts: pd.Series, zone: str | None) -> pd.Series:
-    """A name such as CST stands for several offsets, so only its changes mean anything."""
-    names = texts.str.extract(_ZONE_NAME)[0].dropna()
-    if names.isin(["GMT"]).all():
-        return texts
-    if zone is None and (changed := names != names.iloc[0]).any():
-        line = changed.idxmax()
-        raise InputError(
-            f"line {line}: the zone changes from {names.iloc[0]} to {names[line]}. "
-            "Pass --time-zone with the plant's zone, such as Europe/Madrid."
-        )
-    return texts.str.replace(_ZONE_NAME, "", regex=True)
-
-
 def _year_first(parts: pd.DataFrame, order: str) -> pd.Series:
     year, month, day = (parts[order.index(letter)] for letter in "ymd")
     year = year.where(year.str.len() == 4, "20" + year.str.zfill(2))
     text = year + "-" + month.str.zfill(2) + "-" + day.str.zfill(2) + " " + parts[3]
     # The lenient parser would swap an impossible month with the day.
     return text.str.strip().where(month.astype(int) <= 12, "")
-
-
-def _in_zone(stamps: pd.Series, name: str) -> pd.Series:
-    try:
-        zone = zoneinfo.ZoneInfo(name)
-    except (zoneinfo.ZoneInfoNotFoundError, ValueError, OSError) as error:
-        raise InputError(f"--time-zone {name!r} is unknown. Use one like Europe/Madrid.") from error
-    oldest_first = stamps if stamps.iloc[0] <= stamps.iloc[-1] else stamps[::-1]
-    try:
-        local = oldest_first.dt.tz_localize(None).dt.tz_localize(zone, ambiguous="infer")
-    except Exception as error:  # Its class depends on the version of pandas.
-        raise InputError(
-            f"the times do not fit the clock changes of {name} ({error}). Export them in UTC."
-        ) from error
-    return local.reindex(stamps.index)
-
-
-def _refuse_clock_change(seconds: pd.Series, texts: pd.Series) -> None:
-    """Refuse a log that is in order but for one hour of the night that it goes through twice."""
-    if seconds.is_monotonic_increasing:
-        return
-    steps = seconds.diff().dropna()
-    steps *= np.sign(steps.median())
-    back = steps[steps < 0]
-    if len(back) != 1 or abs(back.iloc[0] - steps.median() + _HOUR) > steps.median() / 2:
-        return
-    line = back.index[0]
-    if re.search(r"[ T]0?[0-3]:\d\d", text := time_text(texts[line])):
-        raise InputError(
-            f"line {line}: the clock goes back an hour at {text!r}, as at the end of summer "
-            "time. Pass --time-zone with the plant's zone, or UTC if the rows are only unsorted."
-        )

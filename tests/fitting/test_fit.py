@@ -1,13 +1,16 @@
 import json
 import warnings
+from functools import partial
 
 import numpy as np
 import pandas as pd
+import pyomo.environ as pyo
 import pytest
 from click.testing import CliRunner
+from pyomo.dae import ContinuousSet, DerivativeVar
 from scipy.optimize import least_squares
 
-from pymamodels import InputError, Simulator, fit, simulate
+from pymamodels import InputError, Process, Simulator, fit, simulate
 from pymamodels.cli import main
 from pymamodels.controllers import ScenarioNMPC
 from pymamodels.flowsheets import cstr
@@ -105,6 +108,59 @@ def test_a_value_at_its_bound_is_doubted():
     with pytest.warns(UserWarning, match="gain.*bound"):
         result = fit(tank(), log_of(6), list(TRUTH), STEP, bounds={"gain": (0, 1.5)})
     assert result.values["gain"] == pytest.approx(1.5)
+
+
+def efficiency(parameter):
+    """The log of `log_of` calls for a value of 2."""
+    m = pyo.ConcreteModel()
+    m.t = ContinuousSet(bounds=(0, 1))
+    m.gain = parameter
+    if m.gain.is_variable_type():
+        m.gain.fix()
+    m.u, m.x = pyo.Var(m.t, bounds=(0, 2), initialize=1), pyo.Var(m.t, initialize=1)
+    m.dx = DerivativeVar(m.x)
+    m.law = pyo.Constraint(m.t, rule=lambda m, t: m.dx[t] == m.gain * m.u[t] - 0.7 * m.x[t])
+    return Process(m, [m.u], [m.x])
+
+
+@pytest.mark.parametrize(
+    ("parameter", "bounds", "end"),
+    [
+        (partial(pyo.Var, bounds=(0, 1), initialize=0.8), None, "upper bound of 1"),
+        (partial(pyo.Var, bounds=(0, 1), initialize=0.8), (None, 5), "upper bound of 1"),
+        (partial(pyo.Var, bounds=(0, 1), initialize=0.8), (None, 0.5), "upper bound of 0.5"),
+        (partial(pyo.Var, bounds=(3, None), initialize=4), (None, None), "lower bound of 3"),
+        (partial(pyo.Var, domain=pyo.NonPositiveReals, initialize=-1), None, "upper bound of 0"),
+        (partial(pyo.Param, within=pyo.UnitInterval, initialize=0.5, mutable=True), None,
+         "upper bound of 1"),
+    ],
+)  # fmt: skip
+def test_a_parameter_keeps_its_own_bounds(parameter, bounds, end):
+    with pytest.warns(UserWarning, match=f"gain has ended at its {end}\\."):
+        given = bounds and {"gain": bounds}
+        result = fit(efficiency(parameter()), log_of(6, 40), ["gain"], STEP, bounds=given)
+    bound, side = float(end.split()[-1]), 1 if "upper" in end else -1
+    assert result.values["gain"] == pytest.approx(bound, abs=1e-4)
+    assert all(side * x <= side * bound for x in (result.values["gain"], *result.intervals["gain"]))
+
+
+def test_bounds_beyond_a_parameters_own_are_refused():
+    process = efficiency(pyo.Var(bounds=(0, 1), initialize=0.8))
+    with pytest.raises(InputError, match="model keeps gain from 0 to 1"):
+        fit(process, log_of(6), ["gain"], STEP, bounds={"gain": (1.5, 3)})
+
+
+def test_logs_in_different_units_give_the_models_own_values():
+    process = ode(
+        lambda u, x, gain, rate: {"x": gain * u - rate * x},
+        inputs={"u": (0, 2, 1.0)},
+        states={"x": 1.0},
+        constants={"gain": 1.0, "rate": 1.0},
+        units={"time": "min", "u": "kg/min", "x": "m"},
+    )
+    other = (log_of(3) * [60, 60, 100]).set_axis(["t (s)", "u (kg/h)", "x [cm]"], axis=1)
+    result = fit(process, [log_of(2), other], list(TRUTH), STEP)
+    assert result.values == pytest.approx(TRUTH, rel=0.02)
 
 
 def test_the_result_gives_the_process_and_the_scenarios_for_a_tree():

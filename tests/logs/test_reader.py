@@ -45,6 +45,7 @@ def workbook(**sheets):
         sheet = book.create_sheet(name)
         for row in rows:
             sheet.append(row)
+        sheet.print_area = "A1:D9"  # openpyxl 3.1.1 cannot open a sheet that has one.
     book.save(content := io.BytesIO())
     return content.getvalue()
 
