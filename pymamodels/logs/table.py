@@ -71,7 +71,7 @@ class Track:
                 f"the times are in {' and in '.join(map(repr, known.values()))}. Save the rows of "
                 "each unit in a file of their own. If all have one unit, pass --time-unit."
             )
-        unknown = (label for label in labels if label and not is_remark(label))
+        unknown = (label for label in labels if label.strip("#-") and not is_remark(label))
         return next(iter(known.values()), None) or next(unknown, None)
 
     @property

@@ -141,7 +141,7 @@ class Timekeeper:
 
     def _stated_unit(self, track: Track) -> str | None:
         stated = self.form.time_unit or track.time_unit
-        if stated and re.fullmatch(r"(?i)utc|gmt|unix|-", stated):
+        if stated and re.fullmatch(r"(?i)utc|gmt|unix", stated):
             return None
         if stated and stated != self.unit and seconds_in(stated) is None:
             raise InputError(

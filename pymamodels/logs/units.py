@@ -10,7 +10,7 @@ from pymamodels.logs.layout import Layout, Source
 from pymamodels.logs.numbers import Share, is_number
 from pymamodels.logs.table import Track
 from pymamodels.logs.titles import bracketed, is_remark, letters, without_brackets
-from pymamodels.storage.units import UNCHANGED, Conversion, conversion, is_unit
+from pymamodels.storage.units import UNCHANGED, Conversion, conversion, is_unit, usual_seconds_in
 
 _TAIL = re.compile(r"[\s_,;:]+(?:in\s+|/\s*)?|/")
 _SIGN_OF_A_UNIT = re.compile(r"[/°%℃℉²³⁻]|[a-z]-\d$")
@@ -31,7 +31,8 @@ def stated_conversion(
     """The conversion of a signal to the model's `unit`, and the label that calls for it."""
     found: dict[Conversion, _Label] = {}
     unknown = []
-    for label in _labels(layout, track, name):
+    # Outside a unit's own place, a dash only marks an empty cell.
+    for label in (x for x in _labels(layout, track, name) if x.is_sure or x.text.strip("-–—")):
         if unit is None:
             _refuse_without_model_unit(name, label)
         elif (each := conversion(label.text, unit)) is not None:
@@ -48,7 +49,7 @@ def stated_conversion(
         )
     # Beside a unit that fits, a short word is a remark, as in "T (jkt) [°C]".
     for label in unknown:
-        if not found or _SIGN_OF_A_UNIT.search(label.text):
+        if not found or (label.is_sure and _SIGN_OF_A_UNIT.search(label.text)):
             raise InputError(f"line {label.line}: {unconvertible(name, label.text, unit)}")
     if not found:
         return UNCHANGED, None
@@ -104,11 +105,12 @@ def _holds_shares(track: Track, name: str) -> bool:
 def _labels(layout: Layout, track: Track, name: str) -> Iterator[_Label]:
     source, line = track.sources[name], layout.header.line
     for title in filter(None, dict.fromkeys([track.tag, layout.labels[source.value]])):
-        if letters(re.sub(r"[][()]", "", title)) != letters(re.sub(r"[][()]", "", name)):
-            yield from (each for each in _in_title(title, line) if f"[{each.text}]" not in name)
+        yield from (each for each in _in_title(title, line) if not _is_of_name(each, title, name))
     for at, cells in layout.header.rows_above():
-        if source.value < len(cells) and len(cells) >= len(layout.header.titles):
-            yield from _in_cell(cells[source.value], at, is_sure=False)
+        if len(cells) >= len(layout.header.titles):
+            cell = str(cells[source.value])
+            above = _in_cell(cell, at, is_sure=False)
+            yield from (each for each in above if each.text in (cell, cell[1:-1]))
     for at, cells in track.headings.items():
         words = [cell for cell in cells if isinstance(cell, str) and cell]
         is_sure = 2 * sum(map(is_remark, words)) <= len(words)
@@ -118,7 +120,18 @@ def _labels(layout: Layout, track: Track, name: str) -> Iterator[_Label]:
     yield from _beside_the_readings(layout, track, source)
 
 
+def _is_of_name(label: _Label, title: str, name: str) -> bool:
+    """Whether the label only spells the signal's name, as the A of c[A] and the C of T_C do."""
+    rest = re.sub(r"[][()]", "", title) if label.is_sure else without_brackets(title)
+    return f"[{label.text}]" in name or letters(rest) == letters(re.sub(r"[][()]", "", name))
+
+
 def _beside_the_readings(layout: Layout, track: Track, source: Source) -> Iterator[_Label]:
+    # A row of units counts as data if the log has no times, or if its time is a number.
+    for piece in (piece for piece in track.pieces(source.value) if piece.dtype == object):
+        for at, cell in piece.drop_duplicates().items():
+            if isinstance(cell, str) and _SIGN_OF_A_UNIT.search(cell) and not is_remark(cell):
+                yield _Label(cell, at, is_sure=False)
     for position in source.units:
         for piece in track.pieces(position):
             for at, cell in piece.drop_duplicates().items():
@@ -142,13 +155,17 @@ def _in_cell(cell: Any, line: int, is_sure: bool) -> Iterator[_Label]:
 
 
 def _in_title(title: str, line: int) -> Iterator[_Label]:
-    """What stands in brackets, and the longest end of the title that is a unit."""
-    for text in bracketed(title):
-        if not is_remark(text):
-            yield _Label(text, line, is_sure=True)
+    """What stands in brackets, or else the longest end of the title that is a unit."""
+    if texts := [text for text in bracketed(title) if not is_remark(text)]:
+        yield from (_Label(text, line, is_sure=True) for text in texts)
+        return
     rest = without_brackets(title)
+    rate = re.search(r"\s(\S+/(\w+))$", rest)
+    if rate and usual_seconds_in(rate[2]) and not is_unit(rate[1]):
+        yield _Label(rate[1], line, is_sure=True)
+        return
     for joint in _TAIL.finditer(rest):
-        tail = rest[joint.end() :]
+        tail = rest[joint.end() :].strip("<>")
         for text in (tail, re.sub("_(per_)?", "/", tail)):
             if not is_remark(text) and not text.isdecimal() and is_unit(text):
                 yield _Label(text, line, is_sure=False)

@@ -31,8 +31,9 @@ _RESPELLINGS = [
         (r"\bK(?=W|J|Pa)", "k"),
     )
 ]
-# Pint's short ton, millitonne, nanometre and mega-Btu are seldom what a plant means by these.
-_DOUBTFUL = re.compile(r"\b(?:tons?|mt|nm\*\*3|mbtu)\b", re.IGNORECASE)
+# Pint's short ton, millitonne, nanometre and mega-Btu are seldom what a plant means by these,
+# and Mmol or Ml may be a milli with a capital.
+_DOUBTFUL = re.compile(r"\b(?:(?i:tons?|mt|nm\*\*3|mbtu)|M(?:mol|bar|[gmMlLs]))\b")
 # Words and their powers. Pint would work out any arithmetic, however long that takes.
 _PLAIN = re.compile(r"1|(?:1 ?/)?(?:(?:[^\W\d]|\))(?:\*\*-?\d(?:\.5)?)?|[ °%/(]|\*(?!\*))+")
 

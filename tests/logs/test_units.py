@@ -54,6 +54,9 @@ def test_a_conversion_has_its_known_value(old, new, value, expected):
     [
         *((label, "m³/h") for label in ("kg/h", "Nm3/h", "NM3/H", "nm3/h", "Sm3/h", "ML/MIN")),
         *((label, "kg/h") for label in ("ton/h", "MT/h", "1000 kg/h", "m**9**9**9", "9^9^9")),
+        ("Mmol/L", "mol/L"),
+        ("Ml/Min", "L/min"),
+        ("Mbar", "bar"),
         ("barg", "bar"),
         ("bar(g)", "bar"),
         ("rpm", "1/min"),
@@ -99,6 +102,7 @@ IN_KG_PER_HOUR = {
     "as an identifier": ("time,feed_kg_per_h" + ROWS, "feed_kg_per_h"),
     "row of units": ("time,u\nmin,kg/h" + ROWS, None),
     "row of units in brackets": ("time,u\n,[kg/h]" + ROWS, None),
+    "row of units with a time": ("time,u\n0,kg/h" + ROWS, None),
     "below descriptions": ("time,u\nSample time,Fresh feed\n,kg/h\n,Smp" + ROWS, None),
     "in a description": ("time,u\n,Fresh feed (kg/h)" + ROWS, None),
     "above the header": ("Units,kg/h\ntime,u" + ROWS, None),
@@ -148,6 +152,16 @@ def test_the_brackets_of_an_index_are_no_unit():
     assert (read_log(table, names, units=units).frame[names] == 1).all(axis=None)
 
 
+@pytest.mark.parametrize("title", ["T_C", "T_C (PV)", "T_C [K]", "t_c"])
+def test_the_end_of_a_signals_own_name_is_no_unit(title):
+    table = pd.DataFrame({"time": [0, 1], title: 300.0})
+    assert read_log(table, ["T_C"], units={"T_C": "K"}).frame["T_C"].tolist() == [300, 300]
+
+
+def test_a_setting_above_the_header_is_not_the_columns_unit(read):
+    assert read("Design rate,80 kg/h\ntime,u" + ROWS) == [60, 120]
+
+
 @pytest.mark.parametrize("label", ["m³/h", "gpm", "Nm3/h", "1000 kg/h", "KLB", "Kilo pro Stunde"])
 @pytest.mark.parametrize("header", ["time,u ({})", "time,u\nmin,{}"])
 def test_a_unit_that_is_unknown_or_does_not_fit_is_refused_until_it_is_named(read, header, label):
@@ -155,6 +169,17 @@ def test_a_unit_that_is_unknown_or_does_not_fit_is_refused_until_it_is_named(rea
     with pytest.raises(InputError, match=f"from '{label}' to the model's 'kg/min'.*--unit u="):
         read(content)
     assert read(content, units={"u": "kg/h"}) == pytest.approx([1, 2])
+
+
+def test_an_unknown_rate_at_the_end_of_a_title_is_refused(read):
+    with pytest.raises(InputError, match="cannot convert u from 'Nm3/h'"):
+        read("time,FC101 Nm3/h" + ROWS, column="#2")
+
+
+@pytest.mark.parametrize("word", ["-", "N/A", "#N/A", "I/O Timeout", "#DIV/0!"])
+@pytest.mark.parametrize("unit", ["%", None])
+def test_a_word_for_a_missing_reading_is_no_unit(read, word, unit):
+    assert read(f"time,u{ROWS}2,{word}\nTotal,{word}", unit)[:2] == [60, 120]
 
 
 def test_a_label_that_no_library_knows_may_be_the_models_own(read):
