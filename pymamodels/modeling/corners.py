@@ -6,6 +6,7 @@ from functools import partial
 from pymamodels.modeling.calculus import derivative
 from pymamodels.modeling.equations import Equations
 from pymamodels.modeling.graph import Graph
+from pymamodels.modeling.powers import nodes_of, with_smooth_powers
 
 # Half the width of a rounded corner, as a share of an input's range and of another variable's size.
 _OF_A_RANGE, _OF_A_SIZE = 0.01, 0.002
@@ -15,22 +16,20 @@ _ALWAYS_DEFINED = ("exp", "sin", "cos", "tanh", "atan", "abs")
 def with_round_corners(
     equations: Equations, values: Mapping[int, float], ranges: Mapping[int, float]
 ) -> Equations:
-    """The same, twice differentiable where a branch depends on an input or an unknown.
+    """The same, twice differentiable where a branch depends on an input or an unknown, and where
+    the base of a root passes zero.
 
     Args:
         equations: As the user wrote them.
         values: Of each symbol at the start.
         ranges: Of each input, by symbol.
     """
+    equations = with_smooth_powers(equations, values, ranges)
     graph = equations.graph
-    roots = [*equations.residuals.values(), *equations.outputs.values()]
-    roots += [equations.cost, *equations.limited.values()]
-    choices = {
-        n for root in roots for n in graph.order(root) if graph.nodes[n].operation == "choice"
-    }
+    choices = [n for n in nodes_of(equations) if graph.nodes[n].operation == "choice"]
     constants = {*equations.parameters.values(), *equations.disturbances.values()}
     rounded: dict[int, int] = {}
-    for choice in sorted(choices):
+    for choice in choices:
         test, *branches = graph.nodes[choice].arguments
         if graph.nodes[test].operation not in ("less", "at most"):
             continue

@@ -11,6 +11,7 @@ from pymamodels.errors import InputError, SolveError
 from pymamodels.modeling.conditions import Choice, InitialConditions
 from pymamodels.modeling.extraction import Extraction, no_initial_value
 from pymamodels.modeling.instant import solve_instant
+from pymamodels.modeling.powers import outflows
 from pymamodels.modeling.problems import Problems
 from pymamodels.modeling.slopes import nearby
 from pymamodels.modeling.structure import check_rank
@@ -59,6 +60,15 @@ class Start:
         is_all_said = choice == "steady" or all(map(self._is_a_rate, conditions.values()))
         self._solve({} if self.is_steady and is_all_said else conditions)
         self._check_assumed_starts()
+        self._drop_implied_floors()
+
+    def _drop_implied_floors(self) -> None:
+        """A flow k √h needs no floor at zero, and with one no plan could let its tank run dry."""
+        inputs = {node: self.found.input_bounds[n] for n, node in self.equations.inputs.items()}
+        signed = [symbol for symbol, (lower, _) in (self.bounds | inputs).items() if lower >= 0]
+        for symbol in outflows(self.equations, self.values, signed) & self.bounds.keys():
+            if (pair := self.bounds[symbol])[0] <= 0:
+                self.bounds[symbol] = -math.inf, pair[1]
 
     def _check_assumed_starts(self) -> None:
         symbols = self.found.symbols
