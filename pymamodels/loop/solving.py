@@ -2,6 +2,7 @@
 
 import time
 from contextlib import suppress
+from typing import Any
 
 from pymamodels.checks import instance, listing
 from pymamodels.errors import SolveError
@@ -17,10 +18,13 @@ from pymamodels.stages.sampled import SampledModel
 from pymamodels.stages.square import is_undefined
 
 _MOST_FENCINGS = 3  # Behind one fence, a solver may find the next false root.
+_OF_A_PLANNER = ("forced_options", "forced_warm_options", "looks_elsewhere", "is_prepared")
 
 
 class Solving(Layered):
     """The part of `Controller` that retries, and keeps to the time limit."""
+
+    remembered: tuple[str, ...] = ("_latest_planners",)
 
     def __init__(
         self, model: SampledModel, barrier: Barrier, failure_policy: FailurePolicy | None
@@ -45,6 +49,30 @@ class Solving(Layered):
             self._planners += [solver] * (solver not in self._planners)
             note_outcome(solver, was_warm)
         solver.block.limit_term.insist_on_ranks(lambda: self._solve_on_branch(solver))
+
+    @property
+    def _latest_planners(self) -> dict[str, list[Any]]:
+        """By attribute, each solver that `prepare` would use, and all that it would go by.
+
+        A prepared solution is not among that. A solver that `is_prepared` has to find it again.
+        """
+        return {
+            name: [getattr(each, attribute) for attribute in _OF_A_PLANNER]
+            for name, each in self._solvers().items()
+            if each in self._planners and (each.outcome is None or each.outcome.ok)
+        }
+
+    @_latest_planners.setter
+    def _latest_planners(self, saved: dict[str, list[Any]]) -> None:
+        self._planners = []
+        for name, each in self._solvers().items():
+            each.forget()
+            if name in saved:
+                vars(each).update(zip(_OF_A_PLANNER, saved[name], strict=True))
+                self._planners.append(each)
+
+    def _solvers(self) -> dict[str, BlockSolver]:
+        return {name: each for name, each in vars(self).items() if isinstance(each, BlockSolver)}
 
     def _start_clock(self) -> None:
         self._step_started = time.perf_counter()

@@ -36,10 +36,8 @@ def with_smooth_powers(
         return equations
     equations = _with_tests_inside(equations, values)
     graph, powers = equations.graph, _fractional_powers(equations, values)
-    # The infinite slope of a root says nothing of the size of a tank that starts empty.
-    linear = equations.substituted({node: base for node, (base, _) in powers.items()})
     seen = {symbol: abs(value) for symbol, value in values.items()} | dict(ranges)
-    sizes = sizes_from_equations(linear, values, seen)
+    sizes = sizes_from_equations(equations, values, seen)
     for name, symbol in equations.corrected_outputs.items():
         sizes[symbol] = sizes.get(equations.outputs[name], sizes[symbol])
     sizes = {symbol: sizes[symbol] or 1.0 for symbol in sizes.keys() - _constants(equations)}

@@ -10,6 +10,7 @@ from scipy.sparse.linalg import splu
 from pymamodels.errors import InputError
 from pymamodels.modeling.calculus import derivative
 from pymamodels.modeling.equations import Equations
+from pymamodels.modeling.graph import Graph
 from pymamodels.modeling.slopes import Slopes
 from pymamodels.solver.matching import pivot_rows
 
@@ -37,6 +38,7 @@ def sizes_from_equations(
     sized, rows = unknowns | {*equations.inputs.values(), *equations.disturbances.values()}, []
     for residual in equations.residuals.values():
         if (symbols := graph.symbols(residual) & sized) & small:
+            residual = _without_roots_of_zero(graph, residual, values)
             with suppress(InputError):
                 slopes = {s: derivative(graph, residual, {s: graph.one}) for s in symbols}
                 rows.append({s: abs(graph.evaluate(n, values)) for s, n in slopes.items()})
@@ -52,6 +54,18 @@ def sizes_from_equations(
         sizes |= grown
         small -= grown.keys()
     return _with_rates(equations, sizes)
+
+
+def _without_roots_of_zero(graph: Graph, residual: int, values: Mapping[int, float]) -> int:
+    """With its base in place of each. An infinite slope says nothing of an empty tank's size."""
+    bases = {}
+    for node in graph.order(residual):
+        operation, arguments, detail = graph.nodes[node]
+        is_root = operation == "power" and 0 < graph.evaluate(arguments[1], values) < 1
+        is_root |= (operation, detail) == ("function", "sqrt")
+        if is_root and graph.evaluate(arguments[0], values) == 0:
+            bases[node] = arguments[0]
+    return graph.substitute(residual, bases) if bases else residual
 
 
 def _rounding_errors(equations: Equations, values: Mapping[int, float]) -> dict[int, float]:

@@ -124,7 +124,7 @@ class BlockSolver:
         solution = self.solver.translation(self.block).correct() if is_prepared else None
         if solution is None:
             return None
-        self._iterate = solution.iterate
+        self._iterate, self.looks_elsewhere = solution.iterate, False
         solution.iterate.load_values()
         self.block.multipliers = solution.iterate.multipliers
         seconds = time.perf_counter() - started
@@ -146,11 +146,19 @@ class BlockSolver:
         """Solve for the values that `look_ahead` sets, so that the next warm solve need only
         correct that solution. The block is left as it is. Only the in-process solver does anything.
         """
-        if self._is_in_process and self.outcome is not None and self.outcome.ok:
-            with self.solver.translation(self.block).preparing():
+        if self._is_in_process and (self.outcome is None or self.outcome.ok):
+            looks_elsewhere = self.looks_elsewhere
+            with self.solver.translation(self.block).preparing(self._surveyor.survey(self.block)):
                 look_ahead()
                 is_solved = self._solve_in_process(True, time_limit, loads=False).ok
+            self.looks_elsewhere = looks_elsewhere
             self.is_prepared = is_solved and hasattr(self.block, "multipliers")
+
+    def forget(self) -> None:
+        """Drop the latest `outcome`, and a solution that was prepared."""
+        self.outcome, self.is_prepared = None, False
+        if self._is_in_process:
+            self.solver.translation(self.block).forget()
 
     @property
     def _is_in_process(self) -> bool:

@@ -9,6 +9,7 @@ from types import FrameType
 from typing import Any
 
 import casadi
+import numpy as np
 
 from pymamodels.errors import InputError
 from pymamodels.quiet import printing_to
@@ -34,6 +35,14 @@ _CASADI_OPTIONS = {
 }
 _OF_THE_EXECUTABLE = ("halt_on_ampl_error", "wantsol", "outlev")
 _HSL_SOLVERS = ("ma27", "ma57", "ma77", "ma86", "ma97")
+# What serves in place of each choice that needs HSL.
+_WITHOUT_HSL = {
+    **{("linear_solver", name): "mumps" for name in _HSL_SOLVERS},
+    ("linear_system_scaling", "mc19"): "none",
+    ("nlp_scaling_method", "equilibration-based"): "gradient-based",
+    ("dependency_detector", "ma28"): "mumps",
+}
+_NAMES_A_FILE = ("output_file", "option_file_name", "hsllib", "pardisolib")
 _LAST_BARRIER = 1e-9  # About where IPOPT ends when it has no `mu_target`.
 
 
@@ -42,17 +51,26 @@ def final_barrier(options: Mapping[str, Any]) -> float:
     return float(options.get("mu_target") or _LAST_BARRIER)
 
 
-def ipopt_options(given: Mapping[str, Any]) -> dict[str, Any]:
-    """Turn options that were written for the IPOPT executable into those of this build."""
-    options: dict[str, Any] = dict(_DEFAULTS)
-    for name, value in given.items():
+def in_one_spelling(given: Mapping[str, Any]) -> dict[str, Any]:
+    """The executable takes names and words in any letter case, and numbers as text."""
+    options = {}
+    for spelled, value in given.items():
+        name = spelled.removeprefix("OF_").lower()
         if name not in _OF_THE_EXECUTABLE and value is not None:
-            options[name.removeprefix("OF_")] = _typed(value)
+            typed = str(value) if name in _NAMES_A_FILE else _typed(value)
+            options["max_iter" if name == "maxit" else name] = typed
+    return options
+
+
+def ipopt_options(given: Mapping[str, Any]) -> dict[str, Any]:
+    """Turn options for the IPOPT executable, `in_one_spelling`, into those of this build."""
+    options: dict[str, Any] = {**_DEFAULTS, **given}
     # With it IPOPT reads a vector that a failed evaluation never filled, and crashes. CasADi
     # checks every evaluation itself.
     options.pop("check_derivatives_for_naninf", None)
-    if options.get("linear_solver") in _HSL_SOLVERS and "hsllib" not in options:
-        del options["linear_solver"]
+    for (name, choice), instead in _WITHOUT_HSL.items():
+        if options.get(name) == choice and "hsllib" not in options:
+            options[name] = instead
     if options.get("nlp_scaling_method") == "user-scaling":
         # The program is scaled already.
         options["nlp_scaling_method"] = "none"
@@ -63,9 +81,11 @@ def _typed(value: Any) -> Any:
     if isinstance(value, bool):
         return "yes" if value else "no"
     if isinstance(value, str):
+        word = value.strip().lower()
         with suppress(ValueError):
-            return float(value)
-    return value
+            return float(word.replace("d", "e"))  # As Fortran writes 1d-8.
+        return word
+    return value.item() if isinstance(value, np.generic) else value
 
 
 def make_ipopt(program: Program, options: Mapping[str, Any]) -> BufferedFunction:

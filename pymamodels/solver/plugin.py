@@ -28,6 +28,7 @@ from pymamodels.checks import Array
 from pymamodels.errors import InputError
 from pymamodels.internals import all_capabilities
 from pymamodels.quiet import printing_to
+from pymamodels.solver.ipopt import in_one_spelling
 from pymamodels.solver.solution import SOLVED, Iterate, Solution
 from pymamodels.solver.survey import Survey
 from pymamodels.solver.translation import Translation
@@ -112,8 +113,9 @@ class IpoptCasadi(SolverBase):
         config = self.config(value=settings, preserve_implicit=True)
         StaleFlagManager.mark_all_as_stale()
         survey = Survey(model)
-        options = config.solver_options.value()
-        solution, log = self.run(model, survey, options, config.time_limit, config.tee)
+        options, log = config.solver_options.value(), ""
+        if (solution := self.translation(model).check_fixed(survey)) is None:
+            solution, log = self.run(model, survey, options, config.time_limit, config.tee)
         results = _results(model, survey, solution)
         results.solver_name, results.solver_version = self.name, self.version()
         results.solver_config, results.solver_log = config, log
@@ -142,7 +144,7 @@ class IpoptCasadi(SolverBase):
         multipliers: Array | None = None,
     ) -> tuple[Solution, str]:
         """Solve without Pyomo's configuration and results objects. Returns the log too."""
-        translation = self.translation(block)
+        translation, options = self.translation(block), in_one_spelling(options)
         if time_limit is not None and time_limit < math.inf:
             options = {**options, "max_wall_time": max(time_limit, _SHORTEST_TIME)}
         if not streams:

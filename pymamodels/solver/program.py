@@ -46,8 +46,7 @@ class _Tapes:
 
     def points(self, leaves: Any) -> Any:
         """A kernel's argument, with a column for each tape."""
-        given = casadi.DM(self._varying.T) if self._varying.size else casadi.MX(0, len(self.rows))
-        return casadi.vertcat(_gather(leaves, self.places), given)
+        return casadi.vertcat(_gather(leaves, self.places), casadi.DM(self._varying.T))
 
 
 class Zeros:
@@ -298,7 +297,8 @@ def _gather(column: Any, places: Indices) -> Any:
     """A matrix with a column of entries for each row of `places`."""
     if not places.size:
         return casadi.MX(*places.T.shape)
-    return casadi.reshape(column.nz[places.ravel().tolist()], *places.T.shape)
+    # A part that is always zero may have been left out of the nonzeros.
+    return casadi.reshape(casadi.densify(column).nz[places.ravel().tolist()], *places.T.shape)
 
 
 def _scatter(

@@ -1,10 +1,12 @@
 """A block's constraints and objective as tapes, grouped by shape."""
 
+import math
 from dataclasses import dataclass, field
 from itertools import pairwise
 from typing import Any
 
 import numpy as np
+from pyomo.core.expr.numvalue import is_potentially_variable
 
 from pymamodels.checks import Array
 from pymamodels.internals import stored_value
@@ -44,12 +46,19 @@ class Recording:
         self.constraints = list(unique.values())
         groups: dict[Shape, Group] = {}
         limits: list[tuple[Any, Any]] = []
+        self._variable_limits: list[Any] = []
+        unlimited: list[tuple[Any, Any]] = []
         for start, end in pairwise([0, *survey.ends]):
             tape, first = Tape(), len(limits)
             for constraint in survey.constraints[start:end]:
                 if unique.pop(id(constraint), None) is not None:
                     lower, body, upper = constraint.to_bounded_expression()
                     limits.append((lower, upper))
+                    self._variable_limits += filter(is_potentially_variable, (lower, upper))
+                    if _is_open(lower, -math.inf) and _is_open(upper, math.inf):
+                        # It limits nothing, so it must not matter where its body is undefined.
+                        unlimited.append((lower, upper))
+                        body = 0.0
                     _record(tape, body, constraint)
             if len(limits) > first:
                 shape = tape.shape
@@ -62,11 +71,17 @@ class Recording:
         self._named_content = [named.expr for named in self._named]
         self.variable_places = np.flatnonzero([leaf.is_variable_type() for leaf in self.leaves])
         self.variables = [self.leaves[place] for place in self.variable_places]
-        self.limits = Limits(limits)
+        self.limits, self._unlimited = Limits(limits), Limits(unlimited)
 
     def is_current(self) -> bool:
-        """Whether every named expression still has the content that was recorded."""
-        return identical(self._named_content, [named.expr for named in self._named])
+        """Whether every named expression still has the content that was recorded, the variables
+        that serve as limits are still fixed, and the constraints without limits still have none.
+        """
+        return (
+            identical(self._named_content, [named.expr for named in self._named])
+            and all(limit.is_fixed() for limit in self._variable_limits)
+            and bool((self._unlimited.read() == [[-math.inf], [math.inf]]).all())
+        )
 
     def values(self) -> Array:
         """The value of each leaf; NaN where it has none."""
@@ -86,6 +101,10 @@ class Recording:
         group.numbers.append(tape.numbers)
         group.rows.append(rows)
         self._named += tape.named
+
+
+def _is_open(limit: Any, infinity: float) -> bool:
+    return limit is None or (limit(exception=False) if callable(limit) else limit) == infinity
 
 
 def _record(tape: Tape, expression: Any, owner: Any) -> None:

@@ -21,7 +21,7 @@ from pymamodels.internals import (
     stored_value,
     suffix_values,
 )
-from pymamodels.solver.bounds import Bounds
+from pymamodels.solver.bounds import Bounds, as_number
 from pymamodels.solver.correction import Correction
 from pymamodels.solver.diagnosis import FEASIBLE, excess, explain, worst_violations
 from pymamodels.solver.ipopt import final_barrier, ipopt_options
@@ -34,6 +34,7 @@ from pymamodels.solver.solution import CORRECTED, SOLVED, Iterate, Solution, end
 from pymamodels.solver.survey import Survey, UnsupportedModelError
 
 _LARGEST = np.finfo(float).max
+_ROUNDING = 1e-8  # The NL writer allows so much.
 
 
 class Translation:
@@ -53,10 +54,30 @@ class Translation:
 
         A warm start takes an earlier iterate's `multipliers`, or else those in the suffixes.
         """
+        return self._current(survey).solve(survey, options, multipliers)
+
+    def check_fixed(self, survey: Survey) -> Solution | None:
+        """Refuse a variable that is fixed outside its bounds, as Pyomo's NL writer does."""
+        for variable in filter(is_fixed, self._current(survey).recording.variables):
+            value, (lower, upper) = as_number(variable.value), variable.bounds
+            is_below = lower is not None and value < lower - _ROUNDING
+            if is_below or (upper is not None and value > upper + _ROUNDING):
+                return Solution(
+                    TerminationCondition.provenInfeasible,
+                    f"{variable.name} is fixed at {value:g}, outside its bounds {lower, upper}.",
+                )
+        return None
+
+    def _current(self, survey: Survey) -> "_Problem":
         if self._problem is None or not self._problem.fits(survey):
             with PauseGC():
                 self._problem = _Problem(survey)
-        return self._problem.solve(survey, options, multipliers)
+        return self._problem
+
+    def forget(self) -> None:
+        """Drop the solution that was prepared."""
+        if self._problem is not None:
+            self._problem.forget()
 
     def correct(self) -> Solution | None:
         """The prepared solution, corrected for the present values. Unlike `solve` it trusts that
@@ -65,12 +86,12 @@ class Translation:
         return None if self._problem is None else self._problem.correct()
 
     @contextmanager
-    def preparing(self) -> Iterator[None]:
+    def preparing(self, survey: Survey) -> Iterator[None]:
         """A solve within this context is kept for the next one to correct, and every value that
         the block's equations hold is put back afterwards.
         """
-        assert self._problem is not None
-        problem, leaves = self._problem, self._problem.recording.leaves
+        problem = self._current(survey)
+        leaves = problem.recording.leaves
         before, problem.is_preparing = list(map(stored_value, leaves)), True
         try:
             yield
@@ -116,6 +137,7 @@ class _Problem:
             nothing = Attempt("Solve_Succeeded", 0, Point(start, start, start))
             return self._conclude(nothing, parameters, limits)
         data = Data(parameters, bounds * factors, program.scaled_limits(limits))
+        _loosen_idle_equations(program, data, start)
         ahead, self._ahead = self._ahead, None
         if options.get("warm_start_init_point") != "yes":
             point = Point(start, 0 * start, np.zeros(len(program.live)))
@@ -143,6 +165,9 @@ class _Problem:
         # To free the factors takes as long as the correction, so the next `_keep` does it.
         self._ahead, self._spent = None, ahead
         return self._corrected(corrected, parameters)
+
+    def forget(self) -> None:
+        self._ahead = None
 
     def _corrected(self, point: Point, parameters: Array) -> Solution:
         iterate = self._iterate(point, self._program.objective(point.unknowns, parameters))
@@ -175,7 +200,7 @@ class _Problem:
         is_same = fixed == self._fixed
         if is_same and identical(sources, self._scaling_sources or []):
             return
-        scaling = Scaling(recording, objective, suffixes)
+        scaling = Scaling(recording, survey, suffixes)
         if not (is_same and scaling.equals(self._program.scaling)):
             self._fixed = None
             free = recording.variable_places[~np.array(fixed, dtype=bool)]
@@ -279,6 +304,21 @@ class _Problem:
         return Solution(termination, message, iterations, iterate, violations, is_feasible)
 
 
+def _loosen_idle_equations(program: Program, data: Data, start: Array) -> None:
+    """Make an inequality of each equation that says nothing, such as 0 * x == 0. IPOPT counts the
+    equations: it refuses more than it has unknowns, and with as many it ignores the objective.
+    """
+    is_idle = data.limits[0] == data.limits[1]
+    if np.count_nonzero(is_idle) < np.count_nonzero(data.bounds[0] < data.bounds[1]):
+        return
+    beside = start + np.random.default_rng(0).uniform(0.01, 0.02, len(start)) * (1 + abs(start))
+    for point in (start, beside):
+        if is_idle.any():
+            slopes = program.first_order(point, data.parameters, np.zeros(len(is_idle)))[2]
+            is_idle[program.patterns[0][0][slopes != 0]] = False
+    data.limits[:, is_idle] += [[-_ROUNDING], [_ROUNDING]]
+
+
 def _refuse_derivatives(variables: Sequence[Any]) -> None:
     for variable in (each for each in variables if each.ctype is DerivativeVar):
         raise UnsupportedModelError(
@@ -288,7 +328,10 @@ def _refuse_derivatives(variables: Sequence[Any]) -> None:
 
 
 def _exported(survey: Survey, name: str, members: Sequence[Any]) -> Array:
-    for suffix in survey.suffixes:
-        if suffix.local_name == name and suffix.export_enabled():
-            return np.array([suffix.get(member, 0.0) for member in members], dtype=float)
-    return np.zeros(len(members))
+    """An entry for an indexed component stands for the members that have none."""
+    suffixes = (each for each in survey.suffixes if each.local_name == name)
+    given = {id(key): n for each in suffixes if each.export_enabled() for key, n in each.items()}
+    if not given:
+        return np.zeros(len(members))
+    found = (given.get(id(each), given.get(id(each.parent_component()))) for each in members)
+    return np.array([each or 0.0 for each in found], dtype=float)
