@@ -33,6 +33,7 @@ class Solving(Layered):
         self.failure_policy = FailurePolicy() if failure_policy is None else failure_policy
         instance("failure_policy", self.failure_policy, FailurePolicy, "FailurePolicy(...)")
         self.time_limit = self.failure_policy.time_limit
+        self._planners: list[BlockSolver] = []
         self._start_clock()
 
     def solve(self, solver: BlockSolver) -> None:
@@ -75,9 +76,13 @@ class Solving(Layered):
         return {name: each for name, each in vars(self).items() if isinstance(each, BlockSolver)}
 
     def _start_clock(self) -> None:
+        # What was prepared for a step that failed before its plan is out of date.
+        for each in self._solvers().values():
+            if each.is_prepared and each not in self._planners:
+                each.forget()
         self._step_started = time.perf_counter()
         self._retries: list[str] = []
-        self._planners: list[BlockSolver] = []
+        self._planners = []
         self._last_solver: BlockSolver | None = None
 
     def _solve_on_branch(self, solver: BlockSolver) -> None:

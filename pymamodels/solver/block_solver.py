@@ -154,6 +154,12 @@ class BlockSolver:
             self.looks_elsewhere = looks_elsewhere
             self.is_prepared = is_solved and hasattr(self.block, "multipliers")
 
+    @property
+    def has_lost_preparation(self) -> bool:
+        """Whether it `is_prepared` only by a checkpoint, which keeps no prepared solution."""
+        is_expected = self.is_prepared and self._is_in_process
+        return is_expected and not self.solver.translation(self.block).is_prepared
+
     def forget(self) -> None:
         """Drop the latest `outcome`, and a solution that was prepared."""
         self.outcome, self.is_prepared = None, False

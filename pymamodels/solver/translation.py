@@ -74,10 +74,15 @@ class Translation:
                 self._problem = _Problem(survey)
         return self._problem
 
+    @property
+    def is_prepared(self) -> bool:
+        """Whether it holds a solution to correct."""
+        return self._problem is not None and self._problem.ahead is not None
+
     def forget(self) -> None:
         """Drop the solution that was prepared."""
         if self._problem is not None:
-            self._problem.forget()
+            self._problem.ahead = None
 
     def correct(self) -> Solution | None:
         """The prepared solution, corrected for the present values. Unlike `solve` it trusts that
@@ -106,7 +111,7 @@ class _Problem:
         self._fixed: list[bool] | None = None
         self._scaling_sources: list[Any] | None = None
         self.is_preparing = False
-        self._ahead: Correction | None = None
+        self.ahead: Correction | None = None
         self._spent: Correction | None = None
         self._program: Program
         self._bounds: Bounds
@@ -138,7 +143,7 @@ class _Problem:
             return self._conclude(nothing, parameters, limits)
         data = Data(parameters, bounds * factors, program.scaled_limits(limits))
         _loosen_idle_equations(program, data, start)
-        ahead, self._ahead = self._ahead, None
+        ahead, self.ahead = self.ahead, None
         if options.get("warm_start_init_point") != "yes":
             point = Point(start, 0 * start, np.zeros(len(program.live)))
         elif ahead is None or ahead.program is not program:
@@ -154,7 +159,7 @@ class _Problem:
         return solution
 
     def correct(self) -> Solution | None:
-        if (ahead := self._ahead) is None or not identical(self._outer_state(), self._outer_was):
+        if (ahead := self.ahead) is None or not identical(self._outer_state(), self._outer_was):
             return None
         program = ahead.program
         limits = program.scaled_limits(self.recording.limits.read())
@@ -163,11 +168,8 @@ class _Problem:
         if (corrected := ahead.to(Data(parameters, bounds, limits))) is None:
             return None
         # To free the factors takes as long as the correction, so the next `_keep` does it.
-        self._ahead, self._spent = None, ahead
+        self.ahead, self._spent = None, ahead
         return self._corrected(corrected, parameters)
-
-    def forget(self) -> None:
-        self._ahead = None
 
     def _corrected(self, point: Point, parameters: Array) -> Solution:
         iterate = self._iterate(point, self._program.objective(point.unknowns, parameters))
@@ -182,7 +184,7 @@ class _Problem:
 
     def _keep(self, correction: Correction) -> None:
         block, leaves = self._survey.block(), self.recording.leaves
-        self._ahead, self._spent = correction, None
+        self.ahead, self._spent = correction, None
         self._known = [leaves[at] for at in correction.program.known]
         self._outer, self._outer_rows = (
             list(block.component_data_objects(kind, descend_into=False))
