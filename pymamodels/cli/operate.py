@@ -55,7 +55,12 @@ def operate(
     """
     operation = _operation()
     _, controller = pymamodels.load_study(study_name).build(scheme, **options)
-    click.echo("Writing to the plant." if write else "Advisory mode: nothing is written.", err=True)
+    click.echo(
+        "Writing to the plant, unless another controller does."
+        if write
+        else "Advisory mode: nothing is written.",
+        err=True,
+    )
     with _service() as stop:
         operation.operate(
             controller,

@@ -57,23 +57,31 @@ class Clock:
         """The heartbeat that answers the present sample."""
         return 1 + int(self.sample if math.isnan(self.counter) else self.counter)
 
-    def wait(self, stop: Event) -> bool:
-        """Sleep until a new sample has begun. Returns False if `stop` came first."""
+    def wait(self, stop: Event, meanwhile: Callable[[], None] = lambda: None) -> bool:
+        """Sleep until a new sample has begun. Returns False if `stop` came first.
+
+        Args:
+            meanwhile: Called again and again while the plant's counter stands still.
+        """
         if self._read_counter is not None:
-            return self._wait_for_counter(self._read_counter, stop)
+            return self._wait_for_counter(self._read_counter, stop, meanwhile)
         if self.sample < 0:
             self.began = self._now() - self.period
         self.began = min(self.began, self._now())
-        passed = max(1, math.ceil(self._elapsed() - _LATEST_START))
+        passed = max(1, math.ceil(self.elapsed() - _LATEST_START))
         if pause(stop, self.began + passed * self.period - self._now()):
             return False
         self.sample, self.began = self.sample + passed, self.began + passed * self.period
         self.counter = math.nan
         return True
 
+    def elapsed(self) -> float:
+        """The time since the present sample began, in samples."""
+        return (self._now() - self.began) / self.period
+
     def seconds_left(self) -> float:
         """Until the next sample is due."""
-        return max(1 - self._elapsed(), 0.0) * self.period
+        return max(1 - self.elapsed(), 0.0) * self.period
 
     def take_back(self) -> None:
         """Let the plant's counter start the present sample again, as it could not be read."""
@@ -82,7 +90,7 @@ class Clock:
     def is_over(self, counter: float | None) -> bool:
         """Whether the present sample has ended. `counter` is None if the plant cannot be asked."""
         if self._read_counter is None:
-            return self._elapsed() >= 1
+            return self.elapsed() >= 1
         return counter is not None and counter != self.counter
 
     def skip_if_over(self) -> bool:
@@ -93,7 +101,9 @@ class Clock:
         self.began += self.period
         return True
 
-    def _wait_for_counter(self, read: Callable[[], float], stop: Event) -> bool:
+    def _wait_for_counter(
+        self, read: Callable[[], float], stop: Event, meanwhile: Callable[[], None]
+    ) -> bool:
         seconds, patience = 0.0, max(_PATIENCE * self.period, _LEAST_PATIENCE)
         overdue = self._now() + patience
         while not pause(stop, seconds):
@@ -104,6 +114,7 @@ class Clock:
                 if not math.isnan(counter) and counter != self.counter:
                     self._count(counter)
                     return True
+                meanwhile()
                 if self._now() > overdue:
                     _logger.warning(_STANDSTILL, patience)
                     overdue = math.inf
@@ -112,12 +123,9 @@ class Clock:
     def _count(self, counter: float) -> None:
         passed = counter - self.counter
         # A counter that wraps, or that a restart resets, says nothing about the time between.
-        is_plausible = 1 <= passed <= 2 * self._elapsed() + 2
+        is_plausible = 1 <= passed <= 2 * self.elapsed() + 2
         self.sample += int(passed) if is_plausible else 1
         self.began, self.counter = self._now(), counter
-
-    def _elapsed(self) -> float:
-        return (self._now() - self.began) / self.period
 
     def _now(self) -> float:
         return self._epoch + time.monotonic()

@@ -5,29 +5,47 @@ from collections.abc import Collection, Mapping, Sequence
 import numpy as np
 
 from pymamodels.checks import Array
-from pymamodels.errors import InputError
 from pymamodels.loop.controller import Controller
+from pymamodels.operation.limits import own_bounds
 from pymamodels.operation.settings import Limits
 
 _START_MOVE = 0.05  # Of an input's range.
+_NEARLY = 0.9
 
 
 class Guard:
     """The tighter of the controller's limits and the connection file's."""
 
     def __init__(self, controller: Controller, limits: Mapping[str, Limits]) -> None:
-        process = controller.process
-        self.names = process.input_names
-        given = [limits.get(name, Limits()) for name in self.names]
-        self.lower = np.maximum(process.input_lower, [each.lower for each in given])
-        self.upper = np.minimum(process.input_upper, [each.upper for each in given])
+        self._controller, self.names = controller, controller.process.input_names
+        self._given = [limits.get(name, Limits()) for name in self.names]
+        self.refresh()
+
+    def refresh(self) -> None:
+        """Follow the controller's own limits, which a program or a checkpoint may have changed."""
+        controller, process, given = self._controller, self._controller.process, self._given
+        lower, upper = np.array(list(own_bounds(controller).values())).T
+        # The controller keeps a bound that was tightened, and the way to it must stay open.
+        self.lower = np.maximum(np.minimum(lower, process.input_lower), [g.lower for g in given])
+        self.upper = np.minimum(np.maximum(upper, process.input_upper), [g.upper for g in given])
         self.move = np.minimum(controller.move_limits, [each.move for each in given])
         usual = np.where(np.isfinite(self.move), self.move, _START_MOVE * process.input_ranges)
         self.start_move = np.array(
             [each.start_move or move for each, move in zip(given, usual, strict=True)]
         )
-        for name in np.array(self.names)[self.lower > self.upper]:
-            raise InputError(f"limits.{name}: they leave nothing of the model's range. Widen them.")
+
+    def planned_ramp(self, present: Array) -> Array | None:
+        """The move limits of the ramp, wide enough to come within the bounds in one move."""
+        if (self.start_move >= self.move).all():
+            return None
+        lower = np.maximum(self.lower, self._controller.input_lower)
+        upper = np.minimum(self.upper, self._controller.input_upper)
+        return np.asarray(np.fmax(self.start_move, np.maximum(lower - present, present - upper)))
+
+    def is_ramping(self, advice: Array, present: Array) -> bool:
+        """Whether the ramp holds `advice` back. A solver may stay a little inside a limit."""
+        is_at_ramp = np.abs(advice - present) > _NEARLY * self.start_move
+        return bool((is_at_ramp & (self.start_move < self.move)).any())
 
     def ramp(self, advice: Array, present: Array) -> Array:
         """The way from inputs that somebody else has set towards `advice`, without a bump."""

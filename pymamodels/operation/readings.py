@@ -20,12 +20,14 @@ class Reading:
 
     Attributes:
         text: The value of a node that holds text of good quality.
+        stamp: Its timestamp, which tells two writes of the same value apart.
     """
 
     value: float
     age: float
     quality: str
     text: str | None = None
+    stamp: datetime | None = None
 
 
 class Readings:
@@ -45,11 +47,10 @@ class Readings:
             return Reading(math.nan, age, name_of(data.StatusCode.value))
         if not isinstance(value, int | float) or not math.isfinite(value):
             return Reading(math.nan, age, "not a number", value if isinstance(value, str) else None)
-        return Reading(float(value), age, "Good")
+        return Reading(float(value), age, "Good", stamp=next(iter(_stamps(data)), None))
 
     def _age(self, node: str, data: Any, server_time: Any) -> float:
-        stamps = list(filter(_is_time, [data.SourceTimestamp, data.ServerTimestamp]))
-        if not stamps:
+        if not (stamps := _stamps(data)):
             return 0.0
         state, now = (stamps[0], value_of(data)), time.monotonic()
         if self._first_seen.get(node, (None,))[0] != state:
@@ -68,6 +69,10 @@ def is_good(data: Any) -> bool:
 def value_of(data: Any) -> Any:
     """The value, or None unless its quality is good."""
     return data.Value.Value if data.Value is not None and is_good(data) else None
+
+
+def _stamps(data: Any) -> list[Any]:
+    return list(filter(_is_time, [data.SourceTimestamp, data.ServerTimestamp]))
 
 
 def _is_time(stamp: Any) -> bool:

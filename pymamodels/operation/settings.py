@@ -76,6 +76,10 @@ class Limits:
     move: float = math.inf
     start_move: float | None = None
 
+    @property
+    def is_bounded(self) -> bool:
+        return (self.lower, self.upper) != (-math.inf, math.inf)
+
 
 @dataclass(frozen=True, kw_only=True)
 class Settings:

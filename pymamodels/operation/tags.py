@@ -31,6 +31,7 @@ class Snapshot:
         counter: The plant's count of samples, or NaN.
         state: The server's. Only in "Running" does a write reach the plant as usual.
         manual: The inputs whose mode is not automatic, or cannot be read.
+        heartbeat: Its reading, if there is one.
     """
 
     values: dict[str, float]
@@ -40,6 +41,7 @@ class Snapshot:
     counter: float
     state: str
     manual: tuple[str, ...] = ()
+    heartbeat: Reading | None = None
 
 
 @dataclass(frozen=True)
@@ -134,6 +136,7 @@ class Tags:
             manual=tuple(
                 n for n, node in modes.items() if not self._is_automatic(n, readings[node])
             ),
+            heartbeat=readings.get(handshake.get("heartbeat", "")),
         )
 
     def read_counter(self) -> float:
@@ -165,10 +168,14 @@ class Tags:
         """Write the heartbeat, if there is one. Returns the server's refusal."""
         if (node := self._settings.handshake.get("heartbeat")) is None:
             return {}
-        value = count % HEARTBEAT_CYCLE
-        converted = {"Boolean": bool(value % 2), **dict.fromkeys(_REAL, float(value))}
-        code = self._write({node: converted.get(self._types[node], value)}).get(node, "Good")
+        code = self._write({node: self.beat_value(count)}).get(node, "Good")
         return {} if code.startswith("Good") else {"heartbeat": code}
+
+    def beat_value(self, count: int) -> float:
+        """What the heartbeat's node holds for `count`."""
+        value, node = count % HEARTBEAT_CYCLE, self._settings.handshake.get("heartbeat", "")
+        converted = {"Boolean": bool(value % 2), **dict.fromkeys(_REAL, float(value))}
+        return converted.get(self._types.get(node, ""), value)
 
     def _write(self, values: dict[str, float]) -> dict[str, str]:
         return self._connection.write({node: (x, self._types[node]) for node, x in values.items()})

@@ -124,7 +124,7 @@ def files_named(texts: Iterable[str], *folders: Path) -> list[str]:
     A compiled library or another program opens a file without an audit event.
     """
     names = [text for text in texts if len(text) < _LONGEST_NAME and not text.endswith(".py")]
-    paths = (os.path.join(folder, name) for folder in (os.curdir, *folders) for name in names)
+    paths = (os.path.join(folder, name) for folder in (Path(), *folders) for name in names)
     found = {os.path.abspath(path) for path in paths if os.path.isfile(path)}
     return sorted(filter(_is_the_users, found))
 

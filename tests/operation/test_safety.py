@@ -187,7 +187,7 @@ def test_the_ramp_ends_at_a_bound_that_the_advice_is_beyond(dcs, scripted):
     limits = {"q.upper": 1.15, "q.start_move": 0.1}
     frame = dcs.operate(controller, 4, events=events, limits=limits)
     assert dcs.written() == pytest.approx([1.1, 1.15, 1.15, 0.5])
-    assert frame["message"][2] == "The advice for q is beyond the connection's limits."
+    assert frame["q_advised"].tolist() == dcs.written()
 
 
 def test_an_input_in_manual_is_not_written_and_comes_back_without_a_bump(dcs, scripted):
