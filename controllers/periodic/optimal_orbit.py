@@ -113,7 +113,7 @@ class _Search:
             **by_name(process.input_names, inputs),
             **by_name(process.state_names, states[: len(process.state_names)]),
             **by_name(process.output_names, start.signals),
-            str(process.economics): process.economic_value(start.cost),
+            str(process.economics_column): process.economic_value(start.cost),
         }
 
 

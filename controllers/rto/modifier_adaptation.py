@@ -8,6 +8,7 @@ from typing import Any, Literal, Unpack
 import numpy as np
 
 from pymamodels.checks import Array, by_name, finite, listing
+from pymamodels.controllers.rto.at_rest import LateReadings, model_at_rest
 from pymamodels.controllers.rto.modified_problem import ModifiedProblem
 from pymamodels.controllers.rto.next_point import NextPoint
 from pymamodels.controllers.rto.settings import (
@@ -24,7 +25,7 @@ from pymamodels.layers.terms.settings import WITHOUT_END
 from pymamodels.layers.values import assign, values_of
 from pymamodels.loop.controller import Controller
 from pymamodels.loop.settings import FROM_REST_TO_REST, Settings, lists_settings, split_settings
-from pymamodels.modeling.process import Process
+from pymamodels.modeling.process import Process, check_process
 from pymamodels.modifiers.base import Modifiers, limit_rows, output_rows
 from pymamodels.modifiers.settled.advice import Advice, Preview, Sample
 from pymamodels.modifiers.settled.bounds import QuadraticBounds, RobustBounds, margins_for
@@ -35,7 +36,7 @@ from pymamodels.modifiers.settled.safeguarded import Safeguarded
 from pymamodels.moves import Decision, columns
 from pymamodels.solver import BlockSolver
 from pymamodels.stages.numeric import Response
-from pymamodels.stages.sampled import DEFAULT_SOLVER, SampledModel
+from pymamodels.stages.sampled import DEFAULT_SOLVER
 from pymamodels.storage.saved import Saved
 
 _PAIRS_PER_INPUT = 4  # Few pairs of subspaces are ever active, and each one slows the solver.
@@ -69,7 +70,15 @@ class ModifierAdaptation(Controller):
             default costs nothing. `back_off` is by default half the noise range.
     """
 
-    remembered = ("problem", "modifiers", "_filter", "_refused_probes", "_proposed", "_prices")
+    remembered = (
+        "problem",
+        "modifiers",
+        "_filter",
+        "_refused_probes",
+        "_proposed",
+        "_prices",
+        "_late",
+    )
     reads_settled_points = True
     time: float | None = None
     """The time for the setpoints' schedules, where the points come at uneven intervals."""
@@ -92,10 +101,11 @@ class ModifierAdaptation(Controller):
         solver: Any = DEFAULT_SOLVER,
         **settings: Unpack[Settings],
     ) -> None:
-        model = SampledModel(process, sample_time, solver=solver)
+        terms, base = split_settings(check_process(process), settings, FROM_REST_TO_REST)
+        model = model_at_rest(process, sample_time, terms, solver)
+        self._late, process = LateReadings(process, model.sample_time), model.process
         # No copy of the model runs beside the plant, so an unstable one needs nothing to hold it.
         model.feedback = np.zeros((len(process.state_names), len(process.output_names)))
-        terms, base = split_settings(process, settings, FROM_REST_TO_REST)
         super().__init__(model, **base)
         check_model(model)
         source = estimator_for(model, modifiers, bounds)
@@ -144,12 +154,16 @@ class ModifierAdaptation(Controller):
 
     def decide(self, reading: Reading) -> Decision:
         process, source = self.process, self.modifiers
-        if np.isnan(reading.outputs).any():
-            absent = np.array(process.output_names)[np.isnan(reading.outputs)]
+        # Within a `TwoLayerRTO`, which gives the time, the detector has waited already.
+        if self.time is None and (stay := self._late.hold(reading, self._proposed)):
+            return stay
+        is_total = self.model.running_outputs
+        if (is_absent := np.isnan(reading.outputs) & ~is_total).any():
+            absent = np.array(process.output_names)[is_absent]
             message = f"There is no reading of {listing(absent)}, so the inputs stay."
             return Decision(reading.inputs[None], "waiting", message)
         then = self.model.conditions(inputs=reading.inputs, disturbances=reading.past_disturbances)
-        residuals = reading.outputs - self.model.steady(then).outputs
+        residuals = np.where(is_total, 0.0, reading.outputs - self.model.steady(then).outputs)
         previous = np.clip(reading.inputs, self.input_lower, self.input_upper)
         assign(self.problem.previous_input, previous)
         if isinstance(source, GradientSource):

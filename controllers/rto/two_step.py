@@ -8,6 +8,7 @@ import numpy as np
 from scipy.optimize import least_squares
 
 from pymamodels.checks import Array, fraction, listing
+from pymamodels.controllers.rto.at_rest import LateReadings, model_at_rest
 from pymamodels.errors import InputError, SolveError
 from pymamodels.estimation.estimator import Reading
 from pymamodels.estimation.parameters import Parameters
@@ -15,11 +16,11 @@ from pymamodels.layers.steady import SteadyLayer
 from pymamodels.layers.values import values_of
 from pymamodels.loop.controller import Controller
 from pymamodels.loop.settings import FROM_REST_TO_REST, Settings, lists_settings, split_settings
-from pymamodels.modeling.process import Process
+from pymamodels.modeling.process import Process, check_process
 from pymamodels.moves import Decision, columns
 from pymamodels.solver import BlockSolver
 from pymamodels.stages.numeric import Response
-from pymamodels.stages.sampled import DEFAULT_SOLVER, SampledModel
+from pymamodels.stages.sampled import DEFAULT_SOLVER
 
 _STAYING = 1e-3  # It keeps a parameter that the readings do not show at its last value.
 _NOT_HERE = FROM_REST_TO_REST | {"move_penalty": "its filter slows the moves"}
@@ -41,7 +42,7 @@ class TwoStepRTO(Controller):
             without the terminal ones and `move_penalty`.
     """
 
-    remembered = ("problem", "estimates")
+    remembered = ("problem", "estimates", "_late", "_proposed")
     reads_settled_points = True
 
     @lists_settings(_NOT_HERE)
@@ -55,9 +56,11 @@ class TwoStepRTO(Controller):
         solver: Any = DEFAULT_SOLVER,
         **settings: Unpack[Settings],
     ) -> None:
-        model = SampledModel(process, sample_time, solver=solver)
+        terms, base = split_settings(check_process(process), settings, _NOT_HERE)
         process.require_economics("real-time optimization")
-        terms, base = split_settings(process, settings, _NOT_HERE)
+        model = model_at_rest(process, sample_time, terms, solver)
+        self._late = LateReadings(process, model.sample_time)
+        self._proposed = process.initial_inputs
         super().__init__(model, **base)
         self._fitted = Parameters(process, parameters, None)
         if not self._fitted.names:
@@ -73,13 +76,15 @@ class TwoStepRTO(Controller):
         self._solver = BlockSolver(self.problem, solver)
 
     def decide(self, reading: Reading) -> Decision:
+        if stay := self._late.hold(reading, self._proposed):
+            return stay
         self._fit(reading)
         conditions = self.model.conditions(
             disturbances=reading.disturbances, parameters=self._all(self.estimates)
         )
         self.problem.set_conditions(conditions)
         self.solve(self._solver)
-        inputs = reading.inputs + self.filter_gain * (
+        self._proposed = inputs = reading.inputs + self.filter_gain * (
             values_of(self.problem.input) - reading.inputs
         )
         return Decision(inputs[None], details=columns(self._fitted.names, estimate=self.estimates))
@@ -88,7 +93,8 @@ class TwoStepRTO(Controller):
         return np.asarray(self._fitted.fields(values, values)["parameters"])
 
     def _fit(self, reading: Reading) -> None:
-        read, sizes, last = ~np.isnan(reading.outputs), self._fitted.sizes, self.estimates
+        read = ~np.isnan(reading.outputs) & ~self.model.running_outputs
+        sizes, last = self._fitted.sizes, self.estimates
         units = self.model.scales.outputs[read]
 
         def rest(shares: Array) -> Response:

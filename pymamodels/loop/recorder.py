@@ -10,6 +10,7 @@ from pymamodels.errors import SolveError
 from pymamodels.moves import Move
 from pymamodels.plant.optimum import SteadyOptimum
 from pymamodels.plant.simulator import Simulator
+from pymamodels.results.run import state_column
 from pymamodels.results.summary import off_spec_column
 
 Row: TypeAlias = dict[str, Any]
@@ -32,22 +33,23 @@ class Recorder:
         self._judged = set(map(off_spec_column, signals))
         if reference is not None and not callable(reference):
             check_names("reference", [reference], ["steady"])
-            if self.process.economics and plant.model.scales.has_steady_state:
+            model = plant.model
+            if self.process.economics and model.scales.has_steady_state and not model.ages:
                 self._optimum = SteadyOptimum(plant.model)
 
     def row(self, move: Move, seconds: float) -> Row:
         plant, process = self.plant, self.process
         now = plant.observe(move.inputs)
-        row: Row = {"time": plant.time, **move.inputs, **plant.states}
+        row: Row = {"time": plant.time, **move.inputs, **_as_columns(plant.states)}
         if process.kind == "steady":
-            row |= by_name(process.algebraic_names, now.algebraics)
-        if process.economics:
-            row[process.economics] = process.economic_value(now.cost)
+            row |= _as_columns(by_name(process.algebraic_names, now.algebraics))
+        if process.economics_column:
+            row[process.economics_column] = process.economic_value(now.cost)
         row |= {"status": move.status, "step_seconds": seconds}
         measured = plant.measure()
         others = {
             **by_name(process.output_names, now.outputs),
-            **by_name(process.limits, now.limited),
+            **_as_columns(by_name(process.limits, now.limited)),
             **{name: measured[name] for name in process.disturbance_names},
             **{f"{name}_measured": measured[name] for name in process.output_names},
             **self._yardstick(move),
@@ -87,8 +89,12 @@ class Recorder:
                 self._failed_searches = 0
             except SolveError:
                 self._failed_searches += 1
-        column = f"settled_{self.process.economics}"
+        column = f"settled_{self.process.economics_column}"
         return {column: settled, **_optimal(optimum)}
+
+
+def _as_columns(values: Mapping[str, float]) -> Row:
+    return {state_column(name): value for name, value in values.items()}
 
 
 def _optimal(values: Mapping[str, float]) -> Row:

@@ -4,6 +4,7 @@ import copy
 import math
 import warnings
 from collections.abc import Collection, Mapping
+from functools import cached_property
 from typing import Any, Literal, Self
 
 import numpy as np
@@ -24,7 +25,7 @@ from pymamodels.modeling.start import Start
 from pymamodels.modeling.timeline import find_flowsheet
 from pymamodels.modeling.units import label_of
 
-_COLUMNS_OF_A_RUN = ("time", "status", "step_seconds")
+COLUMNS_OF_A_RUN = ("time", "status", "step_seconds", "message")
 
 
 class Process:
@@ -192,6 +193,17 @@ class Process:
         changed.running = tuple(name for name in self.state_names if name in states)
         return changed
 
+    @cached_property
+    def economics_column(self) -> str | None:
+        """The name of the economics in a run. It gives way to another quantity of that name."""
+        equations, name = self.as_written.equations, self.economics
+        if name is None or name not in self.first_values | self.limits:
+            return name
+        rate = equations.cost
+        if name == "profit" and equations.graph.nodes[rate].operation == "negation":
+            (rate,) = equations.graph.nodes[rate].arguments
+        return name if self.source.node(name, name) == rate else f"{name}_rate"
+
     def economic_value(self, cost: float) -> float:
         """A cost, with the sign of the user's own `profit` or `cost`."""
         return -cost if self.economics == "profit" else cost
@@ -212,7 +224,8 @@ class Process:
 
     def _check_names(self) -> None:
         equations = self.equations
-        taken = dict.fromkeys(_COLUMNS_OF_A_RUN, -1)
+        signals = {*self.input_names, *self.disturbance_names, *self.output_names}
+        taken = dict.fromkeys(signals.intersection(COLUMNS_OF_A_RUN), -1)
         for role in ("inputs", "disturbances", "parameters", "states", "outputs"):
             for name, node in getattr(equations, role).items():
                 if taken.setdefault(name, node) != node:
@@ -220,8 +233,6 @@ class Process:
                         f"{role}: the name {name!r} already stands for something else. "
                         "Rename one of them, for example by passing the role as a dict."
                     )
-        for name in {self.economics} & {*self.input_names, *self.state_names}:
-            raise InputError(f"{name}: a run's column has this name. Rename the input or state.")
         for name in set(self.output_names) & {*self.input_names, *self.disturbance_names}:
             raise InputError(f"outputs: {name} is set from outside. Remove it from outputs=.")
 

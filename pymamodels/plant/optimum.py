@@ -87,7 +87,7 @@ class SteadyOptimum:
 
     def _solution(self) -> dict[str, float]:
         process, stage = self.process, self._layer.stages[0]
-        economics = {str(process.economics): process.economic_value(stage.cost())}
+        economics = {str(process.economics_column): process.economic_value(stage.cost())}
         return signals_of(stage.points[0]) | economics
 
 

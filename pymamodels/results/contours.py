@@ -54,7 +54,9 @@ def plot_iterates(plant: Process, runs: Sequence[Run]) -> "Figure":
             axes.set_xlabel(axis_label(run.signals, plant.input_names[0]))
             axes.set_ylabel(axis_label(run.signals, plant.input_names[1]))
             axes.label_outer()
-    figure.supxlabel(f"contours: {axis_label(runs[0].signals, str(plant.economics))}", size=10)
+    figure.supxlabel(
+        f"contours: {axis_label(runs[0].signals, str(plant.economics_column))}", size=10
+    )
     add_legend(figure)
     return figure
 
@@ -101,7 +103,7 @@ def _surfaces(model: SampledModel, disturbances: Array) -> Array:
 
 def _fits(model: SampledModel, frame: pd.DataFrame) -> bool:
     """Whether these equations give the run's last settled value."""
-    plant, column = model.process, f"settled_{model.process.economics}"
+    plant, column = model.process, f"settled_{model.process.economics_column}"
     if column not in frame or frame.empty:
         return True
     inputs, disturbances = (

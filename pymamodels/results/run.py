@@ -7,11 +7,16 @@ from typing import TYPE_CHECKING, Any, Self
 import pandas as pd
 
 from pymamodels.markup import html_card
-from pymamodels.modeling.process import Process
+from pymamodels.modeling.process import COLUMNS_OF_A_RUN, Process
 from pymamodels.results.summary import summarize, summary_table
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+
+def state_column(name: str) -> str:
+    """The column of a state or a limit, which may be named as one of the run's own columns is."""
+    return f"{name}_state" if name in COLUMNS_OF_A_RUN else name
 
 
 @dataclass(frozen=True)
@@ -19,7 +24,7 @@ class Signals:
     """What a run's columns mean. It holds only what JSON can.
 
     Attributes:
-        economics: "profit", "cost" or None.
+        economics: "profit", "cost" or None; with "_rate" added if a signal has that name.
         limits: [lower, upper] for each input and limited quantity; None is an open side.
     """
 
@@ -40,11 +45,11 @@ class Signals:
         return cls(
             inputs=list(process.input_names),
             outputs=list(process.output_names),
-            states=list(process.state_names),
+            states=list(map(state_column, process.state_names)),
             disturbances=list(process.disturbance_names),
-            economics=process.economics,
+            economics=process.economics_column,
             limits={
-                name: [float(side) if math.isfinite(side) else None for side in pair]
+                state_column(name): [float(side) if math.isfinite(side) else None for side in pair]
                 for name, pair in bounds.items()
             },
             units=dict(process.units),

@@ -27,7 +27,7 @@ def summarize(run: "Run") -> dict[str, Any]:
     reached, optimum = _mean(tail, judged), _mean(tail, f"{economics}_optimal")
     gap = None
     if reached is not None and optimum:
-        gap = 100 * (optimum - reached) / abs(optimum) * (1 if economics == "profit" else -1)
+        gap = 100 * (optimum - reached) / abs(optimum) * (1 if "profit" in str(economics) else -1)
     excess = _excess(run)
     return {
         "samples": len(frame),

@@ -162,9 +162,16 @@ class Dynamics:
     def reads_totals(self) -> bool:
         """Whether the economics or a limit depends on a total or a clock."""
         equations = self.process.equations
-        running = [equations.states[name] for name in self.process.running]
-        matters = equations.cost, *equations.limited.values()
-        return bool(running) and not dependence_of(self.process).ever(*matters).isdisjoint(running)
+        return self._depend_on_totals(equations.cost, *equations.limited.values())
+
+    @cached_property
+    def ages(self) -> bool:
+        """Whether the economics do, so that the optimum changes as they run on."""
+        return self._depend_on_totals(self.process.equations.cost)
+
+    def _depend_on_totals(self, *nodes: int) -> bool:
+        running = [self.process.equations.states[name] for name in self.process.running]
+        return bool(running) and not dependence_of(self.process).ever(*nodes).isdisjoint(running)
 
     @cached_property
     def steered_states(self) -> tuple[str, ...]:

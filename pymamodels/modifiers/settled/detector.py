@@ -73,11 +73,13 @@ class SteadyStateDetector:
         attached, settling = copy.copy(self), model.scales.settling_samples
         attached._length = self.window or max(settling // 2, 10)
         attached._ignored = settling // 2 if self.wait is None else self.wait
-        attached._sizes = np.concatenate([model.scales.outputs, model.process.input_ranges])
+        # A total never rests, and against an infinite size it never moves.
+        sizes = np.where(model.running_outputs, np.inf, model.scales.outputs)
+        attached._sizes = np.concatenate([sizes, model.process.input_ranges])
         attached._outputs, attached._rows = len(model.scales.outputs), []
         valued = model.process.equations.valued_outputs() if self.remaining else None
         attached._needed = np.ones(len(attached._sizes), bool)
-        attached._needed[: attached._outputs] = True if valued is None else valued
+        attached._needed[: attached._outputs] = ~model.running_outputs if valued is None else valued
         attached._pace = max(0.8 * settling, 2.0 * _SHORTEST_WINDOW)
         attached._longest = _PATIENCE * attached._pace
         return attached

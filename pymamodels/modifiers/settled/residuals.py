@@ -38,5 +38,6 @@ class Residuals:
         except SolveError:
             return np.full(len(reading.outputs), np.nan)
         self._states, residuals = response.states, reading.outputs - response.outputs
+        residuals[model.running_outputs] = 0.0  # Its state takes a total's error.
         self._latest = np.where(np.isnan(residuals), self._latest, residuals)
         return residuals
