@@ -18,7 +18,7 @@ from pymamodels.version import __version__
 _STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; color: #1c2430; background: #fff;
        max-width: 1100px; margin: 2em auto; padding: 0 1em; }
-div { overflow-x: auto; }
+body > div { overflow-x: auto; }
 table { border-collapse: collapse; font-variant-numeric: tabular-nums; }
 th, td { padding: .3em .8em; text-align: right; border-bottom: 1px solid #d8dde4; }
 th:first-child, td:first-child { text-align: left; }

@@ -6,6 +6,7 @@ from http.client import HTTPConnection
 from urllib.parse import urlsplit
 
 import pytest
+from selenium.webdriver import ActionChains
 from selenium.webdriver.support.wait import WebDriverWait
 
 from pymamodels import InputError
@@ -93,6 +94,8 @@ def test_a_chart_offers_nothing_that_leaves_this_computer(page, tmp_path, kind):
         )
         titles = [button.get_attribute("data-title").split()[0] for button in buttons]
         assert titles == ["Download", "Zoom", "Pan", "Autoscale", "Reset"]
+        ActionChains(page).move_to_element(buttons[2]).click().perform()
+        assert "active" in buttons[2].get_attribute("class")
         assert not page.find_elements("css selector", "a[href], form, iframe")
         picture = "return Plotly.toImage(document.querySelector('.js-plotly-plot'))"
         assert page.execute_script(picture).startswith("data:image/png")
