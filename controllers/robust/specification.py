@@ -56,11 +56,8 @@ class Specification:
 
     def _take(self, reading: Reading, estimate: Estimate, since: int) -> None:
         model, process = self.layer.sampled, self.layer.process
-        sample = 1.0 if process.kind == "discrete" else model.sample_time
-        late = {
-            name: math.ceil(process.delays.get(name, 0) / sample - 1e-9)
-            for name in process.output_names
-        }
+        delays = process.delays_in_samples(model.sample_time)
+        late = {name: math.ceil(delays.get(name, 0)) for name in process.output_names}
         if not self._ends:
             conditions = estimate.conditions(reading.inputs, reading.past_disturbances)
             outputs = by_name(

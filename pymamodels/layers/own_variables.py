@@ -35,6 +35,7 @@ class OwnVariables:
         self.checked: list[Any] = []
         self.rules: Any = None
         self._built: list[Any] | None = None
+        self._built_later: set[str] = set()
         self._snapshot = Snapshot()
 
     def note_built(self) -> None:
@@ -47,7 +48,9 @@ class OwnVariables:
         """What the layer adds to itself meanwhile is not the user's."""
         before = {id(member.expr) for member in self.members()}
         was_extended = self._built is not None and before != set(map(id, self._built))
+        names = dict(_components(self.layer)).keys()
         yield
+        self._built_later |= dict(_components(self.layer)).keys() - names
         if self._built is not None and not was_extended:
             self.note_built()
 
@@ -61,11 +64,12 @@ class OwnVariables:
         return self._walk()[1]
 
     def added(self) -> list[Any]:
-        """The active constraints that the layer did not have when it got its first solver."""
+        """The user's active constraints: those that came after the layer's first solver."""
         built = vars(self.layer).get(_NOTE)
         if built is None:
             return []
-        new = {id(each) for name, each in _components(self.layer) if name not in built}
+        own = built.keys() | self._built_later
+        new = {id(each) for name, each in _components(self.layer) if name not in own}
         rows = (member for member in self.members() if member.ctype is pyo.Constraint)
         return [row for row in rows if id(row.parent_component()) in new]
 

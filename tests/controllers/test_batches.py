@@ -225,3 +225,12 @@ def test_only_an_estimate_beyond_the_scenarios_is_named(k):
     named = messages[messages.str.contains("The data suggest")]
     assert len(named) > 0 if k == 2 else named.empty
     assert named.str.contains("suggest k = ").all()
+
+
+def test_a_delayed_output_is_judged_by_the_reading_that_belongs_to_the_end():
+    ends = {"terminal_limits": {"d": (None, 1)}, "terminal_cost": lambda end: -end["p"]}
+    tree = ScenarioNMPC(spoiling(0.1, delays={"d": 2}), 1, batch_length=10, **ends)
+    tree.hold_inputs({"u": 1})
+    run = simulate(Simulator(spoiling(0.11, delays={"d": 2}), 1), tree, 14, reference=None)
+    assert "d is 1.1 against" in run.frame["message"][13]
+    assert run.summary()["largest_violations"] == pytest.approx({"d": 0.1})

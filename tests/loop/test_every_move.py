@@ -218,3 +218,22 @@ def test_a_nudge_goes_to_the_side_that_has_room(how):
     elif how == "block":
         controller.problem.input[0, "u"].setub(1.5)
     assert asked_of_a_stuck_valve(controller)[-4:, 0] == pytest.approx([1.46] * 4)
+
+
+@pytest.mark.parametrize("hard", [(), "x"])
+def test_the_rows_between_the_samples_are_not_taken_for_the_users(hard):
+    controller = PROBING["dither"](mixer(limits={"x": (None, 3.2)}), hard_limits=hard)
+    controller.problem.between.add_all(["x"])
+    assert run(controller, 12)["x"].max() < 3.21
+    assert controller.problem.own_variables.added() == []
+
+
+def test_a_retreat_that_a_move_limit_cuts_short_keeps_the_models_constraint(monkeypatch):
+    """On the way from (1, 2) to (2.5, 0.5), u may move faster than v."""
+    process = mixer("inequality", start=(1, 2))
+    controller = steady(None)(process, move_limits={"u": 1, "v": 0.2})
+    monkeypatch.setattr(controller.supervisor.watchdog, "watch", lambda _: np.array([2.5, 0.5]))
+    frame = run(controller, 14)
+    assert set(frame["status"]) == {"retreating"}
+    assert (frame["u"] + frame["v"]).max() < 3 + 1e-6
+    assert frame[["u", "v"]].iloc[-1].tolist() == pytest.approx([2.5, 0.5])
