@@ -12,7 +12,7 @@ from tests.generated.properties import examine
 @click.command()
 @click.argument("first", type=click.IntRange(min=0))
 @click.argument("last", type=click.IntRange(min=0))
-@click.option("--learners", is_flag=True, help="Draw the default learners for every property.")
+@click.option("--learners", is_flag=True, help="Use the default learners in every property.")
 @click.option("--verbose", is_flag=True, help="Also print the seeds that pass.")
 def main(first, last, learners, verbose):
     """Check the seeds from FIRST to LAST, both included. The exit code is 1 after any finding."""

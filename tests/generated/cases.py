@@ -120,9 +120,7 @@ def _draw_modifiers(rng, controller, needs, learners):
     elif not needs.is_perfect and "differences" in _PAPERS.get(controller, []):
         # The papers' other estimators divide by steps that vanish, and so amplify rounding.
         choices += ["differences"]
-    kind = rng.choice(choices)
-    # The number is drawn either way, so that a seed has the same plant with and without learners.
-    return "default" if rng.random() < 0.7 and learners else kind
+    return "default" if learners else rng.choice(choices)
 
 
 def _draw_plant(rng, controller, needs, modifiers):
