@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 from pymamodels.errors import InputError
 
 Array: TypeAlias = NDArray[np.float64]
+Mask: TypeAlias = NDArray[np.bool]
 PerName: TypeAlias = float | Mapping[str, float]
 """One number for all names, or a number for some of them."""
 

@@ -1,14 +1,16 @@
 """What it takes to treat a process as one that goes from one steady state to the next."""
 
+import math
 from typing import Any
 
 import numpy as np
 
-from pymamodels.checks import Array, listing
+from pymamodels.checks import listing
 from pymamodels.errors import InputError
 from pymamodels.estimation.estimator import Reading
 from pymamodels.layers.terms.aims import aims_of
 from pymamodels.layers.terms.settings import Terms
+from pymamodels.loop.controller import Controller
 from pymamodels.modeling.process import Process
 from pymamodels.moves import Decision
 from pymamodels.stages.running import dependence_of
@@ -39,31 +41,35 @@ def _refuse_limits_ahead_of_totals(model: SampledModel) -> None:
             )
 
 
-class LateReadings:
-    """Holds the inputs until the readings of a steady-state model belong to them.
+class RestToRest(Controller):
+    """The base of controllers that are given one settled point in each step.
 
-    A dynamic model's delays are part of the time that its plant needs to settle.
+    With a steady-state model that has delays, it holds the inputs until the readings belong to
+    them. A dynamic model's delays are part of the time that its plant needs to settle.
     """
 
-    remembered = ("_inputs", "_samples_left")
+    remembered: tuple[str, ...] = ("_proposed", "_samples_left")
+    reads_settled_points = True
+    waits_for_delays = True
 
-    def __init__(self, process: Process, sample_time: float) -> None:
-        samples = process.delays_in_samples(sample_time) if process.kind == "steady" else {}
-        self._names = list(samples)
-        groups = process.input_names, process.output_names
-        self._wait = sum(int(max(samples.get(name, 0) for name in names)) for names in groups)
-        self._inputs: Array | None = None
-        self._samples_left = 0
+    def __init__(self, model: SampledModel, given: Process, **settings: Any) -> None:
+        super().__init__(model, **settings)
+        samples = given.delays_in_samples(model.sample_time) if given.kind == "steady" else {}
+        groups = given.input_names, given.output_names
+        self._delay = sum(math.ceil(max(samples.get(name, 0) for name in each)) for each in groups)
+        self._delayed, self._proposed, self._samples_left = list(samples), given.initial_inputs, 0
 
-    def hold(self, reading: Reading, proposed: Array) -> Decision | None:
-        """The decision to stay, or None if the readings are those of the present inputs."""
-        if not self._wait:
-            return None
-        # Inputs that are read back with noise must not start the wait again.
-        is_new = self._inputs is not None and not np.array_equal(proposed, self._inputs)
-        self._inputs = proposed
-        self._samples_left = self._wait if is_new else max(self._samples_left - 1, 0)
-        if not self._samples_left:
-            return None
-        message = f"The delay of {listing(self._names)} has not passed, so the inputs stay."
-        return Decision(reading.inputs[None], "waiting", message)
+    def _screen(self, reading: Reading) -> Reading:
+        """A reading that has yet to show a move would make the next one look like a jump."""
+        return reading if self._samples_left else super()._screen(reading)
+
+    def _estimate_and_decide(self, reading: Reading) -> Decision:
+        if self._samples_left:
+            self._samples_left -= 1
+            message = f"The delay of {listing(self._delayed)} has not passed, so the inputs stay."
+            return Decision(reading.inputs[None], "waiting", message)
+        decision = super()._estimate_and_decide(reading)
+        if decision.status != "waiting":
+            self._proposed = decision.plan[0]
+            self._samples_left = self._delay * self.waits_for_delays
+        return decision

@@ -8,7 +8,7 @@ from typing import Any, Literal, Unpack
 import numpy as np
 
 from pymamodels.checks import Array, by_name, finite, listing
-from pymamodels.controllers.rto.at_rest import LateReadings, model_at_rest
+from pymamodels.controllers.rto.at_rest import RestToRest, model_at_rest
 from pymamodels.controllers.rto.modified_problem import ModifiedProblem
 from pymamodels.controllers.rto.next_point import NextPoint
 from pymamodels.controllers.rto.settings import (
@@ -23,7 +23,6 @@ from pymamodels.estimation.estimator import Reading
 from pymamodels.explanation.outlook import Outlook
 from pymamodels.layers.terms.settings import WITHOUT_END
 from pymamodels.layers.values import assign, values_of
-from pymamodels.loop.controller import Controller
 from pymamodels.loop.settings import FROM_REST_TO_REST, Settings, lists_settings, split_settings
 from pymamodels.modeling.process import Process, check_process
 from pymamodels.modifiers.base import Modifiers, limit_rows, output_rows
@@ -42,7 +41,7 @@ from pymamodels.storage.saved import Saved
 _PAIRS_PER_INPUT = 4  # Few pairs of subspaces are ever active, and each one slows the solver.
 
 
-class ModifierAdaptation(Controller):
+class ModifierAdaptation(RestToRest):
     """Steady-state modifier adaptation: Marchetti (2017).
 
     Each `step` takes the plant's outputs at rest, and returns the next operating point. By default
@@ -70,16 +69,7 @@ class ModifierAdaptation(Controller):
             default costs nothing. `back_off` is by default half the noise range.
     """
 
-    remembered = (
-        "problem",
-        "modifiers",
-        "_filter",
-        "_refused_probes",
-        "_proposed",
-        "_prices",
-        "_late",
-    )
-    reads_settled_points = True
+    remembered = ("problem", "modifiers", "_filter", "_refused_probes", "_prices")
     time: float | None = None
     """The time for the setpoints' schedules, where the points come at uneven intervals."""
     modifiers: ModifierEstimator | None
@@ -103,10 +93,10 @@ class ModifierAdaptation(Controller):
     ) -> None:
         terms, base = split_settings(check_process(process), settings, FROM_REST_TO_REST)
         model = model_at_rest(process, sample_time, terms, solver)
-        self._late, process = LateReadings(process, model.sample_time), model.process
         # No copy of the model runs beside the plant, so an unstable one needs nothing to hold it.
         model.feedback = np.zeros((len(process.state_names), len(process.output_names)))
-        super().__init__(model, **base)
+        super().__init__(model, process, **base)
+        process = model.process
         check_model(model)
         source = estimator_for(model, modifiers, bounds)
         corrections = corrections_for(source, bounds, modify, filter_gain, constraint_filter_gain)
@@ -115,7 +105,7 @@ class ModifierAdaptation(Controller):
         self.bounds, self._terms = bounds, terms
         self._margins = margins_for(process, bounds, terms.get("back_off"))
         self._filter = ModifierFilter(model, corrections.gain, corrections.constraint_gain)
-        self._refused_probes, self._proposed = 0, process.initial_inputs
+        self._refused_probes = 0
         vars(self).update(self._parts_for(source))
         self._priced = [at for places in measured_prices(process).values() for at in places]
         self._prices: list[float] | None = None  # Those in the latest point's measured profit.
@@ -154,9 +144,6 @@ class ModifierAdaptation(Controller):
 
     def decide(self, reading: Reading) -> Decision:
         process, source = self.process, self.modifiers
-        # Within a `TwoLayerRTO`, which gives the time, the detector has waited already.
-        if self.time is None and (stay := self._late.hold(reading, self._proposed)):
-            return stay
         is_total = self.model.running_outputs
         if (is_absent := np.isnan(reading.outputs) & ~is_total).any():
             absent = np.array(process.output_names)[is_absent]
@@ -175,7 +162,6 @@ class ModifierAdaptation(Controller):
             inputs, disturbances = reading.inputs, reading.past_disturbances
             point = Sample(inputs, disturbances, reading.outputs, residuals, self._proposed)
             decision = self._follow_advice(point)
-        self._proposed = decision.plan[0]
         return replace(decision, details=self._details())
 
     def predict(self, inputs: Mapping[str, float]) -> dict[str, float]:

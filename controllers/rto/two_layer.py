@@ -55,6 +55,7 @@ class TwoLayerRTO(Controller):
         policy, checks = tracker.failure_policy, tracker.supervisor.readings
         super().__init__(tracker.model, forecast=forecast, failure_policy=policy, checks=checks)
         self.optimizer, self.tracker = optimizer, tracker
+        optimizer.waits_for_delays = False  # The detector waits for them.
         self._agreement = Agreement(self, optimizer, tracker)
         # Readings are checked once, here. The optimizer's are means of those that were believed.
         for layer in (optimizer, tracker):

@@ -8,13 +8,12 @@ import numpy as np
 from scipy.optimize import least_squares
 
 from pymamodels.checks import Array, fraction, listing
-from pymamodels.controllers.rto.at_rest import LateReadings, model_at_rest
+from pymamodels.controllers.rto.at_rest import RestToRest, model_at_rest
 from pymamodels.errors import InputError, SolveError
 from pymamodels.estimation.estimator import Reading
 from pymamodels.estimation.parameters import Parameters
 from pymamodels.layers.steady import SteadyLayer
 from pymamodels.layers.values import values_of
-from pymamodels.loop.controller import Controller
 from pymamodels.loop.settings import FROM_REST_TO_REST, Settings, lists_settings, split_settings
 from pymamodels.modeling.process import Process, check_process
 from pymamodels.moves import Decision, columns
@@ -26,7 +25,7 @@ _STAYING = 1e-3  # It keeps a parameter that the readings do not show at its las
 _NOT_HERE = FROM_REST_TO_REST | {"move_penalty": "its filter slows the moves"}
 
 
-class TwoStepRTO(Controller):
+class TwoStepRTO(RestToRest):
     """The classic two-step scheme of Chen and Joseph (1987), as a reference for modifiers.
 
     Each `step` fits the parameters to the plant's outputs at rest, and solves the block `problem`
@@ -42,8 +41,7 @@ class TwoStepRTO(Controller):
             without the terminal ones and `move_penalty`.
     """
 
-    remembered = ("problem", "estimates", "_late", "_proposed")
-    reads_settled_points = True
+    remembered = ("problem", "estimates")
 
     @lists_settings(_NOT_HERE)
     def __init__(
@@ -59,9 +57,7 @@ class TwoStepRTO(Controller):
         terms, base = split_settings(check_process(process), settings, _NOT_HERE)
         process.require_economics("real-time optimization")
         model = model_at_rest(process, sample_time, terms, solver)
-        self._late = LateReadings(process, model.sample_time)
-        self._proposed = process.initial_inputs
-        super().__init__(model, **base)
+        super().__init__(model, process, **base)
         self._fitted = Parameters(process, parameters, None)
         if not self._fitted.names:
             raise InputError(
@@ -76,15 +72,13 @@ class TwoStepRTO(Controller):
         self._solver = BlockSolver(self.problem, solver)
 
     def decide(self, reading: Reading) -> Decision:
-        if stay := self._late.hold(reading, self._proposed):
-            return stay
         self._fit(reading)
         conditions = self.model.conditions(
             disturbances=reading.disturbances, parameters=self._all(self.estimates)
         )
         self.problem.set_conditions(conditions)
         self.solve(self._solver)
-        self._proposed = inputs = reading.inputs + self.filter_gain * (
+        inputs = reading.inputs + self.filter_gain * (
             values_of(self.problem.input) - reading.inputs
         )
         return Decision(inputs[None], details=columns(self._fitted.names, estimate=self.estimates))

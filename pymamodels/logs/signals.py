@@ -15,7 +15,7 @@ from pymamodels.logs.format import LogFormat
 from pymamodels.logs.header import TIME
 from pymamodels.logs.reader import Log, read_log
 from pymamodels.modeling.process import Process
-from pymamodels.results.run import Run
+from pymamodels.results.run import Run, require_own_columns
 from pymamodels.results.stored import SUFFIX, load_run
 from pymamodels.stages.sampled import SampledModel
 
@@ -31,6 +31,7 @@ def read_signals(
     """The readings of the model's inputs, outputs and disturbances."""
     process, form = model.process, log_format or LogFormat()
     instance("log_format", form, LogFormat, "LogFormat(...)")
+    require_own_columns(process, "a log")
     table, run = _table_and_run(source)
     log = read_log(
         table,

@@ -292,6 +292,9 @@ class Controller(Guarding):
             disturbances=disturbances,
             time_limit=self.time_limit,
         )
+        return self._screen(reading)
+
+    def _screen(self, reading: Reading) -> Reading:
         return self.supervisor.screen(reading, self.estimate)
 
     def _estimate_and_decide(self, reading: Reading) -> Decision:

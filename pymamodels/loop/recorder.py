@@ -10,7 +10,7 @@ from pymamodels.errors import SolveError
 from pymamodels.moves import Move
 from pymamodels.plant.optimum import SteadyOptimum
 from pymamodels.plant.simulator import Simulator
-from pymamodels.results.run import state_column
+from pymamodels.results.run import column_of
 from pymamodels.results.summary import off_spec_column
 
 Row: TypeAlias = dict[str, Any]
@@ -40,7 +40,7 @@ class Recorder:
     def row(self, move: Move, seconds: float) -> Row:
         plant, process = self.plant, self.process
         now = plant.observe(move.inputs)
-        row: Row = {"time": plant.time, **move.inputs, **_as_columns(plant.states)}
+        row: Row = {"time": plant.time, **_as_columns(move.inputs | plant.states)}
         if process.kind == "steady":
             row |= _as_columns(by_name(process.algebraic_names, now.algebraics))
         if process.economics_column:
@@ -48,10 +48,10 @@ class Recorder:
         row |= {"status": move.status, "step_seconds": seconds}
         measured = plant.measure()
         others = {
-            **by_name(process.output_names, now.outputs),
+            **_as_columns(by_name(process.output_names, now.outputs)),
             **_as_columns(by_name(process.limits, now.limited)),
-            **{name: measured[name] for name in process.disturbance_names},
-            **{f"{name}_measured": measured[name] for name in process.output_names},
+            **{column_of(name): measured[name] for name in process.disturbance_names},
+            **{f"{column_of(name)}_measured": measured[name] for name in process.output_names},
             **self._yardstick(move),
             # The end of a batch is judged by the plant's true values, and so only once.
             **{name: each for name, each in move.details.items() if name not in self._judged},
@@ -94,8 +94,8 @@ class Recorder:
 
 
 def _as_columns(values: Mapping[str, float]) -> Row:
-    return {state_column(name): value for name, value in values.items()}
+    return {column_of(name): value for name, value in values.items()}
 
 
 def _optimal(values: Mapping[str, float]) -> Row:
-    return {f"{name}_optimal": value for name, value in values.items()}
+    return {f"{column_of(name)}_optimal": value for name, value in values.items()}

@@ -30,15 +30,12 @@ class Dependence:
 
     def __init__(self, equations: Equations, zeros: Iterable[int] = ()) -> None:
         self.equations, graph = equations, equations.graph
-        off = dict.fromkeys(zeros, graph.zero)
+        self._off = dict.fromkeys(zeros, graph.zero)
         outputs = equations.present_outputs.items()
         given_by = own_equations(equations) | {
             equations.corrected_outputs[n]: x for n, x in outputs
         }
-        self._given_by = {
-            symbol: node if graph.symbols(node).isdisjoint(off) else graph.substitute(node, off)
-            for symbol, node in given_by.items()
-        }
+        self._given_by = {symbol: self._active(node) for symbol, node in given_by.items()}
         self._now = {symbol: graph.symbols(node) for symbol, node in self._given_by.items()}
         earlier = {equations.states[name]: {rate} for name, rate in equations.rates.items()}
         for name, line in equations.lines.items():
@@ -83,8 +80,15 @@ class Dependence:
         slope = derivative(graph, self._given_by[rate], both)
         return graph.symbols(slope) <= values.keys() and graph.evaluate(slope, values) == 0
 
+    def _active(self, node: int) -> int:
+        graph = self.equations.graph
+        return (
+            node if graph.symbols(node).isdisjoint(self._off) else graph.substitute(node, self._off)
+        )
+
     def _behind(self, nodes: Iterable[int], sources: Mapping[int, set[int]]) -> set[int]:
-        found, pending = set[int](), set[int]().union(*map(self.equations.graph.symbols, nodes))
+        symbols = (self.equations.graph.symbols(self._active(node)) for node in nodes)
+        found, pending = set[int](), set[int]().union(*symbols)
         while pending:
             found.add(symbol := pending.pop())
             pending |= sources.get(symbol, set()) - found

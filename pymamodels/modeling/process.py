@@ -25,8 +25,6 @@ from pymamodels.modeling.start import Start
 from pymamodels.modeling.timeline import find_flowsheet
 from pymamodels.modeling.units import label_of
 
-COLUMNS_OF_A_RUN = ("time", "status", "step_seconds", "message")
-
 
 class Process:
     """A Pyomo model with its roles named. The model is read once and never changed.
@@ -224,8 +222,7 @@ class Process:
 
     def _check_names(self) -> None:
         equations = self.equations
-        signals = {*self.input_names, *self.disturbance_names, *self.output_names}
-        taken = dict.fromkeys(signals.intersection(COLUMNS_OF_A_RUN), -1)
+        taken: dict[str, int] = {}
         for role in ("inputs", "disturbances", "parameters", "states", "outputs"):
             for name, node in getattr(equations, role).items():
                 if taken.setdefault(name, node) != node:

@@ -19,7 +19,7 @@ from pymamodels.operation.nodes import Access, PlantNodes
 from pymamodels.operation.settings import settings_text
 from pymamodels.operation.tags import HEARTBEAT_CYCLE
 from pymamodels.plant.simulator import Simulator
-from pymamodels.results.run import Signals
+from pymamodels.results.run import Signals, require_own_columns
 from pymamodels.results.stored import describe_history
 from pymamodels.storage.files import FilePath, ending_with, sole_use, write_atomically
 from pymamodels.storage.history import DETAILS, HISTORY_FILE, History
@@ -85,6 +85,7 @@ class _Rig:
         self.setpoints = plant.inputs
         self.handshake: dict[str, Any] = {"heartbeat": 0, "permit": True}
         self.offered = ""
+        require_own_columns(plant.process, "a history")
         columns = [name for name in self._row() if name not in ("message", DETAILS)]
         self.history = History(folder / HISTORY_FILE, [*columns, DETAILS])
         self._checkpoint = CheckpointFile(folder, {"plant": plant, "server": self})

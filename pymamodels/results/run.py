@@ -6,17 +6,31 @@ from typing import TYPE_CHECKING, Any, Self
 
 import pandas as pd
 
+from pymamodels.errors import InputError
 from pymamodels.markup import html_card
-from pymamodels.modeling.process import COLUMNS_OF_A_RUN, Process
+from pymamodels.modeling.process import Process
 from pymamodels.results.summary import summarize, summary_table
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-def state_column(name: str) -> str:
-    """The column of a state or a limit, which may be named as one of the run's own columns is."""
-    return f"{name}_state" if name in COLUMNS_OF_A_RUN else name
+_OWN_COLUMNS = ("time", "status", "step_seconds", "message")
+
+
+def column_of(name: str) -> str:
+    """The column of a signal, which may be named as one of the run's own columns is."""
+    return f"{name}_value" if name in _OWN_COLUMNS else name
+
+
+def require_own_columns(process: Process, purpose: str) -> None:
+    """Refuse a signal that a table of the plant's data could not have under its own name."""
+    signals = process.input_names + process.output_names + process.disturbance_names
+    for name in (name for name in signals if name in _OWN_COLUMNS):
+        raise InputError(
+            f"process: {purpose} needs the column {name!r} for itself. Give that signal another "
+            f'name by passing its role as a dict, such as {{"{name}_value": model.{name}}}.'
+        )
 
 
 @dataclass(frozen=True)
@@ -43,13 +57,13 @@ class Signals:
         pairs = zip(process.input_lower, process.input_upper, strict=True)
         bounds = dict(zip(process.input_names, pairs, strict=True)) | process.limits
         return cls(
-            inputs=list(process.input_names),
-            outputs=list(process.output_names),
-            states=list(map(state_column, process.state_names)),
-            disturbances=list(process.disturbance_names),
+            inputs=list(map(column_of, process.input_names)),
+            outputs=list(map(column_of, process.output_names)),
+            states=list(map(column_of, process.state_names)),
+            disturbances=list(map(column_of, process.disturbance_names)),
             economics=process.economics_column,
             limits={
-                state_column(name): [float(side) if math.isfinite(side) else None for side in pair]
+                column_of(name): [float(side) if math.isfinite(side) else None for side in pair]
                 for name, pair in bounds.items()
             },
             units=dict(process.units),

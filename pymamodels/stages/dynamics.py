@@ -7,7 +7,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from pymamodels.checks import Array, by_name, instance, listing, positive
+from pymamodels.checks import Array, Mask, by_name, instance, listing, positive
 from pymamodels.errors import InputError, SolveError
 from pymamodels.modeling.process import Process, check_process
 from pymamodels.stages.collocation import Collocation
@@ -154,7 +154,7 @@ class Dynamics:
         return np.append(own, [now[name] for name in registers.values()])
 
     @cached_property
-    def running_outputs(self) -> Array:
+    def running_outputs(self) -> Mask:
         """For each output, whether it is a total or a clock."""
         return running_outputs(self.process)
 

@@ -4,8 +4,8 @@ import math
 from contextlib import suppress
 
 import numpy as np
-from numpy.typing import NDArray
 
+from pymamodels.checks import Mask
 from pymamodels.errors import SolveError
 from pymamodels.stages.collocation import Collocation
 from pymamodels.stages.integrator import integrate
@@ -54,7 +54,7 @@ def with_smallest_grid(model: SampledModel, stages: int, given: Collocation | No
     return model
 
 
-def _elements_for_oscillations(model: SampledModel, judged: NDArray[np.bool]) -> int:
+def _elements_for_oscillations(model: SampledModel, judged: Mask) -> int:
     """So many that each spans at most one radian of every mode that overshoots."""
     if judged.sum() < 2:
         return 1

@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from pymamodels.checks import Array
+from pymamodels.checks import Mask
 from pymamodels.errors import SolveError
 from pymamodels.modeling.dependence import Dependence
 from pymamodels.modeling.process import Process
@@ -81,7 +81,7 @@ def find_running(
     return running | {name for name in followers if dependence.ever(states[name]) & nodes}
 
 
-def running_outputs(process: Process) -> Array:
+def running_outputs(process: Process) -> Mask:
     """For each output, whether it shows running states and nothing else that changes."""
     equations, found = process.equations, np.zeros(len(process.output_names), bool)
     if process.running:

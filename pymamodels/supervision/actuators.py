@@ -56,7 +56,7 @@ class Actuators:
     def __init__(self, model: SampledModel, is_at_rest: bool = False) -> None:
         self.model, self.names, scales = model, model.process.input_names, model.scales
         self._ranges = model.process.input_ranges
-        is_at_rest |= model.process.kind == "steady"
+        is_at_rest |= not model.process.state_names
         self._wait = 2 if is_at_rest else max(scales.settling_samples, 8)
         self.faults: dict[str, str] = {}
         self.paused: set[str] = set()

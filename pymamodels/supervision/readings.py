@@ -64,7 +64,7 @@ class ReadingChecks:
     def attach(self, model: SampledModel, is_at_rest: bool = False) -> Self:
         """A copy that is ready to run. `is_at_rest` says that each reading is a settled point."""
         attached = copy.copy(self)
-        attached._start(model, is_at_rest or model.process.kind == "steady")
+        attached._start(model, is_at_rest or not model.process.state_names)
         return attached
 
     def _start(self, model: SampledModel, is_at_rest: bool) -> None:

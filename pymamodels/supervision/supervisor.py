@@ -27,7 +27,7 @@ class Supervisor:
     remembered = ("readings", "actuators", "watchdog", "_drivers")
 
     def __init__(self, model: SampledModel, checks: ReadingChecks | None, is_at_rest: bool) -> None:
-        self.model, self._is_at_rest = model, is_at_rest or model.process.kind == "steady"
+        self.model, self._is_at_rest = model, is_at_rest or not model.process.state_names
         self.readings: ReadingChecks | None = None
         self.actuators: Actuators | None = None
         if checks is not None:

@@ -188,7 +188,6 @@ ROLES = {
     "outputs: the expression 2*x[0] has no name": lambda m: {"outputs": [2 * m.x[0]]},
     "outputs: u is set from outside": lambda m: {"outputs": [m.u]},
     "the name 'x' already stands for something else": lambda m: {"inputs": {"x": m.u}},
-    "the name 'time' already stands": lambda m: {"outputs": {"time": m.x}},
     "profit, cost: both were given": lambda m: {"profit": m.x, "cost": m.u},
     "profit: got several values": lambda m: {"profit": m.pair},
     "profit: this Objective has the other sense": lambda m: {"profit": m.objective},
