@@ -44,6 +44,7 @@ def replay(
     from pymamodels.moves import FALLBACKS
     from pymamodels.results.folders import check_folder, report_path
     from pymamodels.results.stored import SUFFIX
+    from pymamodels.storage.held import newest
     from pymamodels.studies.catalog import load_study
 
     if log.resolve() in [(out / name).resolve() for name in ("replay.csv", f"replay{SUFFIX}")]:
@@ -71,7 +72,7 @@ def replay(
     for table in (error_table(result), advice_table(result)):
         common.print_table(table)
         click.echo()
-    click.echo(f"Report: {report_path(out, 'replay')}")
+    click.echo(f"Report: {newest(report_path(out, 'replay'))}")
     if not progress.finished:
         raise click.Abort
     if result.frame["status"].isin(FALLBACKS).all():

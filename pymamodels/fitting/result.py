@@ -16,9 +16,9 @@ from pymamodels.layers.scenarios import Scenarios
 from pymamodels.layers.values import values_of
 from pymamodels.markup import as_text, html_card, rows_of
 from pymamodels.modeling.process import Process
-from pymamodels.results.folders import write_page
+from pymamodels.results.folders import write_with_page
 from pymamodels.results.report import Section, html_report
-from pymamodels.storage.files import FilePath, write_atomically, write_result
+from pymamodels.storage.files import FilePath, Writer, write_atomically
 from pymamodels.storage.tables import write_csv
 from pymamodels.version import __version__
 
@@ -137,13 +137,15 @@ class Fit:
         stored |= {"values": self.values, "intervals": self.intervals, "doubts": self.doubts}
         stored |= {"correlations": self.correlations.to_dict()}
         text, folder = json.dumps(stored, indent=2) + "\n", Path(folder)
-        write_result(folder / "fit.json", lambda path: write_atomically(path, text))
-        write_result(folder / "fit.csv", lambda path: write_csv(path, self.frame))
+        files: dict[str, Writer] = {
+            "fit.json": lambda path: write_atomically(path, text),
+            "fit.csv": lambda path: write_csv(path, self.frame),
+        }
         sections: dict[str, Section] = {
             name: rows_of(each) for name, each in self._tables().items()
         }
         sections["The model and the readings"] = draw_fit(Figure(), self.frame, self.source)
-        return write_page(folder, "fit", html_report(title, self._remarks(), sections))
+        return write_with_page(folder, "fit", files, html_report(title, self._remarks(), sections))
 
     def __repr__(self) -> str:
         return as_text(self._tables(), self._remarks())

@@ -8,10 +8,10 @@ from typing import TYPE_CHECKING
 import pandas as pd
 
 from pymamodels.moves import FALLBACKS
-from pymamodels.results.folders import write_page
+from pymamodels.results.folders import write_with_page
 from pymamodels.results.run import Run, Signals
 from pymamodels.results.stored import SUFFIX, save_run
-from pymamodels.storage.files import FilePath, write_result
+from pymamodels.storage.files import FilePath, Writer
 from pymamodels.storage.tables import write_csv
 
 if TYPE_CHECKING:
@@ -80,8 +80,10 @@ class Replay:
         from pymamodels.results.report import Interactive, Section, html_report
 
         run = Run(self.frame, self.signals, "replay")
-        write_result(Path(folder, "replay.csv"), lambda path: write_csv(path, self.frame))
-        write_result(Path(folder, f"replay{SUFFIX}"), lambda path: save_run(path, run))
+        files: dict[str, Writer] = {
+            "replay.csv": lambda path: write_csv(path, self.frame),
+            f"replay{SUFFIX}": lambda path: save_run(path, run),
+        }
         sections: dict[str, Section] = {
             "Prediction errors": error_table(self),
             "Advice": advice_table(self),
@@ -92,7 +94,7 @@ class Replay:
         if self.notes:
             sections["How the log was read"] = " ".join(self.notes)
         introduction = f"{describe(self)} {_EXPLANATION.format(warm_up=_warm_up(self))}"
-        write_page(Path(folder), "replay", html_report(title, introduction, sections))
+        write_with_page(Path(folder), "replay", files, html_report(title, introduction, sections))
 
 
 def describe(replay: Replay) -> str:

@@ -2,12 +2,19 @@
 
 import os
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from pathlib import Path
 
 from pymamodels.errors import InputError
-from pymamodels.storage.files import check_writable, write_atomically, write_result
+from pymamodels.storage.files import (
+    Writer,
+    check_writable,
+    superseding,
+    write_atomically,
+    write_result,
+    write_results,
+)
 
 _REPORT = "report.html"
 _AUTHOR = re.compile(r'<meta name="generator" content="pymamodels (\w+)">')
@@ -57,6 +64,14 @@ def write_page(folder: Path, command: str, page: str) -> Path:
         "<head>", f'<head>\n<meta name="generator" content="pymamodels {command}">', 1
     )
     return write_result(report_path(folder, command), lambda path: write_atomically(path, signed))
+
+
+def write_with_page(folder: Path, command: str, files: Mapping[str, Writer], page: str) -> Path:
+    """Replace a command's files together, and then its report. Returns the report's path."""
+    paths = {folder / name: write for name, write in files.items()}
+    with superseding([*paths, report := report_path(folder, command)]):
+        write_results(paths, outdated=[report])
+        return write_page(folder, command, page)
 
 
 def _author(path: Path) -> str | None:

@@ -202,3 +202,19 @@ def test_a_sweep_names_what_it_cannot_write_and_its_old_tables(run, monkeypatch,
         old = "earlier run, in out: sweep.csv, timings.csv, report.html"
         with pytest.raises(InputError, match=f"{named}: cannot write.*{old}"):
             sweep("own.py:study", steps=4, **options)
+
+
+@pytest.mark.parametrize(
+    ("words", "failing", "old"),
+    [
+        (["replay"], "replay.run", "replay.csv, replay.run.json, report.html"),
+        (["fit", "-p", "k_1"], "fit.new.csv", "fit.json, fit.csv, report.html"),
+    ],
+)
+def test_fit_and_replay_name_their_old_files_too(tmp_path, monkeypatch, words, failing, old):
+    monkeypatch.chdir(tmp_path)
+    CliRunner().invoke(main, ["run", "cstr", "--steps", "20", "--out", "log"])
+    words = [*words, "cstr", str(next(Path("log").glob("*.csv"))), "--out", "out"]
+    assert CliRunner().invoke(main, words).exit_code == 0
+    fill_disk(monkeypatch, failing)
+    assert f"earlier run, in out: {old}." in CliRunner().invoke(main, words).stderr
