@@ -35,6 +35,10 @@ _BETWEEN_POINTS = 0.01
 
 
 def _same(case, tolerance=_SAME_PROBLEM, **changes):
+    if tolerance == _SAME_SOLUTION:
+        # The correction of a prepared solution is only of first order, and whether a step takes it
+        # or solves in full depends on the solver's path.
+        case = case.with_settings(prepares=False)
     other = case.spelled(**changes)
     return other, partial(checks.same_moves, case, other, tolerance)
 
@@ -252,7 +256,6 @@ def ranked_limits(rng, draw):
     )
     case = case.with_plant(limits={first: plant.limits[first]})
     case = case.with_settings(back_off=(), ranks={first: 1, second: 2})
-    case = case.spelled(limits_as_bounds=False)  # Pyomo objects to a start beyond a bound.
     problem = case.problem()
     unlimited = replace(problem, limits={n: x for n, x in problem.limits.items() if n != first})
     near, far = (

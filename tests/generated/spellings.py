@@ -230,8 +230,11 @@ class _Writer:
     def _variable(self, name, bounds, label=None):
         value = self.spelling.to_user(name, self.start.get(name, 0.0))
         value *= self.spelling.money if name == "profit" else 1
-        variable = pyo.Var(*self.time, bounds=self.spelling.pair(name, bounds), initialize=value)
-        return self._add(name, variable, label)
+        variable = self._add(name, pyo.Var(*self.time, initialize=value), label)
+        # The bounds come second, since Pyomo logs a warning for a first value that is beyond them.
+        for member in variable.values():
+            member.bounds = self.spelling.pair(name, bounds)
+        return variable
 
     def _add(self, name, component, label=None):
         path, _, last = (label or self.spelling.name(name)).rpartition(".")
