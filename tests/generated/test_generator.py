@@ -93,7 +93,7 @@ def test_seeds_pair_each_property_with_each_controller():
 
 
 def test_command_reports_a_crash_with_its_seed(monkeypatch):
-    monkeypatch.setattr(Loop, "step", lambda _: 1 / 0)
+    monkeypatch.setattr(Loop, "__init__", lambda *_: 1 / 0)
     result = CliRunner().invoke(main, ["1", "2"])
     assert result.exit_code == 1
     assert "seed 2 nesting: it crashes" in result.output
