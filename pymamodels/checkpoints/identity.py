@@ -6,13 +6,13 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from pymamodels.checks import by_name
+from pymamodels.checks import Array, by_name
 from pymamodels.errors import SolveError
 from pymamodels.modeling.process import Process
 from pymamodels.stages.collocation import Collocation
 from pymamodels.stages.sampled import SampledModel
 
-# These define the stored "response", so they stay as they are in every release.
+# These define the stored "response", so a change of theirs needs a new format version.
 _GRID = Collocation(degree=3, elements=1)
 _PROBE = 0.1  # Of each input's range, towards the middle.
 _RESPONSE_TOLERANCE = 1e-6
@@ -24,12 +24,14 @@ def identify(model: SampledModel) -> dict[str, Any]:
     process = model.process
     known = _responses.setdefault(process, {})
     if model.sample_time not in known:
-        known[model.sample_time] = _response(model)
+        # Two samples would show nothing of an input whose delay is longer.
+        known[model.sample_time] = step_response(process.without_delays(), model)
     bounds = zip(process.input_lower.tolist(), process.input_upper.tolist(), strict=True)
     limits = dict(zip(process.input_names, bounds, strict=True)) | process.limits
     return {
         "inputs": list(process.input_names),
         "outputs": list(process.output_names),
+        "delays": dict(process.delays),
         "states": list(process.state_names),
         "disturbances": list(process.disturbance_names),
         "sample time": model.sample_time,
@@ -55,19 +57,22 @@ def difference(saved: dict[str, Any], live: dict[str, Any]) -> str | None:
     return None
 
 
+def stepped_inputs(process: Process) -> Array:
+    """Those of the `step_response`."""
+    start = process.initial_inputs
+    upwards = process.input_upper - start >= start - process.input_lower
+    return start + np.where(upwards, _PROBE, -_PROBE) * process.input_ranges
+
+
 def _agree(was: list[float], now: list[float]) -> bool:
     return len(was) == len(now) and bool(np.allclose(was, now, _RESPONSE_TOLERANCE, 1e-9))
 
 
-def _response(model: SampledModel) -> list[float]:
+def step_response(process: Process, model: SampledModel) -> list[float]:
     """Two samples after a step in every input. The form of the equations does not affect it."""
-    process = model.process
     # A model of its own, so that saving leaves the controller's starting guesses as they are.
     probe = SampledModel(process, model.sample_time, collocation=_GRID, solver=model.solver)
-    start = process.initial_inputs
-    upwards = process.input_upper - start >= start - process.input_lower
-    inputs = start + np.where(upwards, _PROBE, -_PROBE) * process.input_ranges
-    conditions = replace(probe.nominal, inputs=inputs)
+    conditions = replace(probe.nominal, inputs=stepped_inputs(process))
     try:
         if process.kind == "steady":
             end = probe.steady(conditions)

@@ -5,9 +5,11 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+from pymamodels.checkpoints.former_model import former_identity
 from pymamodels.checkpoints.identity import difference, identify
-from pymamodels.checkpoints.migrations import from_version_1
 from pymamodels.checkpoints.restoration import Restoration
+from pymamodels.checkpoints.version_1 import from_version_1
+from pymamodels.checkpoints.version_2 import from_version_2
 from pymamodels.checks import instance
 from pymamodels.errors import InputError
 from pymamodels.loop.controller import Controller
@@ -16,7 +18,7 @@ from pymamodels.storage.encoding import encode
 from pymamodels.storage.files import FilePath, damaged, read_versioned, write_document
 from pymamodels.storage.saved import MALFORMED, Mismatch, decode
 
-KIND, VERSION = "checkpoint", 2
+KIND, VERSION = "checkpoint", 3
 
 
 def save_checkpoint(path: FilePath, controller: Controller, plant: Simulator | None = None) -> None:
@@ -65,9 +67,14 @@ def load_parts(path: Path, parts: Mapping[str, Any]) -> None:
         for name, part in parts.items():
             if name not in content["parts"]:
                 raise InputError(f"{path}: the checkpoint holds no {name}. Check the path.")
+            saved = decode(content["parts"][name])
             if name in identities:
-                _check_model(name, decode(content["models"][name]), identities[name])
-            restoration.fit(decode(content["parts"][name]), part, name)
+                was = decode(content["models"][name])
+                now = former_identity(was, part) if version < 3 else identities[name]
+                _check_model(name, was, now)
+                if version < 3:
+                    from_version_2(saved, part, was)
+            restoration.fit(saved, part, name)
         # Before any change, since a program may have made warnings errors.
         for note in dict.fromkeys(restoration.notes):
             warnings.warn(f"{path}: {note}", stacklevel=3)

@@ -17,7 +17,7 @@ from pymamodels.flowsheets import STUDIES, cstr
 from pymamodels.operation import operate
 from pymamodels.results.files import write_runs
 from tests.operation.serving import serving
-from tests.storage import heater
+from tests.storage import heater, vessel
 
 SAMPLES = Path(__file__).parent / "samples"
 STEPS = 12
@@ -43,6 +43,8 @@ LEARNED_STEPS = 60
 def build(study, scheme, settings=None):
     if study == "heater":
         return heater.build(scheme)
+    if study == "vessel":
+        return vessel.build(scheme)
     if study == "learned":
         return STUDIES[scheme].build()
     if study == "other":

@@ -16,10 +16,12 @@ from pymamodels import (
     save_checkpoint,
     simulate,
 )
+from pymamodels.checkpoints.saving import VERSION
 from pymamodels.controllers import OffsetFreeEMPC
 from pymamodels.estimation.kalman import ExtendedKalmanFilter
 from pymamodels.flowsheets import cstr, williams_otto
 from pymamodels.storage.files import read_versioned, write_document
+from tests.storage.heater import heater
 
 
 def controller(process=None, sample_time=0.25, horizon=4, **settings):
@@ -85,6 +87,18 @@ def test_equations_are_compared_by_what_they_do(tmp_path):
         load_checkpoint(path, Collector(lambda x, u: x + 0.51 * (u - x)))
 
 
+def test_the_equations_behind_a_long_delay_are_compared_and_so_is_the_delay(tmp_path):
+    def late(gain, delay):
+        return OffsetFreeEMPC(heater(gain, {"duty": delay}), 0.5)
+
+    save_checkpoint(path := tmp_path / "c.json", late(1.0, 2.2))
+    load_checkpoint(path, late(1.0, 2.2))
+    with pytest.raises(InputError, match="the equations or the initial values"):
+        load_checkpoint(path, late(1.1, 2.2))
+    with pytest.raises(InputError, match="among the delays, duty was 2.2 and is 2.3"):
+        load_checkpoint(path, late(1.0, 2.3))
+
+
 def test_a_users_controller_gets_every_kind_of_value_back(tmp_path):
     first, second = Collector(), Collector()
     first.kept = {
@@ -119,8 +133,8 @@ def test_changes_to_a_layer_between_steps_are_kept(tmp_path):
 
 
 def edited(saved, folder, edit):
-    edit(content := read_versioned(saved, "checkpoint", 2)[1])
-    write_document(folder / "edited.json", "checkpoint", content, 2)
+    edit(content := read_versioned(saved, "checkpoint", VERSION)[1])
+    write_document(folder / "edited.json", "checkpoint", content, VERSION)
     return folder / "edited.json"
 
 
@@ -148,6 +162,7 @@ def test_a_checkpoint_without_a_plant_says_so(saved):
 
 
 def test_a_checkpoint_of_a_newer_format_is_refused(saved, tmp_path):
-    (newer := tmp_path / "c.json").write_text(saved.read_text().replace('ion": 2', 'ion": 3', 1))
+    text = saved.read_text().replace(f'"version": {VERSION}', f'"version": {VERSION + 1}', 1)
+    (newer := tmp_path / "c.json").write_text(text)
     with pytest.raises(InputError, match="newer pymamodels"):
         load_checkpoint(newer, controller())

@@ -47,7 +47,7 @@ def load_with_notes(path, controller, plant=None):
 
 
 @pytest.mark.parametrize("horizon", [2, 7])
-@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("version", [1, 3])
 def test_a_tighter_move_limit_and_another_horizon_keep_what_was_learned(
     used, released, version, horizon
 ):

@@ -13,7 +13,7 @@ from pymamodels.storage.encoding import encode
 from pymamodels.storage.saved import decode
 
 # What the controllers of release 0.1.0 set by themselves, in any layer and in single ones.
-_RENEWED = {
+RENEWED = {
     "": "parameter state_offset output_offset disturbance previous_input initial_state slope "
     "reference target_input target_state state_shift output_shift limit_shift cost_shift "
     "state_slope output_slope limit_slope cost_slope phase_parameter",
@@ -100,7 +100,7 @@ def _block(tag: str, block: dict[str, Any], built: dict[str, dict[str, float]]) 
         settings.append(
             Setting(name, "active", [False] * len(places), places, [True] * len(places))
         )
-    renewed = f"{_RENEWED['']} {_RENEWED.get(tag, '')}".split()
+    renewed = f"{RENEWED['']} {RENEWED.get(tag, '')}".split()
     for setting in settings:
         setting.is_renewed = setting.component.partition(".")[0] in renewed
     return {
