@@ -18,7 +18,7 @@ from pymamodels.controllers.tracking.controller import TrackingMPC
 from pymamodels.controllers.transient.controller import SingleLayerEMPC
 from pymamodels.controllers.transient.endpoint import EndpointProblem
 from pymamodels.layers.scenarios import Scenarios
-from pymamodels.modifiers.transient.regression import TransientRegression
+from pymamodels.modifiers.learned import TransientRegression
 from pymamodels.modifiers.transient.tma import TMA
 from pymamodels.results.variability import variability
 

@@ -34,12 +34,14 @@ def transient_schemes(
     def controller(
         setup: Setup, modifiers: TransientEstimator | None, move_penalty: PerName | None
     ) -> Controller:
+        is_published = not isinstance(modifiers, TransientRegression)
         return SingleLayerEMPC(
             model(),
             setup.sample_time,
             tuning.horizon,
             modifiers=modifiers,
-            modify=tuning.modify,
+            modify=tuning.modify if is_published else "outputs",
+            path_limits=False if is_published else None,
             move_penalty=move_penalty,
             estimator=MovingHorizonEstimator(),
             solver=setup.solver,

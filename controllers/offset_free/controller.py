@@ -13,7 +13,6 @@ from pymamodels.controllers.offset_free.target import NOT_AT_REST, Target
 from pymamodels.errors import SolveError
 from pymamodels.estimation.default import estimator_or_default
 from pymamodels.estimation.estimator import Estimator, Reading
-from pymamodels.estimation.observers import AdaptiveObserver
 from pymamodels.explanation.outlook import Outlook, outlook_of_plan
 from pymamodels.layers.terms.aims import aims_of
 from pymamodels.layers.terms.settings import Terms, without
@@ -21,12 +20,12 @@ from pymamodels.layers.values import assign, values_of
 from pymamodels.loop.barrier import Barrier
 from pymamodels.loop.controller import Controller
 from pymamodels.loop.settings import Settings, lists_settings, split_settings
+from pymamodels.mismatch.residuals import Residuals
 from pymamodels.modeling.process import Process, check_process
 from pymamodels.modifiers.base import check_learner, warn_of_unmeasured_economics
-from pymamodels.modifiers.settled.advice import Advice, Preview, Sample
+from pymamodels.modifiers.learned import MismatchLearner, Safeguarded
+from pymamodels.modifiers.settled.advice import Advice, Preview, Sample, over_estimate
 from pymamodels.modifiers.settled.estimator import ModifierEstimator
-from pymamodels.modifiers.settled.residuals import Residuals
-from pymamodels.modifiers.settled.safeguarded import Safeguarded
 from pymamodels.moves import Decision, columns
 from pymamodels.solver import BlockSolver
 from pymamodels.stages.collocation import Collocation
@@ -40,18 +39,11 @@ _SAFEGUARDED = Safeguarded()
 _NOT_HERE = {
     "terminal_cost": "the plan ends at the target, which setpoints= and terminal_limits= can move"
 }
-_SHORTEST_LINGERING = 10
-_AT_TARGET = 2e-3  # As a share of the input ranges.
 # Most steps start almost at their solution, and a larger barrier would only push them off it.
 _NEARLY_SOLVED = {"mu_init": 1e-7, "bound_push": 1e-8, "slack_bound_push": 1e-8}
 # A limit that the target touches repels the plan by the root of the barrier that is left.
 _UP_TO_THE_LIMITS = {"mu_init": 1e-9, "compl_inf_tol": 1e-9}
-_STIFFENING, _STIFFEST = 5.0, 1e4
-_TRACKING = 20.0  # Inputs that creep to a held target would use up much of its time to settle.
-# The room about the target, as a share of the input ranges. With much more than the second, a plan
-# extrapolates the slopes across the whole range, and can run away from a limit on the wrong side.
-_CORRIDORS = (0.02, 0.15)
-_AT_STAKE = 0.08  # The excess, as a share of a limit's size, that widens the corridor.
+_TRACKING = 20.0  # Inputs that creep to a target would use up much of its time to settle.
 
 
 class OffsetFreeEMPC(Controller):
@@ -71,7 +63,8 @@ class OffsetFreeEMPC(Controller):
             `ExtendedKalmanFilter` for any other.
         barrier: Keeps IPOPT's barrier parameter at this cost in `fhocp`; see `Controller`.
         target_penalty: The cost of each input's squared distance from its target. The default is
-            small, grows while the loop fails to settle, and is off while a forecast varies.
+            off while a forecast varies. Otherwise it is small, but the default learner has the plan
+            track the target.
         collocation: The grid within a sample.
         solver: A `SolverFactory` name or a solver.
         settings: `forecast`, `failure_policy` and `checks` of `Controller`, and those of `Terms`
@@ -80,7 +73,7 @@ class OffsetFreeEMPC(Controller):
 
     _best_inputs: Array
 
-    remembered = ("target", "fhocp", "modifiers", "_residuals", "_aim", "_stiffness", "_lingering")
+    remembered = ("target", "fhocp", "modifiers", "_residuals", "_aim")
 
     @lists_settings(_NOT_HERE)
     def __init__(
@@ -120,16 +113,15 @@ class OffsetFreeEMPC(Controller):
             model, horizon, control_horizon=control_horizon, target_penalty=target_penalty, **terms
         )
         self.target.looks_ahead = horizon
-        is_wary = isinstance(self.modifiers, Safeguarded) and model.scales.is_stable
-        if is_wary and target_penalty is None:
-            self.fhocp.add_corridor()
+        self._learner = self.modifiers if isinstance(self.modifiers, MismatchLearner) else None
+        if self._learner is not None and model.scales.is_stable:
+            self.fhocp.add_trust_region()
         self._fhocp_solver = BlockSolver(self.fhocp, solver, options={"tol": 1e-6})
         self._residuals = Residuals(model)
         self._own_weights = values_of(self.fhocp.target_weight) if target_penalty is None else None
         self._aim: Array | None = None
-        self._stiffness, self._lingering = 1.0, 0
         expected = None if self.modifiers is None else self.modifiers.residuals_at
-        self.watch_over(self.target, terms, isinstance(self.modifiers, Safeguarded), expected)
+        self.watch_over(self.target, terms, self._learner is not None, expected)
 
     def upgrade_state(self, saved: Saved) -> None:
         """Release 0.1.0 ran a model that is not stable without modifiers. They start to learn."""
@@ -144,15 +136,16 @@ class OffsetFreeEMPC(Controller):
         conditions = self.estimate.conditions(last_aim, forecast[-1])
         self.target.keep_levels(self.estimate.states)
         advice = self._advice(reading, conditions)
-        conditions = self._with_settled_offsets(conditions)
         if advice.forced is not None:
             self.fhocp.is_warm = False
             return Decision(advice.forced[None], "probing", "initial step for the gradients")
+        advice, conditions = self._over_estimate(advice, conditions)
         self._aim = aim = self._solve_target(conditions, advice)
         self._follow_target(replace(conditions, inputs=aim))
         varies = bool(np.ptp(forecast, axis=0).any()) or self.fhocp.setpoint_term.varies
-        self._set_weights(reading.inputs, last_aim, varies)
+        self._set_weights(varies)
         self._aim_fhocp(conditions, advice, aim)
+        self._confine_fhocp(reading.inputs, aim, varies)
         states, held = self.estimate.states, replace(conditions, inputs=aim)
         assign(self.fhocp.target_state, self._terminal_states(states, held, forecast))
         self.fhocp.set_start(states, reading.inputs, forecast)
@@ -160,7 +153,7 @@ class OffsetFreeEMPC(Controller):
             self.fhocp.shift()
         tighter = _UP_TO_THE_LIMITS if self.target.is_at_a_limit() else {}
         self._fhocp_solver.warm_options = _NEARLY_SOLVED | tighter
-        self._solve_fhocp(reading.inputs, aim, varies)
+        self.solve(self._fhocp_solver)
         trouble = "" if self.modifiers is None else self.modifiers.trouble
         status = "stalled" if trouble else "probing" if advice.is_probing else "ok"
         details = columns(self.process.input_names, target=aim)
@@ -196,46 +189,33 @@ class OffsetFreeEMPC(Controller):
             inputs=reading.inputs,
             disturbances=reading.past_disturbances,
             outputs=reading.outputs,
-            residuals=self._residuals.update(reading),
+            residuals=0 * reading.outputs if self._learner else self._residuals.update(reading),
             target=conditions.inputs,
         )
         solve = partial(self.solve, self._target_solver)
-        advice = self.modifiers.update(sample, Preview(self.target, solve, conditions.disturbances))
-        return replace(advice, slopes=advice.slopes + self._tilt(conditions, advice.reference))
+        return self.modifiers.update(sample, Preview(self.target, solve, conditions.disturbances))
 
-    def _with_settled_offsets(self, conditions: Conditions) -> Conditions:
-        point = None if self.modifiers is None else self.modifiers.settled_point
-        if point is None or not isinstance(self.estimator, AdaptiveObserver):
-            return conditions
-        assert self.estimate is not None and point.errors is not None
-        offsets = self.estimator.settle(point.inputs, point.residuals, point.errors)
-        self.estimate = replace(self.estimate, output_offsets=offsets)
-        return replace(conditions, output_offsets=offsets)
+    def _estimate_and_decide(self, reading: Reading) -> Decision:
+        if self._learner is not None:
+            self._learner.observe(reading)
+        return super()._estimate_and_decide(reading)
+
+    def _over_estimate(self, advice: Advice, conditions: Conditions) -> tuple[Advice, Conditions]:
+        assert self.estimate is not None
+        if self.modifiers is None:
+            return advice, conditions
+        near, learner = values_of(self.target.stages[0].end), self._learner
+        learned = [] if learner is None else learner.mismatch.learned
+        advice, conditions = over_estimate(advice, self.model, conditions, near, learned)
+        if learner is not None:
+            self.estimate = learner.as_estimate(self.estimate, self.estimator, conditions)
+        return advice, conditions
 
     def _solve_target(self, conditions: Conditions, advice: Advice) -> Array:
         self.target.set_conditions(conditions)
         self.target.set_advice(advice)
         self.solve(self._target_solver)
         return values_of(self.target.input)
-
-    def _tilt(self, conditions: Conditions, inputs: Array) -> Array | float:
-        """Modifiers are relative to the nominal model, but state offsets and estimated parameters
-        change the gradients too. This takes their share out again.
-        """
-        model = self.model
-        nominal = model.conditions(inputs=inputs, disturbances=conditions.disturbances)
-        if conditions.state_offsets.any() or (conditions.parameters != nominal.parameters).any():
-            near, learned = values_of(self.target.stages[0].end), self.modifiers
-            residuals = (
-                None if learned is None else learned.residuals_at(inputs, nominal.disturbances)
-            )
-            if residuals is not None:
-                nominal = model.corrected(inputs, nominal.disturbances, residuals)
-            with suppress(SolveError):
-                plain = model.rest(nominal, near).derivative("outputs", "inputs")
-                corrected = model.rest(replace(conditions, inputs=inputs), near)
-                return plain - corrected.derivative("outputs", "inputs")
-        return 0.0
 
     def _survey_optimum(self) -> None:
         """The model may be slower at its optimum than at its start, or unstable there."""
@@ -258,25 +238,20 @@ class OffsetFreeEMPC(Controller):
         assign(fhocp.slope, advice.slopes + bend)
         assign(fhocp.reference, aim)
         assign(fhocp.target_input, aim)
+        is_economic = fhocp.economic_weight.value
+        assign(fhocp.tilt, 0 * aim if advice.tilt is None else advice.tilt)
+        assign(fhocp.margin, np.zeros(len(fhocp.margin)) + is_economic * advice.margins_at(aim))
 
-    def _solve_fhocp(self, inputs: Array, aim: Array, forecast_varies: bool) -> None:
-        """Within a corridor from the inputs to the target, which widens if a limit is at stake.
-
-        The modifiers correct the steady state alone. Moves that count on the model's dynamics, to
-        earn a little more or to end an excess that is only noise, make a wrong model cycle.
+    def _confine_fhocp(self, inputs: Array, aim: Array, forecast_varies: bool) -> None:
+        """The trust region reaches from the present inputs to one radius beyond the target. A plan
+        that follows a forecast leaves the target, so there it may grow to the whole range.
         """
-        fhocp = self.fhocp
-        if fhocp.component("in_corridor") is None:
-            self.solve(self._fhocp_solver)
+        if self._learner is None or self.fhocp.component("in_region") is None:
             return
-        for room in (np.inf,) if forecast_varies else _CORRIDORS:
-            reach = room * self.process.input_ranges
-            assign(fhocp.corridor_lower, np.minimum(inputs, aim - reach))
-            assign(fhocp.corridor_upper, np.maximum(inputs, aim + reach))
-            self.solve(self._fhocp_solver)
-            sizes = fhocp.limit_term.sizes
-            if all(size < _AT_STAKE * sizes[name] for _, name, size in fhocp.limit_term.broken()):
-                break
+        lower, upper = self._learner.region.box(is_limited=not forecast_varies)
+        reach = (upper - lower) / 2
+        assign(self.fhocp.region_lower, np.minimum(inputs, aim - reach))
+        assign(self.fhocp.region_upper, np.maximum(inputs, aim + reach))
 
     def _terminal_states(self, states: Array, held: Conditions, forecast: Array) -> Array:
         """The target's states. A horizon too short to reach them would drive the inputs from bound
@@ -290,23 +265,15 @@ class OffsetFreeEMPC(Controller):
                 return states
         return values_of(self.target.stages[0].end)
 
-    def _set_weights(self, inputs: Array, last_aim: Array, forecast_varies: bool) -> None:
-        # Economics would lead away from a target that a step limit or a probe has displaced.
-        tracks = self.target.is_held_by_region() and not forecast_varies
+    def _set_weights(self, forecast_varies: bool) -> None:
+        """Economics would lead away from a target that a margin, a region or a probe displaces."""
+        is_displaced = self.target.is_held_by_region()
+        is_displaced |= self._learner is not None and self._own_weights is not None
+        tracks = is_displaced and not forecast_varies
         self.fhocp.economic_weight.set_value(0.0 if tracks else 1.0)
-        if self._own_weights is None:
-            return
-        ranges = self.process.input_ranges
-        away = np.abs((inputs - last_aim) / ranges).max()
-        moved = np.abs((values_of(self.target.input) - last_aim) / ranges).max()
-        lingers = away > max(_AT_TARGET, 3 * moved) and not (tracks or forecast_varies)
-        self._lingering = self._lingering + 1 if lingers else 0
-        # Cycling can pay better than rest in the modified model, which then needs more convexity.
-        if self._lingering > max(self.model.scales.settling_samples, _SHORTEST_LINGERING) // 2:
-            self._stiffness, self._lingering = min(self._stiffness * _STIFFENING, _STIFFEST), 0
-        stiffness = 0.0 if forecast_varies else self._stiffness
-        stiffness = max(stiffness, _TRACKING * tracks)
-        assign(self.fhocp.target_weight, stiffness * self._own_weights)
+        if self._own_weights is not None:
+            factor = _TRACKING if tracks else 0.0 if forecast_varies else 1.0
+            assign(self.fhocp.target_weight, factor * self._own_weights)
 
 
 def _attach(modifiers: ModifierEstimator | None, model: SampledModel) -> ModifierEstimator | None:

@@ -12,7 +12,7 @@ from pymamodels.layers.terms.modifiers import add_output_modifiers, with_output_
 from pymamodels.layers.terms.settings import Terms, lists_terms
 from pymamodels.layers.values import settable
 from pymamodels.stages.sampled import SampledModel
-from pymamodels.stages.stage import Named, Ports
+from pymamodels.stages.stage import Named, Ports, Stage
 
 # In units of the process's scales.
 _TARGET_WEIGHT = 0.1
@@ -26,7 +26,8 @@ class FHOCP(Chain):
     `target_state` has an exact penalty, because few inputs cannot steer many states to a point.
     Two quadratic terms keep the inputs from chattering where a modifier makes the cost concave:
     one on moves, and one on the distance from `target_input`. Both vanish at the target.
-    `economic_weight` is 1; at 0 the block only tracks the target.
+    `economic_weight` is 1; at 0 the block only tracks the target. A learner that probes adds
+    `tilt[input]` to the cost's slopes, and keeps `margin[limit]` from each limit.
 
     Args:
         model: The process at its sample time.
@@ -63,22 +64,27 @@ class FHOCP(Chain):
         self.economic_weight = weight = settable(value=1.0)
         economics = sum(stage.cost for stage in self.stages) + sum(costs.terminal.values())
         effort = sum(costs.moves.values()) + sum(distances) + weight * sum(costs.tracking.values())
+        effort += weight * sum(self.tilt[n] * each for (_, n), each in self.input.items())
         ending = self._add_terminal_equality()
         self.set_objective(weight * economics, effort + costs.limits + ending)
 
-    def add_corridor(self) -> None:
-        """Keep every input between `corridor_lower[name]` and `corridor_upper[name]`."""
+    def add_trust_region(self) -> None:
+        """Keep every input between `region_lower[name]` and `region_upper[name]`."""
         names = self.process.input_names
-        self.corridor_lower = lower = settable(names, value=-np.inf)
-        self.corridor_upper = upper = settable(names, value=np.inf)
-        self.in_corridor = pyo.Constraint(
+        self.region_lower = lower = settable(names, value=-np.inf)
+        self.region_upper = upper = settable(names, value=np.inf)
+        self.in_region = pyo.Constraint(
             list(self.input), rule=lambda _, at, n: (lower[n], self.input[at, n], upper[n])
         )
-        for (_, name), row in self.in_corridor.items():
+        for (_, name), row in self.in_region.items():
             self.scaling_factor[row] = self.scaling_factor[self.input[0, name]]
+
+    def limit_margin(self, name: str, stage: Stage | None) -> Any:
+        return self.margin[name]
 
     def add_settings(self) -> None:
         add_output_modifiers(self)
+        self.tilt, self.margin = settable(self.process.input_names), settable(self.process.limits)
 
     def ports(self, step: int, start: Named) -> Ports:
         return with_output_modifiers(self, super().ports(step, start))

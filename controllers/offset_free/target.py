@@ -10,6 +10,7 @@ from pymamodels.layers.terms.settings import WITHOUT_MOVES, Terms, lists_terms, 
 from pymamodels.layers.values import values_of
 from pymamodels.modifiers.settled.advice import Advice, Guidance
 from pymamodels.stages.sampled import SampledModel
+from pymamodels.stages.stage import Stage
 
 NOT_AT_REST = WITHOUT_MOVES | {"terminal_cost": "a steady state has only a rate of cost"}
 
@@ -35,7 +36,7 @@ class Target(ModifiedSteadyLayer):
         costs = self.add_terms(read_terms(self.process, terms, NOT_AT_REST))
         self.set_objective(self.stages[0].cost, costs.total + self.guidance.penalty())
 
-    def limit_margin(self, name: str) -> Any:
+    def limit_margin(self, name: str, stage: Stage | None) -> Any:
         return self.guidance.margin(name)
 
     def set_advice(self, advice: Advice) -> None:

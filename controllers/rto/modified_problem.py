@@ -19,7 +19,7 @@ from pymamodels.modifiers.settled.accuracy import GradientAccuracy
 from pymamodels.modifiers.settled.advice import Guidance
 from pymamodels.modifiers.settled.simplex import Face, thickness
 from pymamodels.stages.sampled import SampledModel
-from pymamodels.stages.stage import Named, Point
+from pymamodels.stages.stage import Named, Point, Stage
 
 # √(|Δ|² + η²) is smooth at u_k and never below |Δ|, so the bound stays a bound.
 _SMOOTHING = 1e-3
@@ -105,7 +105,7 @@ class ModifiedProblem(ModifiedSteadyLayer):
     def limit_modifier_at(self, node: int, name: str) -> Any:
         return self.limit_offset[name] + along(self.limit_slope, name, self._away)
 
-    def limit_margin(self, name: str) -> Any:
+    def limit_margin(self, name: str, stage: Stage | None) -> Any:
         return self.margin[name] if self.guidance is None else self.guidance.margin(name)
 
     def initialize(self) -> None:

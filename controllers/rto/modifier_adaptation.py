@@ -26,12 +26,12 @@ from pymamodels.layers.values import assign, values_of
 from pymamodels.loop.settings import FROM_REST_TO_REST, Settings, lists_settings, split_settings
 from pymamodels.modeling.process import Process, check_process
 from pymamodels.modifiers.base import Modifiers, limit_rows, output_rows
+from pymamodels.modifiers.learned import MismatchLearner
 from pymamodels.modifiers.settled.advice import Advice, Preview, Sample
 from pymamodels.modifiers.settled.bounds import QuadraticBounds, RobustBounds, margins_for
 from pymamodels.modifiers.settled.estimator import ModifierEstimator
 from pymamodels.modifiers.settled.filter import ModifierFilter, plant_at
 from pymamodels.modifiers.settled.gradients import GradientSource, OperatingPoint, PastPoints
-from pymamodels.modifiers.settled.safeguarded import Safeguarded
 from pymamodels.moves import Decision, columns
 from pymamodels.solver import BlockSolver
 from pymamodels.stages.numeric import Response
@@ -110,7 +110,7 @@ class ModifierAdaptation(RestToRest):
         self._priced = [at for places in measured_prices(process).values() for at in places]
         self._prices: list[float] | None = None  # Those in the latest point's measured profit.
         expected = None if source is None else source.residuals_at
-        self.watch_over(self.problem, terms, isinstance(source, Safeguarded), expected)
+        self.watch_over(self.problem, terms, isinstance(source, MismatchLearner), expected)
 
     def upgrade_state(self, saved: Saved) -> None:
         """A run of release 0.1.0, whose default was `PastPoints`, goes on with that."""

@@ -8,10 +8,10 @@ from pymamodels.checks import by_name, check_names, fraction, instance
 from pymamodels.errors import InputError
 from pymamodels.modeling.process import Process
 from pymamodels.modifiers.base import check_learner, warn_of_unmeasured_economics
+from pymamodels.modifiers.learned import Safeguarded
 from pymamodels.modifiers.settled.bounds import QuadraticBounds, RobustBounds
 from pymamodels.modifiers.settled.estimator import ModifierEstimator
 from pymamodels.modifiers.settled.gradients import GradientSource, PastPoints
-from pymamodels.modifiers.settled.safeguarded import Safeguarded
 from pymamodels.modifiers.settled.simplex import check_input_count
 from pymamodels.stages.sampled import SampledModel
 

@@ -4,11 +4,12 @@ import copy
 import math
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any, Literal, Unpack
 
 import numpy as np
 
-from pymamodels.checks import Array, by_name, check_names, count, fraction, listing
+from pymamodels.checks import Array, check_names, count, fraction, listing
 from pymamodels.controllers.transient.endpoint import EndpointProblem
 from pymamodels.errors import InputError
 from pymamodels.estimation.default import estimator_or_default
@@ -16,7 +17,7 @@ from pymamodels.estimation.estimator import Estimator, Reading
 from pymamodels.estimation.moving_horizon import MovingHorizonEstimator
 from pymamodels.explanation.outlook import Outlook
 from pymamodels.layers.terms.aims import aims_of
-from pymamodels.layers.values import assign
+from pymamodels.layers.values import assign, values_of
 from pymamodels.loop.barrier import Barrier
 from pymamodels.loop.controller import Controller
 from pymamodels.loop.settings import Settings, lists_settings, split_settings
@@ -29,9 +30,9 @@ from pymamodels.modifiers.base import (
     unmodified,
     warn_of_unmeasured_economics,
 )
+from pymamodels.modifiers.learned import MismatchLearner, TransientRegression
+from pymamodels.modifiers.settled.advice import Preview, Sample, over_estimate
 from pymamodels.modifiers.transient.estimator import Guidance, TransientEstimator
-from pymamodels.modifiers.transient.recursive.regression import RecursiveRegression
-from pymamodels.modifiers.transient.regression import TransientRegression
 from pymamodels.moves import Decision, columns
 from pymamodels.schedules import Schedule, Schedules
 from pymamodels.solver import BlockSolver
@@ -43,7 +44,6 @@ from pymamodels.stages.scales import regular_rests
 from pymamodels.storage.saved import Saved
 
 _REGRESSION = TransientRegression()
-_RECURSIVE_SETTINGS = ("excitation", "least_excitation", "time_constant", "seed")
 
 
 class SingleLayerEMPC(Controller):
@@ -79,7 +79,6 @@ class SingleLayerEMPC(Controller):
     """
 
     remembered = ("problem", "modifiers", "filtered", "excitation")
-    _seen_terms: list[Any] | None = None
 
     @lists_settings()
     def __init__(
@@ -89,7 +88,7 @@ class SingleLayerEMPC(Controller):
         horizon: int | None = None,
         *,
         control_horizon: int = 3,
-        modifiers: TransientEstimator | None = _REGRESSION,
+        modifiers: MismatchLearner | TransientEstimator | None = _REGRESSION,
         modify: Literal["outputs", "cost"] = "outputs",
         filter_gain: float | None = None,
         barrier: Barrier = "auto",
@@ -112,10 +111,9 @@ class SingleLayerEMPC(Controller):
         # No economics presses the first move to a bound, so it would stay off by μ's root.
         barrier = None if barrier == "auto" else barrier
         super().__init__(model, estimator=estimator, barrier=barrier, **base)
-        # The light move penalty that a learner may choose would let a plan put its moves off.
-        self._chooses_pace = terms.get("move_penalty") is None
-        is_paced = self._chooses_pace and isinstance(modifiers, TransientRegression)
-        ends_at_rest = (horizon is None or is_paced) and not path_limits
+        # The light move penalty under a trust region would let a plan put its moves off.
+        is_guided = isinstance(modifiers, MismatchLearner)
+        ends_at_rest = (horizon is None or is_guided) and not path_limits
         if horizon is None:
             settling = math.ceil(1.5 * (model.scales.settling_samples - model.scales.late_samples))
             horizon = count("control_horizon", control_horizon) + settling
@@ -126,37 +124,27 @@ class SingleLayerEMPC(Controller):
             stride_growth=stride_growth,
             path_limits=path_limits,
             ends_at_rest=ends_at_rest,
+            guided=is_guided,
             **terms,
         )
         self._solver = BlockSolver(self.problem, solver)
-        self.modifiers: TransientEstimator | None = None
-        if modifiers is not None:
-            check_learner(modifiers, TransientEstimator, "TransientRegression(), TMA() or None")
-            warn_of_unmeasured_economics(process, and_limits=True, depth=3)
-            further = self._further_outputs() if isinstance(modifiers, TransientRegression) else ()
-            self.modifiers = self._attach(modifiers, further)
+        self.modifiers = None if modifiers is None else self._attach(modifiers)
+        if is_guided:
+            _refuse_unused(modify, filter_gain)
         if filter_gain is None:
-            filter_gain = 1.0 if modifiers is None else modifiers.usual_filter_gain
+            filter_gain = (
+                modifiers.usual_filter_gain if isinstance(modifiers, TransientEstimator) else 1
+            )
         self.filter_gain = fraction("filter_gain", filter_gain)
         self.filtered = unmodified(process)
         self.excitation: Array = np.zeros(len(process.input_names))
-        self.watch_over(self.problem, terms, isinstance(self.modifiers, TransientRegression))
+        learner = self.modifiers
+        expected = learner.residuals_at if isinstance(learner, MismatchLearner) else None
+        self.watch_over(self.problem, terms, is_guided, expected)
 
     def upgrade_state(self, saved: Saved) -> None:
-        """A run of release 0.1.0 goes on with its own learner, and had five kinds of modifiers."""
+        """Release 0.1.0 had five kinds of modifiers."""
         super().upgrade_state(saved)
-        was, live = saved.values.get("modifiers"), self.modifiers
-        if was and "regression" in was and isinstance(live, TransientRegression):
-            settings = {name: getattr(live, name) for name in _RECURSIVE_SETTINGS}
-            saved.rebuilt["modifiers"] = RecursiveRegression(**settings).attach(
-                self.model, live.delays
-            )
-            was.tag = "RecursiveRegression"
-        if was and "mismatches" in was and isinstance(live, TransientRegression):
-            # Its state has a part for each output that it was learning.
-            further = was.values.get("further_outputs", ())
-            if further != live.further_outputs:
-                saved.rebuilt |= {"modifiers": self._attach(live, further), "_seen_terms": None}
         if "filtered" in saved and "cost_modifier" in (old := saved["filtered"]):
             slopes = np.vstack([old[f"{of}_modifier"] for of in ("cost", "limit", "output")])
             offsets = np.concatenate([[0.0], old["limit_bias"], old["output_bias"]])
@@ -165,12 +153,13 @@ class SingleLayerEMPC(Controller):
     def decide(self, reading: Reading) -> Decision:
         estimate, problem = self.estimate, self.problem
         assert estimate is not None
+        if isinstance(self.modifiers, MismatchLearner):
+            return self._follow_learner(self.modifiers, reading)
         # The optimizer must not see the excitation, or it would carry it on as a move of its own.
         anchor = np.clip(reading.inputs - self.excitation, self.input_lower, self.input_upper)
         conditions = estimate.conditions(anchor, reading.disturbances)
         excitation, forecast = np.zeros(len(anchor)), self._near_forecast()
         if self.modifiers is not None:
-            self._tell(self.modifiers, forecast[-1])
             guidance = self.modifiers.update(reading, estimate, conditions)
             if guidance is None:
                 return Decision(reading.inputs[None], "waiting", "Collecting the first samples.")
@@ -183,6 +172,38 @@ class SingleLayerEMPC(Controller):
         self.excitation = self._guard(plan[0] + excitation) - plan[0]
         return Decision(plan + self.excitation, details=self._details(plan))
 
+    def _follow_learner(self, learner: MismatchLearner, reading: Reading) -> Decision:
+        assert self.estimate is not None
+        problem, forecast, estimate = self.problem, self._near_forecast(), self.estimate
+        conditions = estimate.conditions(reading.inputs, forecast[-1])
+        problem.set_start(
+            learner.as_estimate(estimate, self.estimator, conditions).states,
+            reading.inputs,
+            forecast,
+        )
+        sample = Sample(
+            reading.inputs,
+            reading.past_disturbances,
+            reading.outputs,
+            0 * reading.outputs,
+            reading.inputs,
+        )
+        advice = learner.update(
+            sample, Preview(problem, partial(self.solve, self._solver), forecast[-1])
+        )
+        near = values_of(problem.stages[-1].end)
+        advice, conditions = over_estimate(
+            advice, self.model, conditions, near, learner.mismatch.learned
+        )
+        self.estimate = learner.as_estimate(estimate, self.estimator, conditions)
+        problem.set_conditions(conditions)
+        assert problem.guidance is not None
+        problem.guidance.follow(advice)
+        self.solve(self._solver)
+        plan, status = problem.plan(), "probing" if advice.is_probing else "ok"
+        details = columns(self.process.input_names, target=plan[-1])
+        return Decision(plan, "waiting" if learner.trouble else status, learner.trouble, details)
+
     def outlook(self) -> Outlook:
         learned = None if self.modifiers is None else self.modifiers.learned()
         if learned is None and self.modifiers is not None:
@@ -190,6 +211,8 @@ class SingleLayerEMPC(Controller):
         return self.outlook_at_rest(self.problem, self._terms, learned)
 
     def probing(self) -> str:
+        if isinstance(self.modifiers, MismatchLearner):
+            return self.modifiers.probing
         shares = zip(
             self.process.input_names,
             np.abs(self.excitation) / self.process.input_ranges,
@@ -223,27 +246,23 @@ class SingleLayerEMPC(Controller):
         return schedules
 
     def _estimate_and_decide(self, reading: Reading) -> Decision:
-        learner, terms = self.modifiers, self.problem.own_variables.checked
-        # It has no record of an output that only a new term reads, and so must start again.
-        if isinstance(learner, TransientRegression) and terms is not self._seen_terms:
-            self._seen_terms, further = terms, self._further_outputs()
-            if not set(further) <= set(learner.further_outputs):
-                self.modifiers = self._attach(learner, further)
         # A fallback moves the inputs too, and a gap in their record would corrupt the gradients.
         if self.modifiers is not None:
-            self.modifiers.learn(reading)
+            self.modifiers.observe(reading)
         return super()._estimate_and_decide(reading)
 
-    def _further_outputs(self) -> tuple[str, ...]:
-        usual = by_name(self.process.output_names, self.model.outputs_that_matter())
-        return tuple(name for name in self.problem.outputs_read() if not usual[name])
-
-    def _attach(self, given: TransientEstimator, further: tuple[str, ...]) -> TransientEstimator:
-        modifiers = copy.copy(given)
-        modifiers.further_outputs = further
+    def _attach(
+        self, given: MismatchLearner | TransientEstimator
+    ) -> MismatchLearner | TransientEstimator:
+        ages = [0] * len(self.process.output_names)
         if isinstance(self.estimator, MovingHorizonEstimator):
-            return modifiers.attach(self.model, self.estimator.output_delays)
-        return modifiers.attach(self.model, [0] * len(self.process.output_names))
+            ages = self.estimator.output_delays
+        warn_of_unmeasured_economics(self.process, and_limits=True)
+        if isinstance(given, MismatchLearner):
+            (told := copy.copy(given)).ages = ages
+            return told.attach(self.model)
+        check_learner(given, TransientEstimator, "TransientRegression(), TMA() or None")
+        return given.attach(self.model, ages)
 
     def _follow(self, guidance: Guidance) -> None:
         new, problem, gain = guidance.modifiers, self.problem, self.filter_gain
@@ -254,26 +273,28 @@ class SingleLayerEMPC(Controller):
         limits, outputs = limit_rows(self.process), output_rows(self.process)
         offsets, on_cost = np.asarray(now.offsets), self.modify == "cost"
         # The unused ones too, since a checkpoint may have been made with another `modify`.
-        assign(problem.cost_modifier, on_cost * now.slopes[0] + guidance.tilt)
+        assign(problem.cost_modifier, on_cost * now.slopes[0])
         assign(problem.limit_bias, on_cost * offsets[limits])
         assign(problem.limit_modifier, on_cost * now.slopes[limits])
         assign(problem.output_bias, (not on_cost) * offsets[outputs])
         assign(problem.output_modifier, (not on_cost) * now.slopes[outputs])
         problem.set_drift_modifiers(self.model.feedback @ now.slopes[outputs])
         assign(problem.backoff, guidance.backoff)
-        if guidance.move_weight is not None and self._chooses_pace:
-            problem.move_weight_factor.set_value(guidance.move_weight / problem.usual_move_weight)
-
-    def _tell(self, learner: TransientEstimator, disturbances: Array) -> None:
-        """What may have changed since the learner was attached."""
-        limits = self.problem.room_at(np.zeros(len(self.process.limits))) * [[-1], [1]]
-        learner.sides = np.hstack([limits, [self.input_lower, self.input_upper]])
-        learner.coming_disturbances = disturbances
 
     def _details(self, plan: Array) -> dict[str, float]:
         learning = {"excitation": self.excitation, "cost_modifier": self.filtered.slopes[0]}
         others = {} if self.modifiers is None else learning
         return columns(self.process.input_names, target=plan[-1], **others)
+
+
+def _refuse_unused(modify: str, filter_gain: float | None) -> None:
+    fix = "Leave it out, or pass modifiers=TMA()."
+    if modify == "cost":
+        raise InputError(
+            f"modify: the default learner corrects the outputs, and not the cost. {fix}"
+        )
+    if filter_gain is not None:
+        raise InputError(f"filter_gain: the default learner weighs its samples itself. {fix}")
 
 
 def _check_model(model: SampledModel) -> None:

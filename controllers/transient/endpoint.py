@@ -11,15 +11,17 @@ from pymamodels.checks import Array, count, finite
 from pymamodels.errors import InputError
 from pymamodels.layers.chain import Chain, check_length
 from pymamodels.layers.horizon import free_moves
+from pymamodels.layers.layer import MOVE_WEIGHT
 from pymamodels.layers.staged import LIMIT_WEIGHT
 from pymamodels.layers.terms.distances import add_soft_equality, scaled_squares
-from pymamodels.layers.terms.modifiers import along
+from pymamodels.layers.terms.modifiers import add_output_modifiers, along, with_output_modifiers
 from pymamodels.layers.terms.settings import Terms, lists_terms
 from pymamodels.layers.values import assign, row_of, settable
 from pymamodels.modeling.jumps import find_jumps
+from pymamodels.modifiers.settled.advice import Guidance
 from pymamodels.plant.optimum import best_rest
 from pymamodels.stages.sampled import SampledModel
-from pymamodels.stages.stage import Named, Ports, SampleStage
+from pymamodels.stages.stage import Named, Ports, SampleStage, Stage
 
 _LEVEL_WEIGHT = 0.4
 _UNTIL_REST = 3000  # Collocation leaves about 3/z of a mode after z time constants in one element.
@@ -31,7 +33,6 @@ class EndpointProblem(Chain):
     With ū the last input and δ = ū - `previous_input`, the cost gains `cost_modifier` · δ. Each
     limited quantity gains `limit_bias` + `limit_modifier` · δ, and each output `output_bias` +
     `output_modifier` · δ (problem 32). `backoff` keeps a quantity that far inside its limits.
-    `move_weight_factor` multiplies the cost of the moves.
 
     An integrating level must have stopped by the end, and is drawn to `level_aim[state]`.
     `drift_modifier[state, input]` corrects its balance.
@@ -50,6 +51,7 @@ class EndpointProblem(Chain):
             With None, a controller adds those of a limit once a plan would break it on the way.
         ends_at_rest: Whether a continuous model's last stride lasts until it has settled. A plan
             can profit from what transient is left, by moves that it then puts off for ever.
+        guided: Follows a learner's `Advice` as `Target` does, in place of the paper's modifiers.
         terms: Those of `Terms`. `move_penalty` is β, and setpoints count at the horizon's end.
     """
 
@@ -63,13 +65,17 @@ class EndpointProblem(Chain):
         stride_growth: float = 1.6,
         path_limits: bool | None = False,
         ends_at_rest: bool = False,
+        guided: bool = False,
         **terms: Unpack[Terms],
     ) -> None:
         free_moves(count("control_horizon", control_horizon), horizon)
         if finite("stride_growth", stride_growth) < 1:
             raise InputError(f"stride_growth: {stride_growth!r} is below 1. Pass 1 or more.")
+        # `add_settings` needs it before this is a block.
+        object.__setattr__(self, "_is_guided", guided)
         super().__init__(model, control_horizon, name="endpoint_problem")
         process = self.process
+        self.guidance = Guidance(self, self.inputs_at(control_horizon)) if guided else None
         process.require_economics("economic control")
         self.horizon = horizon
         growth = 1.0 if process.kind == "discrete" else stride_growth
@@ -89,10 +95,11 @@ class EndpointProblem(Chain):
         holds_all = path_limits or (path_limits is None and process.kind != "continuous")
         self._on_path = process.limits if holds_all else jumping | _on_levels(model)
         # At this weight the inputs approach an optimum about as fast as the process follows.
-        self.usual_move_weight = (model.scales.settling_samples - model.scales.late_samples) / 4
-        costs = self.add_terms(terms, self.usual_move_weight, tracked=self.ends)
-        self.move_weight_factor = settable(value=1.0)
-        moves = self.move_weight_factor * sum(costs.moves.values())
+        pace = (model.scales.settling_samples - model.scales.late_samples) / 4
+        # A trust region sets the pace by itself.
+        self._move_share = MOVE_WEIGHT / pace if guided else 1.0
+        costs = self.add_terms(terms, self._move_share * pace, tracked=self.ends)
+        moves = sum(costs.moves.values()) + (self.guidance.penalty() if self.guidance else 0)
         self.set_objective(
             self.stages[-1].points[-1].build(process.equations.cost)
             + sum(self.cost_modifier[name] * change for name, change in self._change(-1).items())
@@ -103,6 +110,8 @@ class EndpointProblem(Chain):
     def add_settings(self) -> None:
         process = self.process
         inputs, outputs, limits = process.input_names, process.output_names, list(process.limits)
+        if self._is_guided:
+            add_output_modifiers(self, curved=True)
         self.cost_modifier = settable(inputs)
         self.output_bias, self.output_modifier = settable(outputs), settable(outputs, inputs)
         self.limit_bias, self.limit_modifier = settable(limits), settable(limits, inputs)
@@ -140,14 +149,18 @@ class EndpointProblem(Chain):
     def limit_modifier_at(self, node: int, name: str) -> Any:
         return self.limit_bias[name] + along(self.limit_modifier, name, self._change(node))
 
-    def limit_margin(self, name: str) -> Any:
-        return self.backoff[name]
+    def limit_margin(self, name: str, stage: Stage | None) -> Any:
+        if self.guidance is None:
+            return self.backoff[name]
+        return self.guidance.margin(name) if stage is self.stages[-1] else 0
 
     def _change(self, step: int) -> dict[str, Any]:
         inputs = self.inputs_at(step if step >= 0 else self.control_horizon)
         return {name: value - self.previous_input[name] for name, value in inputs.items()}
 
     def _with_modifiers(self, ports: Ports, step: int) -> Ports:
+        if self._is_guided:
+            return with_output_modifiers(self, ports)
         on_states, change = dict(ports.state_offsets), self._change(step)
         offsets = {
             name: offset + (self.output_bias[name] + along(self.output_modifier, name, change))
@@ -173,7 +186,7 @@ class EndpointProblem(Chain):
         fastest = max(speed / sizes[n] for n, speed in zip(levels.drifting, speeds, strict=True))
         away = scaled_squares({name: last.end[name] for name in names}, self.level_aim, sizes)
         return model.scales.cost * (
-            _LEVEL_WEIGHT / fastest**2 * self.move_weight_factor * away
+            _LEVEL_WEIGHT / fastest**2 * self._move_share * away
             + LIMIT_WEIGHT * self.cost_growth * imbalance
         )
 

@@ -49,8 +49,7 @@ class AugmentedEstimator(Estimator):
         change = self.correction(reading, prediction, np.where(is_total, np.nan, errors))
         self._predicted, size = prediction.states, len(self.states)
         self.states = self._within_domain(prediction.states, change[:size], conditions)
-        if is_total.any():
-            self.states = self._with_totals_as_read(reading.outputs, conditions)
+        self.states = model.with_totals_as_read(self.states, reading.outputs, conditions)
         self.disturbances = self.disturbances + change[size:]
         self.has_started = True
         return self._estimate(prediction.outputs)
@@ -76,20 +75,6 @@ class AugmentedEstimator(Estimator):
                     self.disturbances = self.disturbances * ~self.augmentation.on_states.any(axis=0)
                     return prediction
             raise error
-
-    def _with_totals_as_read(self, outputs: Array, conditions: Conditions) -> Array:
-        """A total's error only grows, so no offset could hold it. The state takes it at once, and
-        so does each state that follows the total.
-        """
-        model, parts = self.model, self.augmentation
-        now = model.observe(self.states, conditions)
-        read, runs = model.running_outputs & ~np.isnan(outputs), model.is_running
-        follow = np.linalg.inv(np.eye(runs.sum()) - parts.transition[np.ix_(runs, runs)])
-        follow = follow[:, np.isin(model.process.running, list(model.process.equations.rates))]
-        seen = now.derivative("outputs", "start")[np.ix_(read, runs)] @ follow
-        states = self.states.copy()
-        states[runs] += follow @ np.linalg.lstsq(seen, (outputs - now.outputs)[read])[0]
-        return states
 
     def _within_domain(self, states: Array, change: Array, conditions: Conditions) -> Array:
         """A correction stops short of a bound of the domain, where a root has no slope."""

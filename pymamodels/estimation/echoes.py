@@ -81,13 +81,6 @@ class Echoes:
         self.covariances[:, 0, 0] += gains**2 * variances
         return self._learn(self._row, errors, np.where(is_read, (1 - gains) * variances, np.inf))
 
-    def settle(self, inputs: Array, errors: Array, sizes: Array) -> Array:
-        """As `correct`, for each offset's error against a plant at rest, where nothing passes."""
-        assert self._lagged is not None
-        row = np.zeros(len(self._row))
-        row[: 1 + len(inputs)] = 1.0, *(inputs / self._ranges - self._lagged)
-        return self._learn(row, errors - self.weights @ row[1:], sizes**2)
-
     def _learn(self, row: Array, errors: Array, variances: Array) -> Array:
         shared = self.covariances @ row
         shares = shared / (shared @ row + variances + _TINY)[:, None]

@@ -106,14 +106,3 @@ class AdaptiveObserver(AugmentedEstimator):
         gains = np.maximum((unexplained / np.maximum(self._mean_size, 1e-300)) ** 2, _SMALLEST_GAIN)
         change = echoes.correct(errors / sizes, is_read, gains, self._mean_size / sizes)
         return np.concatenate([np.zeros(len(self.states)), (lasting + change) * sizes])
-
-    def settle(self, inputs: Array, residuals: Array, errors: Array) -> Array:
-        """Take in the plant minus the model at rest, with standard errors. Returns the offsets.
-
-        Without that, a lasting error may long be taken for one that passes, and break a limit.
-        """
-        sizes = self.model.scales.outputs
-        unexplained = (residuals - self.disturbances) / sizes
-        change = self._echoes.settle(inputs, unexplained, errors / sizes)
-        self.disturbances = self.disturbances + change * sizes
-        return self.disturbances

@@ -68,6 +68,7 @@ class Layer(StagedBlock):
         super().__init__(model, name)
         self.limit_term, self.own_variables = Limits(self), OwnVariables(self)
         self.setpoint_term = Tracking(self)
+        self._outputs_read: tuple[Any, list[str]] = None, []
         self.held_bounds: dict[str, list[list[float | None]]] = {}
 
     def initialize(self) -> None:
@@ -194,12 +195,13 @@ class Layer(StagedBlock):
 
     def outputs_read(self) -> list[str]:
         """The corrected outputs that the objective or a constraint reads, the user's too."""
-        name_of = {id(offset): name for name, offset in self.output_offset.items()}
-        expressions = (member.expr for member in self.own_variables.members())
-        read = {
-            name_of.get(id(p)) for each in expressions for p in identify_mutable_parameters(each)
-        }
-        return [name for name in self.process.output_names if name in read]
+        if self._outputs_read[0] is not self.own_variables.checked:
+            name_of = {id(offset): name for name, offset in self.output_offset.items()}
+            expressions = (member.expr for member in self.own_variables.members())
+            read = {name_of.get(id(p)) for x in expressions for p in identify_mutable_parameters(x)}
+            names = [name for name in self.process.output_names if name in read]
+            self._outputs_read = self.own_variables.checked, names
+        return self._outputs_read[1]
 
     def members_of_input(self, name: str) -> list[Any]:
         """One input's variable for each decision."""

@@ -141,6 +141,6 @@ class StagedBlock(ScalarBlock):
         """What is added to a limited quantity in a node's stage: by default nothing."""
         return 0
 
-    def limit_margin(self, name: str) -> Any:
+    def limit_margin(self, name: str, stage: Stage | None) -> Any:
         """The distance that is kept from both sides of a limit, on top of `back_off[name]`."""
         return 0

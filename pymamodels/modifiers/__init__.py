@@ -2,6 +2,7 @@
 
 from pymamodels.modifiers.base import Learner, Modifiers
 from pymamodels.modifiers.exact import ExactGradients
+from pymamodels.modifiers.learned import MismatchLearner, Safeguarded
 from pymamodels.modifiers.settled.accuracy import GradientAccuracy
 from pymamodels.modifiers.settled.advice import Advice, Preview, Sample
 from pymamodels.modifiers.settled.bounds import QuadraticBounds, RobustBounds
@@ -10,7 +11,6 @@ from pymamodels.modifiers.settled.detector import SteadyStateDetector
 from pymamodels.modifiers.settled.estimator import ModifierEstimator, SettledEstimator
 from pymamodels.modifiers.settled.gradients import FiniteDifferences, PastPoints
 from pymamodels.modifiers.settled.published import Broyden, Regression
-from pymamodels.modifiers.settled.safeguarded import Safeguarded
 from pymamodels.modifiers.settled.simplex import gradient_error_bound
 
 __all__ = [
@@ -20,6 +20,7 @@ __all__ = [
     "FiniteDifferences",
     "GradientAccuracy",
     "Learner",
+    "MismatchLearner",
     "ModifierEstimator",
     "Modifiers",
     "PastPoints",

@@ -91,6 +91,26 @@ class SampledModel(Dynamics):
                 return self.rest(conditions, self.heading)
         return self.rest(conditions)
 
+    def with_totals_as_read(self, states: Array, outputs: Array, conditions: Conditions) -> Array:
+        """A total's error only grows, so no offset could hold it. The state takes it at once, and
+        so does each state that follows the total.
+        """
+        if not (read := self.running_outputs & ~np.isnan(outputs)).any():
+            return states
+        now, moves = self.observe(states, conditions), self._moves_with_totals
+        seen = now.derivative("outputs", "start")[read] @ moves
+        return np.asarray(states + moves @ np.linalg.lstsq(seen, (outputs - now.outputs)[read])[0])
+
+    @cached_property
+    def _moves_with_totals(self) -> Array:
+        """For each running state that has a rate, how all states move along with it."""
+        transition = self.advance(*self.working_point()).derivative("states", "start")
+        is_own = np.isin(self.process.state_names, list(self.process.equations.rates))
+        following = self.settling_part(transition) * self.is_running
+        return np.asarray(np.linalg.inv(np.eye(len(is_own)) - following))[
+            :, self.is_running & is_own
+        ]
+
     def survey(self, states: Array, conditions: Conditions) -> None:
         """Make `scales` and `feedback` allow for one more steady state at which to run."""
         scales, pole = self.scales, slowest_pole(self, states, conditions)

@@ -132,7 +132,9 @@ class Limits:
         self._slacks += block.slack.values()
         self._negligible += [NEGLIGIBLE * self.sizes[name] for name in block.slack]
         self._slack_places += [(check, name) for name in block.slack]
-        kept = {name: layer.back_off[name] + layer.limit_margin(name) for name in names}
+        kept = {
+            name: layer.back_off[name] + layer.limit_margin(name, check.stage) for name in names
+        }
         kept |= {name: kept[name] - slack for name, slack in block.slack.items()}
         weighed = (layer.limit_weight[name] * slack for name, slack in block.slack.items())
         return kept, layer.cost_growth * sum(weighed)

@@ -1,6 +1,7 @@
 """What an estimator is given, what it answers, and how a steady layer follows that answer."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any, Self
 
@@ -8,18 +9,23 @@ import numpy as np
 import pyomo.environ as pyo
 
 from pymamodels.checks import Array, by_name
+from pymamodels.errors import SolveError
 from pymamodels.layers.allowed import AllowedMoves
 from pymamodels.layers.rules import rules_of
 from pymamodels.layers.terms.distances import scaled_squares
 from pymamodels.layers.values import assign, settable, values_of
 from pymamodels.modifiers.base import Modifiers
-from pymamodels.stages.numeric import Response
+from pymamodels.stages.numeric import Conditions, Response
+from pymamodels.stages.sampled import SampledModel
+from pymamodels.stages.stage import Named
 
 # Above any economic gradient, and below the weight of the limits: a limit may force a longer step.
 _REGION_WEIGHT = 30.0
-# On a flat ridge this keeps the target from following noise, and it hardly holds against a limit's
-# price or a new setpoint. In the cost's scale, for each squared range.
-_ANCHOR_WEIGHT = 0.1
+# Below the region's weight: doubt alone makes the inputs retreat at the region's pace.
+_MARGIN_WEIGHT = 20.0
+# On a flat ridge this keeps the target from following noise. In the cost's scale, for each squared
+# range.
+_ANCHOR_WEIGHT = 0.02
 _SMOOTHING = 1e-5  # Of a limit's scale. It rounds the tip of the margin's cone.
 
 
@@ -57,6 +63,7 @@ class Advice(Modifiers):
         margins: For each limit a matrix M. The target keeps √(zᵀ M z) from that limit, where z is
             a 1 and then the inputs minus `reference`.
         anchor: Inputs that the target leaves only for a clear gain.
+        tilt: What to add to the cost's slopes, so that the block probes the plant.
     """
 
     region: tuple[Array, Array] | None = None
@@ -65,6 +72,14 @@ class Advice(Modifiers):
     _: KW_ONLY
     margins: Array | None = None
     anchor: Array | None = None
+    tilt: Array | None = None
+
+    def margins_at(self, inputs: Array) -> Array | float:
+        """The distance to keep from each limit at these inputs."""
+        if self.margins is None:
+            return 0.0
+        step = np.append(1.0, inputs - self.reference)
+        return np.asarray(np.sqrt((self.margins @ step @ step).clip(0)))
 
     def through(self, point: Sample) -> Self:
         """The same with `offsets`, which are taken from `point` if it has none."""
@@ -74,13 +89,19 @@ class Advice(Modifiers):
 
 
 class Guidance:
-    """The components through which a steady layer with curved output modifiers follows `Advice`.
+    """The components through which a layer with curved output modifiers follows `Advice`.
 
-    It adds `region_lower`, `region_upper`, `margin_form`, `anchor` and `anchor_weight`.
+    It adds `region_lower`, `region_upper`, `margin_form`, `anchor`, `anchor_weight` and `tilt`. The
+    variable `waived[limit]` is the part of a margin that the region leaves no room for.
+
+    Args:
+        layer: With the parameters of `add_output_modifiers`.
+        inputs: Its inputs at rest. The default is those of a steady layer.
     """
 
-    def __init__(self, layer: Any) -> None:
+    def __init__(self, layer: Any, inputs: Named | None = None) -> None:
         self.layer, process = layer, layer.process
+        self.inputs = dict(layer.input.items()) if inputs is None else inputs
         names, size = list(process.input_names), len(process.input_names) + 1
         self._ranges = by_name(names, process.input_ranges)
         self._upper = np.triu_indices(size)
@@ -88,6 +109,8 @@ class Guidance:
             settable(names, value=v) for v in self._anywhere()
         )
         layer.margin_form = settable(process.limits, range(len(self._upper[0])))
+        layer.least_margin, layer.tilt = settable(process.limits), settable(names)
+        layer.waived = pyo.Var(list(process.limits), bounds=(0, 1), initialize=0.0)
         layer.anchor, layer.anchor_weight = settable(names), settable(value=0.0)
         layer.overstep = pyo.Var(names, bounds=(0, None), initialize=0.0)
         layer.above_region_lower = pyo.Constraint(
@@ -99,10 +122,13 @@ class Guidance:
 
     def penalty(self) -> Any:
         """What to add to the layer's objective."""
-        layer = self.layer
+        layer, sizes = self.layer, self.layer.limit_term.sizes
         total = _REGION_WEIGHT * sum(layer.overstep.values())
-        total += layer.anchor_weight * scaled_squares(layer.input, layer.anchor, self._ranges)
-        return layer.sampled.scales.cost * layer.cost_growth * total
+        total += layer.anchor_weight * scaled_squares(self.inputs, layer.anchor, self._ranges)
+        for name, share in layer.waived.items():
+            total += _MARGIN_WEIGHT * (layer.least_margin[name] / sizes[name] + _SMOOTHING) * share
+        probe = sum(layer.tilt[name] * away for name, away in self._away().items())
+        return layer.sampled.scales.cost * layer.cost_growth * total + probe
 
     def margin(self, limit: str) -> Any:
         """The distance to keep from a limit, as an expression in the inputs."""
@@ -110,12 +136,15 @@ class Guidance:
         tip = _SMOOTHING * layer.limit_term.sizes[limit]
         pairs = enumerate(zip(*self._upper, strict=True))
         square = sum(layer.margin_form[limit, at] * terms[i] * terms[j] for at, (i, j) in pairs)
-        return pyo.sqrt(square + tip**2) - tip
+        return pyo.sqrt(square + tip**2) - tip - layer.waived[limit] * layer.least_margin[limit]
 
     def follow(self, advice: Advice) -> None:
         """Set all but the offsets."""
-        layer, margins = self.layer, advice.margins
+        layer, margins, least = self.layer, advice.margins, None
         if margins is not None:
+            shared = margins[:, 1:, :1]
+            explained = shared.transpose(0, 2, 1) @ np.linalg.pinv(margins[:, 1:, 1:]) @ shared
+            least = np.sqrt((margins[:, 0, 0] - explained[:, 0, 0]).clip(0))
             margins = (margins * (2 - np.eye(margins.shape[-1])))[:, *self._upper]
         lower, upper = advice.region or self._anywhere()
         for component, values in (
@@ -125,17 +154,19 @@ class Guidance:
             (layer.region_lower, lower),
             (layer.region_upper, upper),
             (layer.margin_form, margins),
+            (layer.least_margin, least),
             (layer.anchor, advice.anchor),
+            (layer.tilt, advice.tilt),
         ):
             assign(component, np.zeros(len(component)) if values is None else values)
         layer.anchor_weight.set_value(0.0 if advice.anchor is None else _ANCHOR_WEIGHT)
 
     def _away(self) -> dict[str, Any]:
-        return {name: self.layer.input[name] - self.layer.reference[name] for name in self._ranges}
+        return {name: each - self.layer.reference[name] for name, each in self.inputs.items()}
 
     def _beyond(self, name: str, edge: Any, side: int) -> Any:
-        layer = self.layer
-        return side * (layer.input[name] - edge[name]) / self._ranges[name] <= layer.overstep[name]
+        away = side * (self.inputs[name] - edge[name]) / self._ranges[name]
+        return away <= self.layer.overstep[name]
 
     def _anywhere(self) -> tuple[Array, Array]:
         process = self.layer.process
@@ -163,36 +194,18 @@ class Preview:
         layer, given = self._layer, advice.offsets if residuals is None else residuals
         offsets = given + np.zeros(len(advice.slopes))
         parts = advice.slopes, advice.reference, advice.curvature, advice.region, advice.margins
-        problem = [np.array(each) for each in (*parts, advice.anchor, offsets)]
+        problem = [np.array(each) for each in (*parts, advice.anchor, advice.tilt, offsets)]
         if not (self._solved and all(map(np.array_equal, self._solved, problem))):
             self._solved = []
             self._pose(advice, offsets)
             self._solve()
             self._solved = problem
-        return values_of(layer.input)
-
-    @property
-    def has_further_terms(self) -> bool:
-        """Whether the block minds more than the economics, the limits and the inputs' bounds."""
-        layer = self._layer
-        is_slowed = any(each.value for each in (layer.component("move_weight") or {}).values())
-        has_aims = len(layer.tracking_weight) or len(layer.terminal_limit)
-        return bool(has_aims or is_slowed or layer.own_variables.is_extended)
+        return values_of(layer.guidance.inputs)
 
     def further_outputs(self) -> list[str]:
-        """The outputs that the block reads, if it has further terms."""
-        names: list[str] = self._layer.outputs_read() if self.has_further_terms else []
+        """The outputs that the block reads, with its setpoints and the user's own terms."""
+        names: list[str] = self._layer.outputs_read()
         return names
-
-    def setpoints(self) -> tuple[list[str], Array, Array]:
-        """The tracked names, their weights, and their lower and upper sides in two rows."""
-        weights = self._layer.tracking_weight
-        return list(weights), values_of(weights), self._layer.setpoint_term.sides_at(0)
-
-    def cost(self, advice: Advice) -> float:
-        """The least cost under some advice, with all of the layer's terms."""
-        self(advice)
-        return float(pyo.value(self._layer.economics + self._layer.penalty))
 
     def plant_at(self, inputs: Array, residuals: Array) -> Response:
         """The corrected model at rest."""
@@ -230,6 +243,38 @@ class Preview:
 
     def _conditions(self, inputs: Array, residuals: Array) -> Any:
         return self._layer.sampled.corrected(inputs, self.disturbances, residuals)
+
+
+def over_estimate(
+    advice: Advice, model: SampledModel, estimated: Conditions, near: Array, learned: list[int]
+) -> tuple[Advice, Conditions]:
+    """The slopes and the conditions with which an estimator's model is the plant of `advice`.
+
+    Modifiers are relative to the nominal model, but estimated state offsets and parameters change
+    its values and slopes too. The `learned` outputs get their values from `advice`, unless the model
+    is not stable: such a plant is held by feedback on the state estimate alone.
+    """
+    reference, offsets = advice.reference, np.zeros(len(advice.slopes)) + advice.offsets
+    estimated, values = replace(estimated, inputs=reference), offsets
+    if estimated.state_offsets.any() or (estimated.parameters != model.nominal.parameters).any():
+        with suppress(SolveError):
+            plant = model.rest(model.corrected(reference, estimated.disturbances, offsets), near)
+            own = model.rest(estimated, near)
+            missing = plant.derivative("outputs", "inputs") - own.derivative("outputs", "inputs")
+            advice = replace(advice, slopes=advice.slopes + missing)
+            values = estimated.output_offsets + plant.outputs - own.outputs
+    if not learned:
+        return advice, estimated
+    if model.scales.is_stable:
+        is_learned = np.isin(np.arange(len(values)), learned)
+        return advice, replace(
+            estimated, output_offsets=np.where(is_learned, values, estimated.output_offsets)
+        )
+    assert advice.anchor is not None
+    coming = offsets - advice.at(advice.anchor)  # The estimate holds what has had its effect.
+    on_states = estimated.state_offsets + model.feedback @ coming
+    on_outputs = estimated.output_offsets + coming
+    return advice, replace(estimated, state_offsets=on_states, output_offsets=on_outputs)
 
 
 def weighted_excess(layer: Any, room: Array) -> float:

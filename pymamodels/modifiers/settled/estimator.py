@@ -30,7 +30,6 @@ class ModifierEstimator(Learner):
     Attributes:
         has_feedback: Whether the controller also acts between the settled points.
         needs_stability: Whether it moves the inputs as if the plant then settled by itself.
-        settled_point: The one that the latest sample has completed, if any.
     """
 
     scope = (
@@ -39,7 +38,6 @@ class ModifierEstimator(Learner):
     )
     remembered: tuple[str, ...] = ("_last_advice",)
     has_feedback, needs_stability = True, True
-    settled_point: Sample | None = None
     _last_advice: Advice | None = None
 
     def attach(self, model: SampledModel) -> Self:
@@ -136,7 +134,6 @@ class SettledEstimator(ModifierEstimator):
             new if old is None else old + gain * (new - old)
             for old, new in ((self._lagged, sample.inputs), (self._felt, sample.disturbances))
         )
-        self.settled_point = None
         try:
             self._follow(sample, preview)
         except SolveError as error:
@@ -167,7 +164,6 @@ class SettledEstimator(ModifierEstimator):
             np.concatenate([sample.outputs, sample.inputs, sample.residuals])
         ):
             point, self._place, self._anchor = self._point(rest, sample), None, None
-            self.settled_point = point
             place = self._aim(advice := self.advise(point, preview), preview)
             self.trouble = ""
             is_near = self.distance(place, point.inputs) <= max(self.tolerance, NEAR)

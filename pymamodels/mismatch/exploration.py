@@ -1,0 +1,78 @@
+"""How far the inputs may go, and where they go in order to learn."""
+
+import numpy as np
+from scipy.optimize import nnls
+
+from pymamodels.checks import Array
+from pymamodels.mismatch import defaults
+
+
+class TrustRegion:
+    """A box about the inputs whose effect has been seen. It grows as predictions come true.
+
+    Args:
+        step_limit: The largest radius for a target, as a share of each input's range.
+        ranges: Of the inputs.
+
+    Attributes:
+        centre: The inputs, lagged by the plant's response time.
+        radius: As a share of the ranges. It may grow beyond `step_limit`, up to 1.
+    """
+
+    remembered = ("centre", "radius")
+
+    def __init__(self, step_limit: float, ranges: Array) -> None:
+        self._step_limit, self._ranges = step_limit, ranges
+        self.centre: Array | None = None
+        self.radius = defaults.FIRST_STEP * step_limit
+
+    def follow(self, inputs: Array, share: float, innovation: float) -> None:
+        """Take in a reading, for which this share of the way to `inputs` has had its effect.
+
+        The radius doubles for each radius that the centre travels, and a surprise halves it.
+        """
+        before = inputs if self.centre is None else self.centre
+        self.centre = before + share * (inputs - before)
+        travel = float(np.abs((self.centre - before) / self._ranges).max())
+        grown = self.radius / 2 if innovation > defaults.SURPRISING else self.radius + travel
+        self.radius = float(np.clip(grown, defaults.FIRST_STEP * self._step_limit, 1.0))
+
+    def box(self, is_limited: bool = True) -> tuple[Array, Array]:
+        """The lowest and the highest inputs."""
+        assert self.centre is not None
+        reach = min(self.radius, self._step_limit if is_limited else 1.0) * self._ranges
+        return self.centre - reach, self.centre + reach
+
+
+class Draws:
+    """Errors that the slopes of the cost may well have: the sampling of Thompson (1933).
+
+    Every second draw is the opposite of the one before, so each pair looks both ways.
+
+    Args:
+        names: Of the inputs. Their order does not change the draws.
+        seed: Seeds them.
+    """
+
+    remembered = ("_generator", "_opposite")
+
+    def __init__(self, names: tuple[str, ...], seed: int) -> None:
+        self._ranks = np.argsort(np.argsort(names))
+        self._generator = np.random.default_rng(seed)
+        self._opposite: Array | None = None
+
+    def draw(self, covariance: Array) -> Array:
+        """One with this covariance, in scaled units."""
+        normal, self._opposite = self._opposite, None
+        if normal is None:
+            normal = self._generator.standard_normal(len(self._ranks))[self._ranks]
+            self._opposite = -normal
+        variances, axes = np.linalg.eigh(covariance)
+        return np.asarray(axes * np.sqrt(variances.clip(0)) @ axes.T @ normal)
+
+
+def multipliers(gradient: Array, normals: Array) -> Array:
+    """The prices, none negative, at which the active constraints best balance the cost's gradient."""
+    if not len(normals):
+        return np.zeros(0)
+    return np.asarray(nnls(normals.T, -gradient, maxiter=50 * len(normals))[0])
