@@ -31,9 +31,9 @@ def test_no_module_is_in_a_circle():
 
 # Each may import only those before it.
 ORDER = """errors version internals checks markup quiet schedules moves stopping registration
-storage solver modeling stages layers plant estimation mismatch modifiers supervision results explanation
-loop checkpoints studies logs fitting sweeps watching operation periodic rto controllers flowsheets
-cli __init__ __main__"""
+storage solver modeling stages layers plant estimation mismatch modifiers supervision results
+explanation loop checkpoints studies logs fitting sweeps watching operation periodic rto controllers
+flowsheets cli __init__ __main__"""
 
 
 def test_packages_import_in_one_direction():

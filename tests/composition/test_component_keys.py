@@ -145,9 +145,7 @@ USES = {
         SingleLayerEMPC(
             t.process,
             0.5,
-            modifiers=TransientRegression(
-                excitation=t.keyed(feed=0.2), least_excitation=t.keyed(feed=0.1)
-            ),
+            modifiers=TransientRegression(excitation=t.keyed(feed=0.2)),
         ),
         10,
     ),

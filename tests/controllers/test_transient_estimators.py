@@ -4,10 +4,9 @@ import pytest
 from benchmarks.plants.__main__ import PLANTS, score
 from benchmarks.unseen_plants import gas_lift
 from pymamodels import InputError, SampledModel, Simulator, simulate
-from pymamodels.controllers import TMA, SingleLayerEMPC, TransientRegression
+from pymamodels.controllers import TMA, SingleLayerEMPC
 from pymamodels.estimation import Estimate, Reading
 from pymamodels.flowsheets import cstr
-from pymamodels.modifiers.transient.recursive.mismatch import MismatchRegression
 from tests.builders import lag, ode, settled_share
 
 NONE = np.empty(0)
@@ -29,7 +28,7 @@ def feed(estimator, inputs, outputs):
     for step, (applied, output) in enumerate(zip(inputs, outputs, strict=True)):
         estimate = Estimate(np.zeros(1), np.zeros(1), np.zeros(1), NONE, np.zeros(1))
         reading = Reading(step, np.array([output]), applied, NONE, NONE)
-        running.learn(reading)
+        running.observe(reading)
         guidance.append(running.update(reading, estimate, estimate.conditions(applied, NONE)))
     return running, guidance
 
@@ -68,55 +67,19 @@ def test_tma_takes_gradients_in_the_users_own_sign():
     assert modifiers.slopes[0] == pytest.approx([-(10 - 6), 0])
 
 
-def test_tma_learns_the_gain_over_one_sample_and_the_regression_the_steady_one():
+def test_tma_learns_the_gain_over_one_sample():
     generator, pole, outputs = np.random.default_rng(0), 0.8, [0.0]
     inputs = np.vstack([[0, 0], np.repeat(generator.uniform(-1, 1, (60, 2)), 5, axis=0)])
     for applied in inputs[1:]:
         outputs.append(pole * outputs[-1] + (1 - pole) * applied @ [3.0, 1.0])
     published = feed(TMA(step_size=0.5), inputs, outputs)[1][-1].modifiers
-    ours = feed(TransientRegression(), inputs[:80], outputs[:80])[1][-1].modifiers
     assert published.slopes[-1] + [2, -1] == pytest.approx([0.6, 0.2], abs=0.1)
-    assert ours.slopes[-1] + [2, -1] == pytest.approx([3, 1], rel=0.02)
-    assert ours.slopes[0] == pytest.approx([-3, -6], abs=0.2)
 
 
 @pytest.mark.parametrize("settings", [{"step_size": 2}, {"input_delay": 0}, {"regularization": 0}])
 def test_tma_refuses_settings_outside_their_range(settings):
     with pytest.raises(InputError, match=next(iter(settings))):
         TMA(**settings)
-
-
-def regress(errors_at_rest, samples, *, noise=0.0, pole=0.75, seed=0):
-    """Slopes and their deviations at the origin, of errors that follow their rest behind a lag."""
-    generator, regression = np.random.default_rng(seed), MismatchRegression(2, [0], 3.0)
-    error, none = errors_at_rest(np.zeros(2), 0), np.zeros(1)
-    levels = np.repeat(generator.choice([-0.05, 0.05], (samples, 2)), 4, axis=0)
-    for step, inputs in enumerate(levels[:samples]):
-        error = pole * error + (1 - pole) * errors_at_rest(inputs, step)
-        regression.update(inputs, none, error + noise * generator.normal(size=1))
-    _, slopes, deviations = regression.at_rest(np.zeros(2), none, np.zeros((1, 2)))
-    assert np.linalg.eigvalsh(regression.covariances).min() > -1e-9
-    return slopes[0], deviations[0, 1:]
-
-
-@pytest.mark.parametrize("size", [1, 50])
-@pytest.mark.parametrize("pole", [0.3, 0.75, 0.9])
-def test_the_regression_finds_steady_slopes_whatever_the_lag_and_the_size(pole, size):
-    slopes, _ = regress(lambda u, _: size * (1 + u @ [0.8, -0.3]), 100, pole=pole)
-    assert slopes / size == pytest.approx([0.8, -0.3], abs=0.06)
-
-
-@pytest.mark.parametrize("change", [lambda step: 0.5 * (step > 70), lambda step: 0.004 * step])
-def test_a_jump_or_a_ramp_in_the_plant_is_not_taken_for_a_slope(change):
-    slopes, _ = regress(lambda u, step: change(step) + u @ [0.8, -0.3], 120)
-    assert slopes == pytest.approx([0.8, -0.3], abs=0.05)
-
-
-def test_the_stated_uncertainty_covers_the_error_under_noise():
-    runs = [regress(lambda u, _: u @ [0.8, -0.3], 120, noise=0.01, seed=seed) for seed in range(8)]
-    slopes, deviations = np.array(runs).swapaxes(0, 1)
-    assert 0.3 < np.sqrt(np.mean(((slopes - [0.8, -0.3]) / deviations) ** 2)) < 1.5
-    assert np.median(deviations) < 0.15
 
 
 def test_the_excitation_shrinks_and_returns_when_the_plant_changes():

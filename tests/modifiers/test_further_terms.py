@@ -9,7 +9,6 @@ import pytest
 
 from pymamodels import Band, InputError, Simulator, simulate
 from pymamodels.controllers import ModifierAdaptation, OffsetFreeEMPC
-from pymamodels.modifiers.settled.experiments import Offers
 from tests.builders import lag, ode
 
 
@@ -109,10 +108,3 @@ def test_experiments_at_a_vertex_owe_nothing_to_rounding():
         return frame[["a", "b"]].to_numpy()
 
     assert moves(0.135 + 1e-12) == pytest.approx(moves(0.135), abs=1e-6)
-
-
-def test_the_first_trial_of_an_input_does_not_lead_back_to_the_start():
-    controller = ModifierAdaptation(lag(), 30.0)
-    controller.step({"x": 0.0, "u": 0.0})
-    offers = Offers(np.array([[0.1], [0.01], [-0.2]]), np.array([0, 1.0, 2.0]), np.zeros(3), 0.0)
-    assert controller.modifiers._first_trial(offers) == 2

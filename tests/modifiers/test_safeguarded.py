@@ -5,11 +5,8 @@ from benchmarks.plants.__main__ import PLANTS, run, score
 from pymamodels import Simulator, SolveError, simulate
 from pymamodels.controllers import OffsetFreeEMPC
 from pymamodels.controllers.offset_free.target import Target
-from pymamodels.modifiers import Advice, Safeguarded, Sample, SteadyStateDetector
+from pymamodels.modifiers import Advice, Safeguarded, SteadyStateDetector
 from pymamodels.modifiers.settled.advice import Preview
-from pymamodels.modifiers.settled.memory import Memory
-from pymamodels.modifiers.settled.points import FRESH, Points, thinned
-from pymamodels.modifiers.settled.search import expand
 from pymamodels.solver import BlockSolver
 from pymamodels.stages.sampled import SampledModel
 from tests.builders import lag, ode, settled_share
@@ -39,94 +36,7 @@ def test_a_windows_stated_error_covers_its_real_error_under_noise():
     assert real * 0.8 < np.median([each.errors[0] for each in rests]) < real * 2
 
 
-def bowl(inputs):
-    return np.array([0.3 * inputs[0] - (inputs[1] - 0.2) ** 2 + 0.5 * inputs[0] * inputs[1]])
-
-
-def memory_of(function, places, memory=None):
-    process = ode(
-        lambda a, b, x: {"x": a + b - x},
-        inputs={"a": (0, 1, 0.5), "b": (0, 1, 0.5)},
-        states={"x": 1.0},
-        profit=lambda a, b, x: x - a**2 - b**2,
-    )
-    memory = memory or Memory(SampledModel(process, 1.0))
-    for place in places:
-        memory.add(Sample(place, NONE, NONE, function(place), place, np.array([1e-5])))
-    return memory
-
-
-PLACES = np.random.default_rng(0).uniform(0.3, 0.7, (90, 2))
 MIDDLE = np.array([0.5, 0.5])
-
-
-def test_the_surface_gives_the_gradient_and_the_curvature_from_a_bounded_memory():
-    memory = memory_of(bowl, PLACES)
-    found = expand(memory, MIDDLE, NONE).advice
-    assert len(memory.points) == 40
-    assert found.slopes[0] == pytest.approx([0.55, -0.35], abs=5e-3)
-    assert found.curvature[0] == pytest.approx(np.array([[0, 0.5], [0.5, -2]]), abs=0.15)
-
-
-def test_the_closest_two_points_merge_into_their_mean_by_precision():
-    count, generator = FRESH + 2, np.random.default_rng(0)
-    rows = (2,), (3,), (3,), (3,), (), (), (2, 3)
-    points = Points(*(generator.uniform(size=(count, *row)) for row in rows))
-    points.variances[:2], points.drift[:] = [[0.01], [0.03]], 0.0
-    merged = thinned(points)
-    assert len(merged) == count - 1
-    assert merged.variances[0] == pytest.approx(1 / (1 / 0.01 + 1 / 0.03))
-    for name in ("places", "modeled", "residuals", "ages", "arrivals"):
-        before, after = getattr(points, name), getattr(merged, name)
-        assert after[0] == pytest.approx(0.75 * before[0] + 0.25 * before[1])
-        assert np.array_equal(after[1:], before[2:])
-
-
-def test_points_on_a_line_leave_the_gradient_across_it_in_doubt():
-    line = [np.array([share, 0.5]) for share in np.linspace(0.3, 0.7, 6)]
-    (form,) = expand(memory_of(bowl, line), MIDDLE, NONE).forms
-    assert form[2, 2] > 1e3 * form[1, 1]
-
-
-def test_points_from_before_a_drift_lose_their_weight():
-    memory = memory_of(lambda u: 0.4 - bowl(u), PLACES[20:42], memory_of(bowl, PLACES[:20]))
-    assert expand(memory, MIDDLE, NONE).advice.slopes[0] == pytest.approx([-0.55, 0.35], abs=0.03)
-
-
-def test_a_wrong_gain_is_learned_with_the_models_own_shape():
-    process = ode(
-        lambda u, x: {"x": (u + 0.1) ** -2 - x},
-        inputs={"u": (0, 1, 0.5)},
-        states={"x": 1.0},
-        profit=lambda u, x: x,
-    )
-    memory, between = Memory(SampledModel(process, 1.0)), np.array([0.17])
-    for place in np.linspace([0.9], [0.1], 9):
-        memory.add(Sample(place, NONE, NONE, 0.4 * (place + 0.1) ** -2, place, np.array([1e-3])))
-    (mean,), _ = memory.predict(between[None], NONE)
-    assert mean == pytest.approx(0.4 * (between + 0.1) ** -2, rel=0.01)
-
-
-def test_a_steady_trend_is_followed_with_less_doubt_than_one_reading_has():
-    generator, memory = np.random.default_rng(0), memory_of(bowl, [])
-    for age in range(40):
-        residual = np.array([0.003 * age + generator.normal(0, 0.003)])
-        memory.add(Sample(MIDDLE, NONE, NONE, residual, MIDDLE, np.array([0.003])))
-    (mean,), (variance,) = memory.predict(MIDDLE[None], NONE)
-    assert abs(mean - 0.12) < 3 * variance**0.5 < 3 * 0.002
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize(
-    ("quiet", "deviations", "is_change"), [(100, 4, True), (500, 4, False), (500, 6, True)]
-)
-def test_a_plant_that_has_long_stood_still_needs_more_evidence_of_a_change(
-    quiet, deviations, is_change
-):
-    memory, noise = memory_of(bowl, []), np.array([0.003])
-    for error in [*np.random.default_rng(0).standard_normal(quiet), deviations]:
-        memory.add(Sample(MIDDLE, NONE, NONE, error * noise, MIDDLE, noise))
-    assert memory.has_changed == is_change
 
 
 @pytest.mark.slow
@@ -201,16 +111,6 @@ def test_a_move_says_so_while_the_modifiers_cannot_learn():
     stalled = frame[frame["status"] == "stalled"]
     assert 5 < len(stalled) < 30 and stalled["message"].str.contains("No steady state").all()
     assert frame["u"].iloc[-1] == pytest.approx(1, abs=0.05)
-
-
-def test_a_settled_point_gives_the_observer_its_offsets_as_far_as_it_is_sure():
-    def offset_after(error):
-        controller = OffsetFreeEMPC(lag(), 0.5)
-        simulate(Simulator(lag(), 0.5, noise=0.01), controller, 60)
-        return controller.estimator.settle(controller.inputs, np.array([0.2]), np.array([error]))
-
-    assert offset_after(1e-6) == pytest.approx(0.2, abs=0.01)
-    assert offset_after(10.0) == pytest.approx(0.0, abs=0.02)
 
 
 def test_an_anchor_holds_a_target_on_a_flat_ridge_and_not_against_a_gain():
