@@ -155,7 +155,9 @@ class OffsetFreeEMPC(Controller):
         self._fhocp_solver.warm_options = _NEARLY_SOLVED | tighter
         self.solve(self._fhocp_solver)
         trouble = "" if self.modifiers is None else self.modifiers.trouble
-        status = "stalled" if trouble else "probing" if advice.is_probing else "ok"
+        status = "probing" if advice.is_probing else "ok"
+        if trouble:
+            status = "stalled" if self._learner is None else "waiting"
         details = columns(self.process.input_names, target=aim)
         return Decision(self.fhocp.plan(), status, trouble, details)
 
@@ -185,15 +187,18 @@ class OffsetFreeEMPC(Controller):
     def _advice(self, reading: Reading, conditions: Conditions) -> Advice:
         if self.modifiers is None:
             return Advice(np.zeros((len(reading.outputs), len(reading.inputs))), conditions.inputs)
+        solve = partial(self.solve, self._target_solver)
+        preview = Preview(self.target, solve, conditions.disturbances)
+        if self._learner is not None:
+            return self._learner.steer(reading.inputs, preview)
         sample = Sample(
             inputs=reading.inputs,
             disturbances=reading.past_disturbances,
             outputs=reading.outputs,
-            residuals=0 * reading.outputs if self._learner else self._residuals.update(reading),
+            residuals=self._residuals.update(reading),
             target=conditions.inputs,
         )
-        solve = partial(self.solve, self._target_solver)
-        return self.modifiers.update(sample, Preview(self.target, solve, conditions.disturbances))
+        return self.modifiers.update(sample, preview)
 
     def _estimate_and_decide(self, reading: Reading) -> Decision:
         if self._learner is not None:

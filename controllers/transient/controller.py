@@ -26,12 +26,13 @@ from pymamodels.modifiers.base import (
     Modifiers,
     check_learner,
     limit_rows,
+    of_all_quantities,
     output_rows,
     unmodified,
     warn_of_unmeasured_economics,
 )
 from pymamodels.modifiers.learned import MismatchLearner, TransientRegression
-from pymamodels.modifiers.settled.advice import Preview, Sample, over_estimate
+from pymamodels.modifiers.settled.advice import Advice, Preview, over_estimate
 from pymamodels.modifiers.transient.estimator import Guidance, TransientEstimator
 from pymamodels.moves import Decision, columns
 from pymamodels.schedules import Schedule, Schedules
@@ -58,9 +59,12 @@ class SingleLayerEMPC(Controller):
         horizon: The prediction horizon, n_pred. By default 1.5 settling times after the last move.
         control_horizon: The number of free moves, n_u.
         modifiers: How they are estimated: `TransientRegression()`, `TMA()`, or None for none.
-        modify: "outputs" corrects the outputs (problem 32), "cost" the cost and the limits.
+        modify: "outputs" corrects the outputs (problem 32), "cost" the cost and the limits. The
+            default learner corrects the cost and the limits through the outputs, so for it the
+            two are the same.
         filter_gain: K, the share of each new modifier that is taken over. By default 0.7 for
-            `TMA`, and 1 for `TransientRegression`, which does its own averaging.
+            `TMA`. It is 1 for `TransientRegression`, which does its own averaging, and of which
+            only the slopes are filtered.
         barrier: Keeps IPOPT's barrier parameter at this cost; see `Controller`. "auto" keeps none.
         path_limits: Whether the limits hold along the horizon. False, as in the paper, holds them
             only at its end. By default each does from when a plan would first break it on the way.
@@ -75,7 +79,7 @@ class SingleLayerEMPC(Controller):
     Attributes:
         problem: The Pyomo block, an `EndpointProblem`.
         filtered: The modifiers after their filter.
-        excitation: The part of the latest move that was added to learn about the plant.
+        excitation: How far the inputs are led from the best known ones, to learn about the plant.
     """
 
     remembered = ("problem", "modifiers", "filtered", "excitation")
@@ -129,8 +133,6 @@ class SingleLayerEMPC(Controller):
         )
         self._solver = BlockSolver(self.problem, solver)
         self.modifiers = None if modifiers is None else self._attach(modifiers)
-        if is_guided:
-            _refuse_unused(modify, filter_gain)
         if filter_gain is None:
             filter_gain = (
                 modifiers.usual_filter_gain if isinstance(modifiers, TransientEstimator) else 1
@@ -176,21 +178,10 @@ class SingleLayerEMPC(Controller):
         assert self.estimate is not None
         problem, forecast, estimate = self.problem, self._near_forecast(), self.estimate
         conditions = estimate.conditions(reading.inputs, forecast[-1])
-        problem.set_start(
-            learner.as_estimate(estimate, self.estimator, conditions).states,
-            reading.inputs,
-            forecast,
-        )
-        sample = Sample(
-            reading.inputs,
-            reading.past_disturbances,
-            reading.outputs,
-            0 * reading.outputs,
-            reading.inputs,
-        )
-        advice = learner.update(
-            sample, Preview(problem, partial(self.solve, self._solver), forecast[-1])
-        )
+        states = learner.as_estimate(estimate, self.estimator, conditions).states
+        problem.set_start(states, reading.inputs, forecast)
+        preview = Preview(problem, partial(self.solve, self._solver), forecast[-1])
+        advice = self._filter(learner.steer(reading.inputs, preview), forecast[-1])
         near = values_of(problem.stages[-1].end)
         advice, conditions = over_estimate(
             advice, self.model, conditions, near, learner.mismatch.learned
@@ -201,8 +192,14 @@ class SingleLayerEMPC(Controller):
         problem.guidance.follow(advice)
         self.solve(self._solver)
         plan, status = problem.plan(), "probing" if advice.is_probing else "ok"
-        details = columns(self.process.input_names, target=plan[-1])
-        return Decision(plan, "waiting" if learner.trouble else status, learner.trouble, details)
+        self.excitation, trouble = learner.probe, learner.trouble
+        return Decision(plan, "waiting" if trouble else status, trouble, self._details(plan))
+
+    def _filter(self, advice: Advice, disturbances: Array) -> Advice:
+        """Its slopes after the filter. The offsets pass, since the limits rest on them."""
+        new = of_all_quantities(self.model, advice, disturbances)
+        self.filtered = self.filtered.towards(new, self.filter_gain, 1.0)
+        return replace(advice, slopes=self.filtered.slopes[output_rows(self.process)])
 
     def outlook(self) -> Outlook:
         learned = None if self.modifiers is None else self.modifiers.learned()
@@ -285,16 +282,6 @@ class SingleLayerEMPC(Controller):
         learning = {"excitation": self.excitation, "cost_modifier": self.filtered.slopes[0]}
         others = {} if self.modifiers is None else learning
         return columns(self.process.input_names, target=plan[-1], **others)
-
-
-def _refuse_unused(modify: str, filter_gain: float | None) -> None:
-    fix = "Leave it out, or pass modifiers=TMA()."
-    if modify == "cost":
-        raise InputError(
-            f"modify: the default learner corrects the outputs, and not the cost. {fix}"
-        )
-    if filter_gain is not None:
-        raise InputError(f"filter_gain: the default learner weighs its samples itself. {fix}")
 
 
 def _check_model(model: SampledModel) -> None:

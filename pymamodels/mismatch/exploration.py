@@ -72,7 +72,7 @@ class Draws:
 
 
 def multipliers(gradient: Array, normals: Array) -> Array:
-    """The prices, none negative, at which the active constraints best balance the cost's gradient."""
+    """The prices, none negative, at which the active constraints best balance the gradient."""
     if not len(normals):
         return np.zeros(0)
     return np.asarray(nnls(normals.T, -gradient, maxiter=50 * len(normals))[0])

@@ -2,13 +2,14 @@
 
 import copy
 import warnings
+from contextlib import suppress
 from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any, Self
 
 import numpy as np
 
 from pymamodels.checks import Array, instance, listing
-from pymamodels.errors import InputError
+from pymamodels.errors import InputError, SolveError
 from pymamodels.modeling.process import Process
 from pymamodels.stages.numeric import Known, Response, Result
 from pymamodels.stages.sampled import SampledModel
@@ -78,6 +79,24 @@ def by_residuals(model: SampledModel, response: Response, of: Result) -> Array:
     if model.scales.is_stable:
         return direct
     return np.asarray(direct + response.derivative(of, "state_offsets") @ model.feedback)
+
+
+def of_all_quantities(model: SampledModel, learned: Modifiers, disturbances: Array) -> Modifiers:
+    """The modifiers of the `quantities` that follow from those of the outputs.
+
+    Where the model has no steady state, those of the cost and the limits are zero.
+    """
+    place, rows, none = learned.reference, output_rows(model.process), unmodified(model.process)
+    slopes, offsets = none.slopes, np.asarray(none.offsets)
+    slopes[rows], offsets[rows] = learned.slopes, learned.offsets
+    with suppress(SolveError):
+        own = model.settled(model.conditions(inputs=place, disturbances=disturbances))
+        plant = model.settled(model.corrected(place, disturbances, offsets[rows]))
+        weights = np.vstack([by_residuals(model, plant, of) for of in ("cost", "limited")])
+        direct = (derivatives(plant) - derivatives(own))[: rows.start]
+        slopes[: rows.start] = np.nan_to_num(direct + weights @ learned.slopes)
+        offsets[: rows.start] = (quantities(plant) - quantities(own))[: rows.start]
+    return Modifiers(slopes, place, offsets=offsets)
 
 
 def unmodified(process: Process) -> Modifiers:

@@ -53,10 +53,13 @@ class MismatchLearner(ModifierEstimator):
         time_constant: The plant's slowest, in units of time; the model's by default. The plant
             may be ten times as fast or three times as slow.
         seed: Seeds the probes.
+
+    Attributes:
+        probe: How far the present probe leads from the best known inputs.
     """
 
     scope = "serves OffsetFreeEMPC, SingleLayerEMPC, ModifierAdaptation and TwoLayerRTO"
-    remembered = ("mismatch", "region", "probing", "_draws", "_tilt", "_hold")
+    remembered = ("mismatch", "region", "probing", "probe", "_draws", "_tilt", "_hold")
     needs_stability = False
     ages: Sequence[int] | None = None
     """By how many samples each output is read later than the process says."""
@@ -100,20 +103,21 @@ class MismatchLearner(ModifierEstimator):
         self.region = TrustRegion(self.step_limit, process.input_ranges)
         self._draws = Draws(process.input_names, self.seed)
         self._tilt: Array = np.zeros(len(process.input_names))
+        self.probe: Array = np.zeros(len(process.input_names))
         self._hold = 0.0
         usual = defaults.CONFIDENCE if self.has_feedback else defaults.CONFIDENCE_AT_REST
         self._deviations = float(ndtri(self.confidence or usual))
 
     def observe(self, reading: Reading) -> None:
-        """Take in a sample of a moving plant. It needs no estimate, and so no solve that may fail."""
+        """Take in a sample of a moving plant. It needs no estimate, whose solve may fail."""
         self.mismatch.observe(reading)
         share = -np.expm1(-1 / self.mismatch.response_samples)
         self.region.follow(reading.inputs, share, self.mismatch.innovation)
 
-    def update(self, sample: Sample, preview: Preview) -> Advice:
-        """Say how to go on from the samples that `observe` has taken in."""
+    def steer(self, inputs: Array, preview: Preview) -> Advice:
+        """Say how to go on from these inputs, after the samples that `observe` has taken in."""
         self.mismatch.attend_to(preview.further_outputs())
-        advice = self._advice(sample.inputs, preview)
+        advice = self._advice(inputs, preview)
         self._hold -= 1
         if self._hold <= 0 and not self.trouble:
             self._hold = defaults.HOLD * self.mismatch.response_samples
@@ -183,6 +187,7 @@ class MismatchLearner(ModifierEstimator):
         """Draw the error of the Lagrangian's slopes. Returns the inputs to which that leads."""
         process, best = self.process, preview(advice)
         self._tilt, self.probing, ranges = 0 * self._tilt, "", process.input_ranges
+        self.probe = np.zeros(len(ranges))
         if not self.exploration or not self._farthest.any():
             return best
         worth = self._worth(advice, best, preview)
@@ -197,6 +202,7 @@ class MismatchLearner(ModifierEstimator):
             return best
         moved = np.array(process.input_names)[away >= away.max() / 3]
         self._tilt, self.probing = tilt, f"whether there is more profit along {listing(moved)}"
+        self.probe = ending - best
         return ending
 
     def _worth(self, advice: Advice, inputs: Array, preview: Preview) -> Array:

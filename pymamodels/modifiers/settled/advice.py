@@ -251,8 +251,8 @@ def over_estimate(
     """The slopes and the conditions with which an estimator's model is the plant of `advice`.
 
     Modifiers are relative to the nominal model, but estimated state offsets and parameters change
-    its values and slopes too. The `learned` outputs get their values from `advice`, unless the model
-    is not stable: such a plant is held by feedback on the state estimate alone.
+    its values and slopes too. The `learned` outputs get their values from `advice`, unless the
+    model is not stable: such a plant is held by feedback on the state estimate alone.
     """
     reference, offsets = advice.reference, np.zeros(len(advice.slopes)) + advice.offsets
     estimated, values = replace(estimated, inputs=reference), offsets
