@@ -151,7 +151,8 @@ class Sizing:
 
 
 def _noise(records: Records, variances: Array) -> Array:
-    return np.asarray(variances[-1] / records.counts + records.spikes + defaults.QUIETEST**2)
+    further = records.spikes + records.doubts + defaults.QUIETEST**2
+    return np.asarray(variances[-1] / records.counts + further)
 
 
 def _rounding(covariances: Array) -> float:

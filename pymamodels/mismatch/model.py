@@ -117,14 +117,27 @@ class MismatchModel:
         for place in self.learned:
             age, modelled = self._ages[place], self._past[: self._further_ages[place] + 1][-1]
             error = reading.outputs[place] - modelled[place]
-            self._add(place, self.responses.regressors(place, age), error, age / self._pace)
+            if age < self.responses.samples:
+                self._add(place, self.responses.regressors(place, age), error, age / self._pace)
 
-    def add_point(self, inputs: Array, disturbances: Array, outputs: Array, errors: Array) -> None:
-        """Take in the readings of a plant at rest, and their errors against the model."""
+    def add_point(
+        self,
+        inputs: Array,
+        disturbances: Array,
+        outputs: Array,
+        errors: Array,
+        variances: Array | float = 0.0,
+    ) -> None:
+        """Take in the readings of a plant at rest, and their errors against the model.
+
+        `variances` is what the errors have besides the noise of a reading.
+        """
         self.time, self.innovation = self.time + defaults.SETTLING, 0.0
         drivers, modelled = self._scaled(np.append(inputs, disturbances), outputs - errors)
+        doubts = variances / self._sizes**2
         for place in self.learned:
-            self._add(place, at_rest(drivers[None], modelled[place]), errors[place], 0.0)
+            row = at_rest(drivers[None], modelled[place])
+            self._add(place, row, errors[place], 0.0, doubts[place])
 
     def believe(self, inputs: Array, disturbances: Array) -> Belief:
         """The errors at rest, expanded about these inputs."""
@@ -161,9 +174,12 @@ class MismatchModel:
             belief.covariances[place] = rule @ covariance @ rule.T
         return belief
 
-    def _add(self, place: int, regressors: Array, error: float, age: float) -> None:
-        if not np.isnan(error) and age < self.time:
-            self.posteriors[place].add(regressors, error / self._sizes[place], self.time - age)
+    def _add(
+        self, place: int, regressors: Array, error: float, age: float, doubt: float = 0.0
+    ) -> None:
+        if not np.isnan(error):
+            error /= self._sizes[place]
+            self.posteriors[place].add(regressors, error, self.time - age, doubt)
             self.innovation = max(self.innovation, abs(self.posteriors[place].innovation))
 
     def _rest(self, conditions: Conditions) -> Response | None:

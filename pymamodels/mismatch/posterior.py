@@ -45,7 +45,7 @@ class Posterior:
         self._noise, self.variances = noise, np.tile(USUAL_SIZES**2, (count, 1))
         self.allowances, self.evidence = np.full(count, FIRST_ALLOWANCE), self._log_prior.copy()
         self.level, self.innovation = 0.0, 0.0
-        self._review_at, self._reviews, self._at_once = 0.0, 0, 0
+        self._review_at, self._reviews, self._at_once = -np.inf, 0, 0
         self._fits: dict[int, Fit] = {}
         self._fitted_to = self.records.errors
 
@@ -54,12 +54,12 @@ class Posterior:
         """The error's dead time and lag together."""
         return float(np.exp(np.average(np.log(DEAD_TIMES + LAGS), weights=np.exp(self.evidence))))
 
-    def add(self, regressors: Array, error: float, time: float) -> None:
+    def add(self, regressors: Array, error: float, time: float, doubt: float = 0.0) -> None:
         """Take in one reading, with a row of regressors for each hypothesis."""
         records, best = self.records, int(self.evidence.argmax())
         self._forget_stale_fits()
         self.level = self.level if len(records) else error
-        records.add(regressors, error - self.level, time)
+        records.add(regressors, error - self.level, time, doubt)
         self._fitted_to = records.errors
         self.innovation, is_due = self._fit(best).innovation, time >= self._review_at
         is_odd = abs(self.innovation) > defaults.SUDDEN or records.spikes[-2:].any()

@@ -42,15 +42,16 @@ class Records:
         counts: The samples in each row.
         jumps: The variance of a sudden change of the plant just before each row.
         spikes: The variance by which a row is noisier than the others.
+        doubts: The same, where it was stated with the row and is not fitted.
     """
 
-    remembered = ("regressors", "errors", "starts", "ends", "counts", "jumps", "spikes")
+    remembered = ("regressors", "errors", "starts", "ends", "counts", "jumps", "spikes", "doubts")
 
     def __init__(self, shape: tuple[int, int], most: int) -> None:
         self._most = most
         self.regressors: Array = np.empty((0, *shape))
         self.errors, self.starts, self.ends = np.empty((3, 0))
-        self.counts, self.jumps, self.spikes = np.empty((3, 0))
+        self.counts, self.jumps, self.spikes, self.doubts = np.empty((4, 0))
 
     def __len__(self) -> int:
         return len(self.errors)
@@ -59,8 +60,9 @@ class Records:
         starts, ends, jumped = self.starts[chosen], self.ends[chosen], self.jumps.cumsum()[chosen]
         return Rows(self.regressors[chosen, hypothesis], (starts + ends) / 2, ends - starts, jumped)
 
-    def add(self, regressors: Array, error: float, time: float) -> None:
-        row = regressors, error, time, time, 1.0, 0.0, 0.0
+    def add(self, regressors: Array, error: float, time: float, doubt: float = 0.0) -> None:
+        regressors = np.broadcast_to(regressors, self.regressors.shape[1:])
+        row = regressors, error, time, time, 1.0, 0.0, 0.0, doubt
         for name, value in zip(self.remembered, row, strict=True):
             setattr(self, name, np.concatenate([getattr(self, name), [value]]))
 
@@ -76,7 +78,8 @@ class Records:
         """What merging each row with the next would lose: Ward's criterion, less for old rows."""
         steps = self.regressors[1:] - self.regressors[:-1]
         apart = np.einsum("rhc,rhc->r", steps, steps) / steps.shape[1]
-        sudden = self.jumps[1:] + self.spikes[1:] + self.spikes[:-1]
+        noisier = self.spikes + self.doubts
+        sudden = self.jumps[1:] + noisier[1:] + noisier[:-1]
         weights = 1 / (1 / self.counts[1:] + 1 / self.counts[:-1])
         ages = self.ends[-1] - self.ends[1:]
         blurred = (_BLUR * (self.ends[1:] - self.starts[:-1]) / 2 / (1 + ages)) ** 2
@@ -89,6 +92,7 @@ class Records:
             mean[row] = first * mean[row] + second * mean[row + 1]
         self.ends[row] = self.ends[row + 1]
         self.spikes[row] = shares**2 @ self.spikes[pair] + self.jumps[row + 1] / 4
+        self.doubts[row] = shares**2 @ self.doubts[pair]
         self.counts[row] = self.counts[pair].sum()
         self.jumps[row + 2] += self.jumps[row + 1]
         kept = np.arange(len(self)) != row + 1
