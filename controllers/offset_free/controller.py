@@ -32,7 +32,6 @@ from pymamodels.stages.collocation import Collocation
 from pymamodels.stages.grid import with_smallest_grid
 from pymamodels.stages.numeric import Conditions
 from pymamodels.stages.sampled import DEFAULT_SOLVER, SampledModel
-from pymamodels.storage.saved import Saved
 
 _SAFEGUARDED = Safeguarded()
 # In the target, a cost to go would count the states' worth twice and move the optimum.
@@ -122,12 +121,6 @@ class OffsetFreeEMPC(Controller):
         self._aim: Array | None = None
         expected = None if self.modifiers is None else self.modifiers.residuals_at
         self.watch_over(self.target, terms, self._learner is not None, expected)
-
-    def upgrade_state(self, saved: Saved) -> None:
-        """Release 0.1.0 ran a model that is not stable without modifiers. They start to learn."""
-        super().upgrade_state(saved)
-        if saved.is_version_1 and not self.model.scales.is_stable:
-            saved.pop("modifiers")
 
     def decide(self, reading: Reading) -> Decision:
         assert self.estimate is not None

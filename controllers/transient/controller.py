@@ -42,7 +42,6 @@ from pymamodels.stages.grid import with_smallest_grid
 from pymamodels.stages.running import dependence_of
 from pymamodels.stages.sampled import DEFAULT_SOLVER, SampledModel
 from pymamodels.stages.scales import regular_rests
-from pymamodels.storage.saved import Saved
 
 _REGRESSION = TransientRegression()
 
@@ -143,14 +142,6 @@ class SingleLayerEMPC(Controller):
         learner = self.modifiers
         expected = learner.residuals_at if isinstance(learner, MismatchLearner) else None
         self.watch_over(self.problem, terms, is_guided, expected)
-
-    def upgrade_state(self, saved: Saved) -> None:
-        """Release 0.1.0 had five kinds of modifiers."""
-        super().upgrade_state(saved)
-        if "filtered" in saved and "cost_modifier" in (old := saved["filtered"]):
-            slopes = np.vstack([old[f"{of}_modifier"] for of in ("cost", "limit", "output")])
-            offsets = np.concatenate([[0.0], old["limit_bias"], old["output_bias"]])
-            old.values = {"slopes": slopes, "reference": saved["inputs"], "offsets": offsets}
 
     def decide(self, reading: Reading) -> Decision:
         estimate, problem = self.estimate, self.problem

@@ -1,7 +1,7 @@
 """Read a checkpoint of format version 1 as one of version 2.
 
 Version 1 names classes and attributes, and holds every value of a block with no word of which were
-set during the run. A change within one class is migrated by that class's `upgrade_state`.
+set during the run.
 """
 
 import math

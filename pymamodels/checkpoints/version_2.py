@@ -1,8 +1,8 @@
 """Edit the state that a checkpoint of format version 2 holds into that of version 3.
 
-They differ for a model with a delay, a total, or a meter on a formula of its inputs. Learned
-offsets and slopes are carried over by their effect at rest. The states' covariances and the warm
-starts begin again.
+The default learners differ for every model, and the rest for one with a delay, a total, or a meter
+on a formula of its inputs. There learned offsets and slopes are carried over by their effect at
+rest. The states' covariances and the warm starts begin again.
 """
 
 from collections.abc import Iterator
@@ -17,7 +17,8 @@ from pymamodels.checkpoints.former_model import (
     metered_formulas,
 )
 from pymamodels.checkpoints.version_1 import RENEWED
-from pymamodels.checkpoints.version_2_learners import carry_default_learner
+from pymamodels.checkpoints.version_2_classes import edit_keys
+from pymamodels.checkpoints.version_2_learners import carry_learner
 from pymamodels.checkpoints.version_2_periodic import carry_periodic
 from pymamodels.checks import Array
 from pymamodels.estimation.augmented import AugmentedEstimator
@@ -36,8 +37,8 @@ from pymamodels.storage.starts import noted_starts
 
 # What the controllers set in every step, besides what those of version 1 did.
 _RENEWED = (
-    "margin_form anchor anchor_weight corridor_lower corridor_upper smoothing curvature "
-    "region_lower region_upper level_aim drift_modifier"
+    "margin_form anchor anchor_weight smoothing curvature region_lower region_upper level_aim "
+    "drift_modifier"
 )
 _DEFAULT_ESTIMATORS = "AdaptiveObserver", "ExtendedKalmanFilter", "MeasuredStates"
 
@@ -45,8 +46,12 @@ _DEFAULT_ESTIMATORS = "AdaptiveObserver", "ExtendedKalmanFilter", "MeasuredState
 def from_version_2(saved: Any, live: Any, identity: dict[str, Any]) -> None:
     """Edit what was saved of a controller or a plant, whose model had this `identity`."""
     for each, part in _pairs(saved, live):
+        edit_keys(each, part)
+    for each, part in _pairs(saved, live):
         if isinstance(part, Controller):
-            _controller(each, part, Change(each, part, identity))
+            change = Change(each, part, identity)
+            _controller(each, part, change)
+            carry_learner(each, part, change)
         elif each.tag == "SampledModel" and part.process.running:
             each.values |= {"last_solutions": {}, "heading": None}
 
@@ -68,7 +73,6 @@ def _controller(saved: Saved, live: Any, change: Change) -> None:
     if change.has_other_states:
         _states(saved, live, change)
     _limits(saved, change)
-    carry_default_learner(saved, getattr(live, "modifiers", None), change)
     if not (change.has_other_states or change.has_other_units):
         return
     if saved.is_version_1 and saved.values.get("modifiers") is None:
@@ -176,9 +180,9 @@ def _limits(saved: Saved, change: Change) -> None:
         return
     holder = saved.values.get("filter")
     modifiers = holder["modifiers"] if holder else saved.values.get("filtered")
-    for key, first in {"slopes": 1, "offsets": 1, "limit_bias": 0, "limit_modifier": 0}.items():
+    for key in ("slopes", "offsets"):
         if modifiers and key in modifiers and np.ndim(modifiers[key]):
-            modifiers[key] = change.with_new_limits(modifiers[key], first)
+            modifiers[key] = change.with_new_limits(modifiers[key], 1)
     if isinstance(learner := saved.values.get("modifiers"), Saved) and learner.tag == "TMA":
         # Each of those limits is on an output, whose row it repeats.
         process, rows = change.model.process, np.arange(len(learner["coefficients"]))

@@ -10,7 +10,6 @@ from pymamodels.estimation.disturbances import DisturbanceChoice
 from pymamodels.estimation.echoes import Echoes
 from pymamodels.estimation.estimator import Reading
 from pymamodels.stages.numeric import Response
-from pymamodels.storage.saved import Saved
 
 _SMOOTHING = 0.15
 _SMALLEST_GAIN = 0.1
@@ -88,11 +87,6 @@ class AdaptiveObserver(AugmentedEstimator):
         self._mean_error: Array = np.zeros(self.augmentation.count)
         self._mean_size: Array = np.zeros(self.augmentation.count)
         self._echoes = Echoes(self.model)
-
-    def upgrade_state(self, saved: Saved) -> None:
-        """Version 0.2.0 capped the gain after a cycle. The echoes are learned in its place."""
-        saved.pop("largest_gain")
-        saved.pop("swings")
 
     def correction(self, reading: Reading, prediction: Response, errors: Array) -> Array:
         sizes, echoes = self.model.scales.outputs, self._echoes

@@ -15,13 +15,10 @@ from pymamodels.estimation.periodic.observer import PhaseEstimator
 from pymamodels.estimation.periodic.priors import FIRST_SIZES, likeliest_size, replace_prior
 from pymamodels.estimation.periodic.shapes import Shapes
 from pymamodels.stages.numeric import Response
-from pymamodels.storage.saved import Saved
-from pymamodels.storage.starts import noted_starts
 
 # Standard deviations before any measurement, as shares of what the model does in one sample.
 _STATES = 0.3
 _COMMON_OFFSET, _PHASE_OFFSET = 0.3, 0.15
-_FORMER_PRIOR = 0.2  # Of every weight, in checkpoints that name none.
 # In periods or time constants, whichever is longer.
 _OFFSET_MEMORY = 30
 # Process noise that the plant lacks lets sensor noise into the states, and that biases the slopes.
@@ -65,15 +62,6 @@ class PhaseKalmanFilter(PhaseEstimator):
         most = self.model.scales.outputs / 3
         self.noise = NoiseLevel(np.clip(reach, most / 1000, most), period)
         self.doubt = 0.0
-
-    def upgrade_state(self, saved: Saved) -> None:
-        """Earlier files have one prior for all weights, and a shrinkage that it replaces."""
-        if "priors" not in saved:
-            saved["priors"] = np.full(len(FIRST_SIZES), _FORMER_PRIOR)
-            saved.pop("unproven")
-            if start := saved.starts.get("covariance"):
-                first = noted_starts(self)["covariance"]
-                saved.starts["covariance"] = start._replace(total=first.total)
 
     def restart(self, reading: Reading) -> Array:
         states = self._states
