@@ -79,7 +79,9 @@ class Fit:
             return np.diag((matrix * change)[::-1, ::-1].cumsum(0).cumsum(1))[::-1]
 
         found = np.array([pulls**2, after_each_row(np.outer(pulls, pulls))])
-        expected = np.maximum([np.diag(precision), after_each_row(precision)], 1e-300)
+        expected = np.array([np.diag(precision), after_each_row(precision)])
+        # Where rounding leaves nothing to expect, any find would count as an infinite jump.
+        found, expected = np.where(expected > 0, found, 0.0), np.where(expected > 0, expected, 1.0)
         old = np.array([records.spikes, records.jumps])
         free = np.maximum(1 - old * expected, 1e-9)  # As if each were not there yet.
         scores = found / (expected * free)
