@@ -42,6 +42,7 @@ _NOT_HERE = {
 _NEARLY_SOLVED = {"mu_init": 1e-7, "bound_push": 1e-8, "slack_bound_push": 1e-8}
 # A limit that the target touches repels the plan by the root of the barrier that is left.
 _UP_TO_THE_LIMITS = {"mu_init": 1e-9, "compl_inf_tol": 1e-9}
+_AT_TARGET = 2e-3  # As a share of the input ranges.
 _TRACKING = 20.0  # Inputs that creep to a target would use up much of its time to settle.
 
 
@@ -62,8 +63,8 @@ class OffsetFreeEMPC(Controller):
             `ExtendedKalmanFilter` for any other.
         barrier: Keeps IPOPT's barrier parameter at this cost in `fhocp`; see `Controller`.
         target_penalty: The cost of each input's squared distance from its target. The default is
-            off while a forecast varies. Otherwise it is small, but the default learner has the plan
-            track the target.
+            off while a forecast varies. Otherwise it is small, but the plan only tracks the target
+            under the default learner, or once it has failed to get there within a horizon.
         collocation: The grid within a sample.
         solver: A `SolverFactory` name or a solver.
         settings: `forecast`, `failure_policy` and `checks` of `Controller`, and those of `Terms`
@@ -72,7 +73,7 @@ class OffsetFreeEMPC(Controller):
 
     _best_inputs: Array
 
-    remembered = ("target", "fhocp", "modifiers", "_residuals", "_aim")
+    remembered = ("target", "fhocp", "modifiers", "_residuals", "_aim", "_samples_away")
 
     @lists_settings(_NOT_HERE)
     def __init__(
@@ -119,6 +120,7 @@ class OffsetFreeEMPC(Controller):
         self._residuals = Residuals(model)
         self._own_weights = values_of(self.fhocp.target_weight) if target_penalty is None else None
         self._aim: Array | None = None
+        self._samples_away = 0
         expected = None if self.modifiers is None else self.modifiers.residuals_at
         self.watch_over(self.target, terms, self._learner is not None, expected)
 
@@ -136,7 +138,7 @@ class OffsetFreeEMPC(Controller):
         self._aim = aim = self._solve_target(conditions, advice)
         self._follow_target(replace(conditions, inputs=aim))
         varies = bool(np.ptp(forecast, axis=0).any()) or self.fhocp.setpoint_term.varies
-        self._set_weights(varies)
+        self._set_weights(varies, self._stays_away(reading.inputs, last_aim, varies))
         self._aim_fhocp(conditions, advice, aim)
         self._confine_fhocp(reading.inputs, aim, varies)
         states, held = self.estimate.states, replace(conditions, inputs=aim)
@@ -148,10 +150,10 @@ class OffsetFreeEMPC(Controller):
         self._fhocp_solver.warm_options = _NEARLY_SOLVED | tighter
         self.solve(self._fhocp_solver)
         trouble = "" if self.modifiers is None else self.modifiers.trouble
-        status = "probing" if advice.is_probing else "ok"
-        if trouble:
-            status = "stalled" if self._learner is None else "waiting"
         details = columns(self.process.input_names, target=aim)
+        if trouble and self._learner is not None:
+            return self._learner.waiting(self.fhocp.plan(), reading.inputs, details)
+        status = "stalled" if trouble else "probing" if advice.is_probing else "ok"
         return Decision(self.fhocp.plan(), status, trouble, details)
 
     def outlook(self) -> Outlook:
@@ -263,10 +265,27 @@ class OffsetFreeEMPC(Controller):
                 return states
         return values_of(self.target.stages[0].end)
 
-    def _set_weights(self, forecast_varies: bool) -> None:
+    def _stays_away(self, inputs: Array, last_aim: Array, forecast_varies: bool) -> bool:
+        """Whether the plans have ever put off their end at a steady target for a whole horizon.
+
+        They do so for good where cycling pays better than rest in the corrected model.
+        """
+        patience = max(self.fhocp.horizon, self.model.scales.settling_samples)
+        if self._samples_away <= patience:
+            steps = np.array([inputs, values_of(self.target.input)]) - last_aim
+            away, moved = np.abs(steps / self.process.input_ranges).max(axis=1)
+            is_away = away > max(_AT_TARGET, 3 * moved) and not forecast_varies
+            self._samples_away = self._samples_away + 1 if is_away else 0
+        return self._samples_away > patience
+
+    def _set_weights(self, forecast_varies: bool, stays_away: bool) -> None:
         """Economics would lead away from a target that a margin, a region or a probe displaces."""
         is_displaced = self.target.is_held_by_region()
-        is_displaced |= self._learner is not None and self._own_weights is not None
+        is_displaced |= self._own_weights is not None and (self._learner is not None or stays_away)
+        scales = self.model.scales
+        if stays_away and self.model.reads_totals and scales.is_stable:
+            # What a limit leaves of a total would be saved for a plan's end, which never comes.
+            self.fhocp.terminal_weight.set_value(scales.cost)
         tracks = is_displaced and not forecast_varies
         self.fhocp.economic_weight.set_value(0.0 if tracks else 1.0)
         if self._own_weights is not None:

@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from pymamodels.checks import Array, by_name, check_names, instance
+from pymamodels.checks import Array, by_name, check_names, instance, listing
 from pymamodels.controllers.rto.agreement import Agreement, check_agreement
 from pymamodels.controllers.rto.modifier_adaptation import ModifierAdaptation
 from pymamodels.controllers.tracking.controller import TrackingMPC
@@ -37,7 +37,7 @@ class TwoLayerRTO(Controller):
         forecast: Schedules of measured disturbances and prices that are known ahead.
     """
 
-    remembered = ("optimizer", "tracker", "detector", "_is_probing", "_agreement")
+    remembered = ("optimizer", "tracker", "detector", "_is_probing", "_agreement", "_unread")
 
     def __init__(
         self,
@@ -62,6 +62,8 @@ class TwoLayerRTO(Controller):
             layer.supervisor.readings = layer.supervisor.actuators = None
         self.detector = detector.attach(tracker.model)
         self._is_probing = False
+        outputs = zip(optimizer.process.output_names, optimizer.model.running_outputs, strict=True)
+        self._unread = [name for name, is_total in outputs if not is_total]
 
     @property
     def move_limits(self) -> Array:
@@ -87,6 +89,10 @@ class TwoLayerRTO(Controller):
         if upper is not None and upper.status not in ("ok", "probing"):
             status = upper.status
         messages = [move.message for move in (upper, lower) if move is not None]
+        self._unread = [name for name in self._unread if np.isnan(measured[name])]
+        if self._unread and upper is None:
+            status = "waiting"
+            messages.append(f"The optimizer waits for a first reading of {listing(self._unread)}.")
         return Decision(
             np.array([list(lower.inputs.values())]),
             status if lower.status == "ok" else lower.status,

@@ -182,9 +182,10 @@ class SingleLayerEMPC(Controller):
         assert problem.guidance is not None
         problem.guidance.follow(advice)
         self.solve(self._solver)
-        plan, status = problem.plan(), "probing" if advice.is_probing else "ok"
-        self.excitation, trouble = learner.probe, learner.trouble
-        return Decision(plan, "waiting" if trouble else status, trouble, self._details(plan))
+        plan, self.excitation = problem.plan(), learner.probe
+        if learner.trouble:
+            return learner.waiting(plan, reading.inputs, self._details(plan))
+        return Decision(plan, "probing" if advice.is_probing else "ok", details=self._details(plan))
 
     def _filter(self, advice: Advice, disturbances: Array) -> Advice:
         """Its slopes after the filter. The offsets pass, since the limits rest on them."""
@@ -247,6 +248,11 @@ class SingleLayerEMPC(Controller):
             ages = self.estimator.output_delays
         warn_of_unmeasured_economics(self.process, and_limits=True)
         if isinstance(given, MismatchLearner):
+            if not self.model.outputs_that_matter(self.problem.outputs_read()).any():
+                raise InputError(
+                    "outputs: no economics, limit or setpoint depends on any of them, so there is "
+                    "nothing to learn. Measure what they depend on, or pass modifiers=None."
+                )
             (told := copy.copy(given)).ages = ages
             return told.attach(self.model)
         check_learner(given, TransientEstimator, "TransientRegression(), TMA() or None")

@@ -27,6 +27,7 @@ from pymamodels.mismatch.model import Belief, MismatchModel
 from pymamodels.modifiers.base import Modifiers, by_residuals
 from pymamodels.modifiers.settled.advice import Advice, Preview, Sample
 from pymamodels.modifiers.settled.estimator import ModifierEstimator
+from pymamodels.moves import Decision
 from pymamodels.stages.numeric import Conditions, Response, Result
 from pymamodels.stages.sampled import SampledModel
 
@@ -126,7 +127,8 @@ class MismatchLearner(ModifierEstimator):
         return self._last_advice
 
     def learn(self, point: Sample, preview: Preview) -> Advice:
-        self.mismatch.attend_to(preview.further_outputs())
+        # `predict` answers for every output, and a lower layer may track any of them.
+        self.mismatch.attend_to(self.process.output_names)
         self.mismatch.add_point(point.inputs, point.disturbances, point.outputs, point.residuals)
         self.region.follow(point.inputs, 1.0, self.mismatch.innovation)
         # A step is long, so the margins are taken again where it would end.
@@ -135,6 +137,11 @@ class MismatchLearner(ModifierEstimator):
         return replace(
             self._advice(ending, preview), tilt=self._tilt, is_probing=bool(self.probing)
         )
+
+    def waiting(self, plan: Array, inputs: Array, details: dict[str, float]) -> Decision:
+        """The decision while there is `trouble`. A limit may force a move, but rounding may not."""
+        stays = np.abs(plan - inputs) < _ACTIVE * self.process.input_ranges
+        return Decision(np.where(stays, inputs, plan), "waiting", self.trouble, details)
 
     def as_estimate(self, own: Estimate, by: Estimator | None, given: Conditions) -> Estimate:
         """What takes the place of the default observer's estimate, given the offsets at rest."""

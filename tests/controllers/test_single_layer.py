@@ -81,14 +81,26 @@ def test_without_modifiers_it_settles_at_the_models_optimum():
     assert frame["u"].iloc[-1] == pytest.approx(0.35, abs=1e-3)
 
 
-def test_the_excitation_keeps_to_bounds_and_move_limits():
+def test_the_probes_keep_to_bounds_and_move_limits():
     controller = SingleLayerEMPC(
-        lag(4.0), 0.5, move_limits=0.15, modifiers=TransientRegression(least_excitation=0.05)
+        lag(3.0), 0.5, move_limits=0.15, modifiers=TransientRegression(exploration=4)
     )
-    inputs = simulate(Simulator(lag(6.0), 0.5), controller, 45).frame["u"]
-    assert inputs.max() <= 2
-    assert inputs.diff().abs().max() == pytest.approx(0.15)
-    assert inputs.tail(12).min() < 1.9 < inputs.tail(12).max()
+    frame = simulate(Simulator(lag(4.0), 0.5, noise=0.05), controller, 45).frame
+    assert (frame["status"] == "probing").any()
+    assert frame["u"].max() == pytest.approx(2, abs=1e-3) and frame["u"].max() <= 2
+    assert frame["u"].diff().abs().max() == pytest.approx(0.15)
+
+
+def test_a_filter_gain_slows_the_cost_modifier_on_its_way_to_the_plants():
+    """The cost u² - x has the slope 2 u - 0.7 in the model, and 2 u - 2 in the plant."""
+
+    def modifiers(filter_gain):
+        controller = SingleLayerEMPC(lag(0.7), 0.5, filter_gain=filter_gain)
+        return simulate(Simulator(lag(2.0), 0.5), controller, 40).frame["u_cost_modifier"]
+
+    quick, slow = modifiers(None), modifiers(0.15)
+    assert quick[5] < 1.5 * slow[5] < 0
+    assert [quick[39], slow[39]] == pytest.approx([-1.3, -1.3], abs=0.05)
 
 
 def test_it_plans_from_the_inputs_that_an_operator_applied():

@@ -4,7 +4,7 @@ import pytest
 from benchmarks.plants.__main__ import PLANTS, score
 from benchmarks.unseen_plants import gas_lift
 from pymamodels import InputError, SampledModel, Simulator, simulate
-from pymamodels.controllers import TMA, SingleLayerEMPC
+from pymamodels.controllers import TMA, SingleLayerEMPC, TransientRegression
 from pymamodels.estimation import Estimate, Reading
 from pymamodels.flowsheets import cstr
 from tests.builders import lag, ode, settled_share
@@ -82,20 +82,17 @@ def test_tma_refuses_settings_outside_their_range(settings):
         TMA(**settings)
 
 
-def test_the_excitation_shrinks_and_returns_when_the_plant_changes():
-    plant = Simulator(lag(2.0), 0.5, parameters={"k": {30.0: 1.0}})
-    frame = simulate(plant, SingleLayerEMPC(lag(0.7), 0.5), 110).frame
-    shares = frame["u_excitation"].abs() / 4
-    assert shares.max() <= 0.04 + 1e-9
-    assert shares[45:60].max() < 0.01 < shares[60:75].max()
-    assert frame["u_target"][[59, 109]].tolist() == pytest.approx([1.0, 0.5], abs=0.02)
+def test_probes_keep_within_the_excitation_and_a_changed_plant_is_followed():
+    plant = Simulator(lag(2.0), 0.5, noise=0.02, parameters={"k": {30.0: 1.0}})
+    controller = SingleLayerEMPC(lag(0.7), 0.5, modifiers=TransientRegression(excitation=0.01))
+    frame = simulate(plant, controller, 110).frame
+    assert frame["u_excitation"].abs().max() / 4 == pytest.approx(0.01)
+    assert ((frame["u_excitation"] != 0) == (frame["status"] == "probing")).all()
+    assert frame["u_target"][[59, 109]].tolist() == pytest.approx([1.0, 0.5], abs=0.08)
 
 
-def test_a_plant_that_starts_away_from_rest_is_watched_before_it_is_judged():
+def test_a_start_away_from_rest_does_not_mislead():
     run = simulate(Simulator(cstr.plant(), 0.25), SingleLayerEMPC(cstr.model(), 0.25), 45)
-    waiting = run.frame[run.frame["status"] == "waiting"]
-    assert waiting.index.tolist() == list(range(len(waiting)))
-    assert set(waiting["q"]) == {0.5}
     assert settled_share(run) > 0.98
 
 

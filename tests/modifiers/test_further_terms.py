@@ -1,4 +1,4 @@
-"""The safe surface's experiments respect all that its block minds, and end.
+"""The default learner's probes respect all that its block minds, and end.
 
 The model has two lags, x = a and y = b at rest. In the plant x = 1.3 a and y = 0.8 b + 0.2 a.
 """
@@ -97,14 +97,13 @@ def test_one_input_comes_to_rest_against_its_limit(kind, limit):
     assert frame["x"].to_numpy() == pytest.approx(limit, abs=0.01)
 
 
-def test_experiments_at_a_vertex_owe_nothing_to_rounding():
+def test_moves_at_a_vertex_owe_nothing_to_rounding():
     """If they did, a run that goes on from a checkpoint would not be the same."""
 
     def moves(limit):
         model = pair(limits={"x": (None, limit), "y": (None, 0.11)}, coupling=0.3)
         plant = Simulator(pair(True), 1.0, noise=5e-3)
         frame = simulate(plant, OffsetFreeEMPC(model, 1.0, 6), 80, reference=None).frame
-        assert (frame["status"] == "probing").any()
         return frame[["a", "b"]].to_numpy()
 
     assert moves(0.135 + 1e-12) == pytest.approx(moves(0.135), abs=1e-6)

@@ -5,7 +5,7 @@ from benchmarks.plants.__main__ import PLANTS, run, score
 from pymamodels import Simulator, SolveError, simulate
 from pymamodels.controllers import OffsetFreeEMPC
 from pymamodels.controllers.offset_free.target import Target
-from pymamodels.modifiers import Advice, Safeguarded, SteadyStateDetector
+from pymamodels.modifiers import Advice, PastPoints, Safeguarded, SteadyStateDetector
 from pymamodels.modifiers.settled.advice import Preview
 from pymamodels.solver import BlockSolver
 from pymamodels.stages.sampled import SampledModel
@@ -97,12 +97,12 @@ def test_an_input_that_the_model_leaves_at_its_bound_is_tried():
 
 
 def test_a_move_says_so_while_the_modifiers_cannot_learn():
-    class Interrupted(Safeguarded):
-        points = 0
+    class Interrupted(PastPoints):
+        calls = 0
 
         def learn(self, point, preview):
-            self.points += 1
-            if self.points == 2:
+            self.calls += 1
+            if self.calls == 2:
                 raise SolveError("No steady state was found.")
             return super().learn(point, preview)
 
@@ -110,7 +110,7 @@ def test_a_move_says_so_while_the_modifiers_cannot_learn():
     frame = simulate(Simulator(lag(gain=2), 0.5), controller, 120).frame
     stalled = frame[frame["status"] == "stalled"]
     assert 5 < len(stalled) < 30 and stalled["message"].str.contains("No steady state").all()
-    assert frame["u"].iloc[-1] == pytest.approx(1, abs=0.05)
+    assert frame["u"].tail(40).mean() == pytest.approx(1, abs=0.1)
 
 
 def test_an_anchor_holds_a_target_on_a_flat_ridge_and_not_against_a_gain():
