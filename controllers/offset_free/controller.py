@@ -236,6 +236,7 @@ class OffsetFreeEMPC(Controller):
             replace(conditions, state_offsets=on_states, output_offsets=on_outputs)
         )
         assign(fhocp.slope, advice.slopes + bend)
+        fhocp.learned_growth = self.target.learned_growth
         assign(fhocp.reference, aim)
         assign(fhocp.target_input, aim)
         is_economic = fhocp.economic_weight.value

@@ -29,6 +29,8 @@ class StagedBlock(ScalarBlock):
 
     remembered: tuple[str, ...] = ("is_warm", "multipliers")
     terminal_weight_name = "terminal_limit_weight"
+    learned_growth = 1.0
+    """The part of `cost_growth` that is due to a plant with steeper economics than its model."""
 
     def __init__(self, model: SampledModel, name: str) -> None:
         instance("model", model, SampledModel, "SampledModel(process, sample_time)")

@@ -191,7 +191,7 @@ class Layered:
             with suppress(SolveError):
                 growth = measure_scales(priced).cost / self.model.scales.cost
                 self._cost_growth = max(self._cost_growth, growth if growth > _WEAKENED else 1.0)
-        layer.cost_growth.set_value(self._cost_growth)
+        layer.cost_growth.set_value(self._cost_growth * layer.learned_growth)
 
     def _parts(self) -> list["Layered"]:
         inner = (each for each in vars(self).values() if isinstance(each, Layered))

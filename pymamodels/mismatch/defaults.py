@@ -36,8 +36,8 @@ WANDER = {"slow wander": Part(2e-3, 2.0), "fast wander": Part(3e-4, 2.0)}
 TRANSIENT = {
     "start": Part(0.1, 1.5),
     "output dynamics": Part(0.3, 1.0, grows=False),
-    "input dynamics": Part(0.07, 1.2),
-    "misfit in motion": Part(0.02, 1.5),
+    "input dynamics": Part(0.05, 2.0),
+    "misfit in motion": Part(0.015, 2.0),
 }
 # e
 PARTS = SHAPE | CHANGE | WANDER | TRANSIENT | {"noise": Part(2e-3, 2.0)}
@@ -56,6 +56,8 @@ RESPONSES = (
     (0.0, 0.1), (0.0, 0.35), (0.0, 1.0), (0.0, 2.5), (0.6, 0.5), (1.0, 1.2), (2.0, 0.6), (2.5, 2.0),
 )  # fmt: skip
 """The hypotheses about the error's dead time and lag."""
+LAGUERRE_ORDERS, ORDER_FADING = 6, 0.7
+"""The variance of each order over that of the one before."""
 ODDS_OF_DEAD_TIME, LAG_LATITUDE = 0.2, 1.4
 
 SETTLING = 4.0

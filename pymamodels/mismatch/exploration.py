@@ -37,6 +37,12 @@ class TrustRegion:
         grown = self.radius / 2 if innovation > defaults.SURPRISING else self.radius + travel
         self.radius = float(np.clip(grown, defaults.FIRST_STEP * self._step_limit, 1.0))
 
+    def allow_for(self, unforeseen: float) -> None:
+        """Shrink if a move may change an output by more than its scale, unknown to the plan."""
+        if unforeseen > 1:
+            largest = self._step_limit * max(1 / unforeseen, defaults.FIRST_STEP)
+            self.radius = min(self.radius, largest)
+
     def box(self, is_limited: bool = True) -> tuple[Array, Array]:
         """The lowest and the highest inputs."""
         assert self.centre is not None
@@ -54,21 +60,24 @@ class Draws:
         seed: Seeds them.
     """
 
-    remembered = ("_generator", "_opposite")
+    remembered = ("_generator", "_normal", "_is_first")
 
     def __init__(self, names: tuple[str, ...], seed: int) -> None:
         self._ranks = np.argsort(np.argsort(names))
         self._generator = np.random.default_rng(seed)
-        self._opposite: Array | None = None
+        self._normal: Array = np.zeros(len(names))
+        self._is_first = False
 
-    def draw(self, covariance: Array) -> Array:
-        """One with this covariance, in scaled units."""
-        normal, self._opposite = self._opposite, None
-        if normal is None:
-            normal = self._generator.standard_normal(len(self._ranks))[self._ranks]
-            self._opposite = -normal
+    def renew(self) -> None:
+        """Go on to the next draw."""
+        self._is_first, self._normal = not self._is_first, -self._normal
+        if self._is_first:
+            self._normal = self._generator.standard_normal(len(self._ranks))[self._ranks]
+
+    def error(self, covariance: Array) -> Array:
+        """The present draw under this covariance, so that it shrinks as the slopes get known."""
         variances, axes = np.linalg.eigh(covariance)
-        return np.asarray(axes * np.sqrt(variances.clip(0)) @ axes.T @ normal)
+        return np.asarray(axes * np.sqrt(variances.clip(0)) @ axes.T @ self._normal)
 
 
 def multipliers(gradient: Array, normals: Array) -> Array:

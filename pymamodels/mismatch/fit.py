@@ -114,7 +114,7 @@ class Sizing:
         self._records, self._rows = records, records.rows(hypothesis)
         self._parts, self._change = kernels.parts(self._rows, self._rows)
         self._free = slice(-1 if is_noise_known else None)
-        self.allowance = FIRST_ALLOWANCE
+        self.allowance, self.other_start = FIRST_ALLOWANCE, None
         self._try(variances)
         for _ in range(defaults.NEWTON_STEPS):
             if self._improve() < defaults.WORTH_A_STEP:
@@ -139,7 +139,9 @@ class Sizing:
         explained = old[:, None] * np.vstack([self._parts @ pulls, shares * pulls])
         traces = self._parts.reshape(len(self._parts), -1) @ precision.ravel()
         slope = (explained @ pulls - old * np.append(traces, shares @ np.diag(precision))) / 2
-        information = explained @ precision @ explained.T / 2 + np.diag(np.abs(slope) / 2)
+        information = explained @ precision @ explained.T / 2
+        self.other_start = _leap(old, slope[free], np.diag(information)[free])
+        information += np.diag(np.abs(slope) / 2)
         spread = np.linalg.inv((information + _PRIOR_PRECISION)[free, free])
         self.allowance = min(float(np.exp(spread[0, 0] / 2)), FIRST_ALLOWANCE)
         step = np.zeros(len(old))
@@ -150,6 +152,18 @@ class Sizing:
             if self.evidence >= before:
                 break
         return self.evidence - before
+
+
+def _leap(variances: Array, slope: Array, information: Array) -> Array | None:
+    """Sizes with one part far larger, if the errors speak for it.
+
+    By its logarithm a small part has no slope to follow, so this step is in the variance itself.
+    """
+    growth = slope / (information + 1e-300)
+    gains = np.where(growth > np.exp(defaults.LARGEST_STEP), growth * slope / 2, 0.0)
+    if gains.max() < defaults.WORTH_A_STEP:
+        return None
+    return np.where(np.arange(len(variances)) == gains.argmax(), growth[gains.argmax()], 1) * variances
 
 
 def _noise(records: Records, variances: Array) -> Array:

@@ -14,7 +14,8 @@ def parts(left: Rows, right: Rows) -> tuple[Array, Array]:
     The second result is that of a change of the plant, which shifts, tilts and bends the error.
     """
     one, other = left.regressors, right.regressors
-    lagged = slice(DRIVERS, DRIVERS + (one.shape[1] - DRIVERS) // 4)
+    count = (one.shape[1] - DRIVERS) // (1 + defaults.LAGUERRE_ORDERS)
+    lagged = slice(DRIVERS, DRIVERS + count)
     here, there = one[:, lagged], other[:, lagged]
     moves, other_moves = one[:, lagged.stop :], other[:, lagged.stop :]
     found = np.empty((len(defaults.PARTS) - 1, len(one), len(other)))
@@ -35,8 +36,9 @@ def parts(left: Rows, right: Rows) -> tuple[Array, Array]:
     slow[:] = (time * _fading(gaps, left.spans, right.spans, time) - fast) / (time - 1)
     for part, chosen in zip(transient, (START, OUTPUT_DYNAMICS), strict=False):
         part[:] = one[:, chosen] @ other[:, chosen].T
-    transient[2][:] = moves @ other_moves.T
-    transient[3][:] = fast * np.sqrt(_squares(moves)[:, None] * _squares(other_moves))
+    weights = defaults.ORDER_FADING ** np.arange(defaults.LAGUERRE_ORDERS).repeat(count)
+    speeds = (moves**2 @ weights)[:, None] * (other_moves**2 @ weights)
+    transient[2][:], transient[3][:] = moves * weights @ other_moves.T, fast * np.sqrt(speeds)
     return found, change
 
 

@@ -93,6 +93,13 @@ class MismatchModel:
         # An error that settles at once may still belong to an output as slow as the model's.
         return float(self._dead + max(self._pace * max(np.mean(times), 1.0), 1.0))
 
+    def unforeseen(self, belief: Belief) -> float:
+        """By how many of its scales an output may stray from the plan, for a move of a range."""
+        slopes = np.einsum("oii->oi", belief.covariances)[:, 1:] * self.model.process.input_ranges**2
+        lasting = slopes.mean(axis=1) / self._sizes**2
+        variances = [lasting[place] + self.posteriors[place].passing for place in self.learned]
+        return float(np.sqrt(max([0.0, *variances])))
+
     def attend_to(self, further: Sequence[str]) -> None:
         """Learn these outputs too, besides those that the economics and the limits read."""
         matters = self.model.outputs_that_matter(further) & ~self.model.running_outputs

@@ -54,6 +54,12 @@ class Posterior:
         """The error's dead time and lag together."""
         return float(np.exp(np.average(np.log(DEAD_TIMES + LAGS), weights=np.exp(self.evidence))))
 
+    @property
+    def passing(self) -> float:
+        """The variance of the error that a move of a whole range causes for a while."""
+        sizes = dict(zip(defaults.PARTS, self.variances[self.evidence.argmax()], strict=True))
+        return float(sizes["input dynamics"] + sizes["misfit in motion"])
+
     def add(self, regressors: Array, error: float, time: float, doubt: float = 0.0) -> None:
         """Take in one reading, with a row of regressors for each hypothesis."""
         records, best = self.records, int(self.evidence.argmax())
@@ -110,7 +116,11 @@ class Posterior:
         is_chosen[self._reviews % len(is_chosen)] = True
         for hypothesis in np.flatnonzero(is_chosen).tolist():
             first = self._with_known_noise(self.variances[hypothesis]) + 1e-30
-            found = Sizing(self.records, hypothesis, first, not np.isnan(self._noise))
+            is_noise_known = not np.isnan(self._noise)
+            found = Sizing(self.records, hypothesis, first, is_noise_known)
+            if found.other_start is not None:
+                other = Sizing(self.records, hypothesis, found.other_start, is_noise_known)
+                found = other if other.evidence > found.evidence else found
             self.variances[hypothesis] = found.variances
             self.allowances[hypothesis] = found.allowance
             self.evidence[hypothesis] = self._log_prior[hypothesis] + found.evidence

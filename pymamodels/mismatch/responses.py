@@ -3,12 +3,20 @@
 import math
 
 import numpy as np
+from numpy.polynomial.polynomial import polymul, polypow
 
 from pymamodels.checks import Array
 from pymamodels.mismatch import defaults
 
 DEAD_TIMES, LAGS = np.array(defaults.RESPONSES).T
-_LAGS_IN_SERIES = 3
+_LAGS_IN_SERIES = defaults.LAGUERRE_ORDERS
+# Laguerre's filters (1 - G)(2G - 1)ᵏ of a lag G, as sums of its powers. Each vanishes at rest.
+_LAGUERRE = np.array(
+    [
+        np.pad(polymul([1, -1], polypow([-1, 2], order)), (0, _LAGS_IN_SERIES - order - 1))
+        for order in range(_LAGS_IN_SERIES)
+    ]
+).T
 
 # The columns of a row of regressors. The lagged drivers follow, and then their transient terms.
 MODEL, START, OUTPUT_DYNAMICS, DRIVERS = 0, slice(1, 5), slice(5, 11), 11
@@ -73,9 +81,9 @@ class Responses:
                 elapsed * np.exp(-elapsed),
                 np.exp(-samples * self._start_rates),
                 resting[:, 1] - model,
-                resting[:, 1:] - resting[:, :-1],
+                resting[:, 1:4] - resting[:, :3],
                 moving[:, :2] - model,
                 drivers[..., 1],
-                (drivers[..., 1:] - drivers[..., :-1]).reshape(len(series), -1),
+                (drivers @ _LAGUERRE).transpose(0, 2, 1).reshape(len(series), -1),
             ]
         )

@@ -60,7 +60,7 @@ class MismatchLearner(ModifierEstimator):
     """
 
     scope = "serves OffsetFreeEMPC, SingleLayerEMPC, ModifierAdaptation and TwoLayerRTO"
-    remembered = ("mismatch", "region", "probing", "probe", "_draws", "_tilt", "_hold")
+    remembered = ("mismatch", "region", "probing", "probe", "_draws", "_stakes", "_hold")
     needs_stability = False
     ages: Sequence[int] | None = None
     """By how many samples each output is read later than the process says."""
@@ -103,7 +103,7 @@ class MismatchLearner(ModifierEstimator):
         self.mismatch = MismatchModel(model, not self.has_feedback, noise, samples, self.ages)
         self.region = TrustRegion(self.step_limit, process.input_ranges)
         self._draws = Draws(process.input_names, self.seed)
-        self._tilt: Array = np.zeros(len(process.input_names))
+        self._stakes: Array = np.zeros(len(process.output_names))
         self.probe: Array = np.zeros(len(process.input_names))
         self._hold = 0.0
         usual = defaults.CONFIDENCE if self.has_feedback else defaults.CONFIDENCE_AT_REST
@@ -123,7 +123,7 @@ class MismatchLearner(ModifierEstimator):
         if self._hold <= 0 and not self.trouble:
             self._hold = defaults.HOLD * self.mismatch.response_samples
             self._choose_probe(advice, preview)
-        self._last_advice = replace(advice, tilt=self._tilt, is_probing=bool(self.probing))
+        self._last_advice = replace(advice, tilt=self._tilt(), is_probing=bool(self.probing))
         return self._last_advice
 
     def learn(self, point: Sample, preview: Preview) -> Advice:
@@ -135,7 +135,7 @@ class MismatchLearner(ModifierEstimator):
         advice = self._advice(preview(self._advice(point.inputs, preview)), preview)
         ending = self._choose_probe(advice, preview)
         return replace(
-            self._advice(ending, preview), tilt=self._tilt, is_probing=bool(self.probing)
+            self._advice(ending, preview), tilt=self._tilt(), is_probing=bool(self.probing)
         )
 
     def waiting(self, plan: Array, inputs: Array, details: dict[str, float]) -> Decision:
@@ -161,12 +161,17 @@ class MismatchLearner(ModifierEstimator):
     def _advice(self, inputs: Array, preview: Preview) -> Advice:
         """The posterior mean about `inputs`, with the margins and the trust region."""
         self._belief = belief = self.mismatch.believe(inputs, preview.disturbances)
+        if self.has_feedback:
+            self.region.allow_for(self.mismatch.unforeseen(belief))
         region, self.trouble = self.region.box(), ""
-        margins = self._margins(belief, inputs, preview)
+        by_cost, *by_limits = self._sensitivities(belief, inputs, preview)
+        margins = self._margins(belief, np.reshape(by_limits, (-1, len(by_cost))))
         if unread := self.mismatch.unread:
             self.trouble = f"There has been no reading of {listing(unread)}, so the inputs stay."
             region, margins = (inputs, inputs), 0 * margins
         variances = np.einsum("oii->oi", belief.covariances)[:, 1:]
+        slopes = np.abs(belief.slopes) + np.sqrt(variances.clip(0))
+        steepest = np.abs(by_cost) @ slopes * self.process.input_ranges
         return Advice(
             belief.slopes,
             inputs,
@@ -176,15 +181,19 @@ class MismatchLearner(ModifierEstimator):
             errors=np.sqrt(np.where(variances > 0, variances, np.nan)),
             margins=margins,
             anchor=self.region.centre,
+            steepness=float(steepest.max()) / self.model.scales.cost,
         )
 
-    def _margins(self, belief: Belief, inputs: Array, preview: Preview) -> Array:
+    def _sensitivities(self, belief: Belief, inputs: Array, preview: Preview) -> Array:
+        """How the cost and then each limited quantity change with the outputs' errors."""
+        with suppress(SolveError):
+            plant = preview.plant_at(inputs, belief.offsets)
+            rows = [by_residuals(self.model, plant, of) for of in ("cost", "limited")]
+            return np.nan_to_num(np.vstack(rows))
+        return np.zeros((1 + len(self.process.limits), len(belief.offsets)))
+
+    def _margins(self, belief: Belief, weights: Array) -> Array:
         """For each limit z² times the covariance of its quantity's value and slopes."""
-        weights = np.zeros((len(self.process.limits), len(belief.offsets)))
-        if len(weights):
-            with suppress(SolveError):
-                plant = preview.plant_at(inputs, belief.offsets)
-                weights = np.nan_to_num(by_residuals(self.model, plant, "limited"))
         covariances = np.tensordot(weights**2, belief.covariances, 1)
         variances, axes = np.linalg.eigh(covariances)
         positive = axes * variances.clip(0)[:, None] @ axes.transpose(0, 2, 1)
@@ -193,24 +202,27 @@ class MismatchLearner(ModifierEstimator):
     def _choose_probe(self, advice: Advice, preview: Preview) -> Array:
         """Draw the error of the Lagrangian's slopes. Returns the inputs to which that leads."""
         process, best = self.process, preview(advice)
-        self._tilt, self.probing, ranges = 0 * self._tilt, "", process.input_ranges
-        self.probe = np.zeros(len(ranges))
+        self._stakes, self.probe, self.probing = 0 * self._stakes, 0 * self.probe, ""
         if not self.exploration or not self._farthest.any():
             return best
-        worth = self._worth(advice, best, preview)
-        covariance = np.tensordot(worth**2, self._belief.covariances[:, 1:, 1:], 1)
-        draw = self._draws.draw(covariance * np.outer(ranges, ranges)) / ranges
-        tilt = defaults.BOLDNESS * self.exploration * draw * (self._farthest > 0)
-        ending = preview(replace(advice, tilt=tilt))
-        away = np.abs(ending - best) / ranges
-        if (excess := (away / np.where(self._farthest > 0, self._farthest, np.inf)).max()) > 1:
-            tilt, away, ending = tilt / excess, away / excess, best + (ending - best) / excess
-        if away.max() <= self.tolerance:
-            return best
-        moved = np.array(process.input_names)[away >= away.max() / 3]
-        self._tilt, self.probing = tilt, f"whether there is more profit along {listing(moved)}"
-        self.probe = ending - best
-        return ending
+        self._draws.renew()
+        self._stakes = defaults.BOLDNESS * self.exploration * self._worth(advice, best, preview)
+        ending = preview(replace(advice, tilt=self._tilt()))
+        away = np.abs(ending - best) / process.input_ranges
+        excess = max((away / np.where(self._farthest > 0, self._farthest, np.inf)).max(), 1.0)
+        share = 1 / excess if away.max() > excess * self.tolerance else 0.0
+        if share:
+            moved = np.array(process.input_names)[away >= away.max() / 3]
+            self.probing = f"whether there is more profit along {listing(moved)}"
+        self._stakes, self.probe = share * self._stakes, share * (ending - best)
+        return np.asarray(best + self.probe)
+
+    def _tilt(self) -> Array:
+        """The present draw of the error in the Lagrangian's slopes."""
+        ranges = self.process.input_ranges
+        covariance = np.tensordot(self._stakes**2, self._belief.covariances[:, 1:, 1:], 1)
+        error = self._draws.error(covariance * np.outer(ranges, ranges))
+        return np.asarray(error / ranges * (self._farthest > 0))
 
     def _worth(self, advice: Advice, inputs: Array, preview: Preview) -> Array:
         """The derivative of the Lagrangian by each output's error, at the best known inputs."""

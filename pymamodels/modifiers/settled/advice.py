@@ -64,6 +64,8 @@ class Advice(Modifiers):
             a 1 and then the inputs minus `reference`.
         anchor: Inputs that the target leaves only for a clear gain.
         tilt: What to add to the cost's slopes, so that the block probes the plant.
+        steepness: How much the modifiers may change the cost over an input's range, in the cost's
+            scale. The penalties grow with it, so that no limit is ever worth breaking.
     """
 
     region: tuple[Array, Array] | None = None
@@ -73,6 +75,7 @@ class Advice(Modifiers):
     margins: Array | None = None
     anchor: Array | None = None
     tilt: Array | None = None
+    steepness: float = 0.0
 
     def margins_at(self, inputs: Array) -> Array | float:
         """The distance to keep from each limit at these inputs."""
@@ -159,6 +162,7 @@ class Guidance:
             (layer.tilt, advice.tilt),
         ):
             assign(component, np.zeros(len(component)) if values is None else values)
+        layer.learned_growth = max(advice.steepness, 1.0)
         layer.anchor_weight.set_value(0.0 if advice.anchor is None else _ANCHOR_WEIGHT)
 
     def _away(self) -> dict[str, Any]:
