@@ -95,7 +95,9 @@ class MismatchModel:
 
     def unforeseen(self, belief: Belief) -> float:
         """By how many of its scales an output may stray from the plan, for a move of a range."""
-        slopes = np.einsum("oii->oi", belief.covariances)[:, 1:] * self.model.process.input_ranges**2
+        slopes = (
+            np.einsum("oii->oi", belief.covariances)[:, 1:] * self.model.process.input_ranges**2
+        )
         lasting = slopes.mean(axis=1) / self._sizes**2
         variances = [lasting[place] + self.posteriors[place].passing for place in self.learned]
         return float(np.sqrt(max([0.0, *variances])))
@@ -163,9 +165,9 @@ class MismatchModel:
         centre, modelled = self._scaled(np.append(inputs, disturbances), modelled)
         gains = np.zeros((outputs, count))
         if rest is not None:
-            gains = (
-                np.nan_to_num(rest.derivative("signals", "inputs")) * ranges / self._sizes[:, None]
-            )
+            with suppress(SolveError):  # With a flow shut, the steady state has no slopes.
+                gains = np.nan_to_num(rest.derivative("signals", "inputs"))
+        gains = gains * ranges / self._sizes[:, None]
         places = centre + np.pad(steps, [(0, 0), (0, len(centre) - count)])
         ahead = defaults.SETTLING if self.is_at_rest else self.response_samples / self._pace
         for place in self.learned:
