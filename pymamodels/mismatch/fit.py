@@ -163,7 +163,9 @@ def _leap(variances: Array, slope: Array, information: Array) -> Array | None:
     gains = np.where(growth > np.exp(defaults.LARGEST_STEP), growth * slope / 2, 0.0)
     if gains.max() < defaults.WORTH_A_STEP:
         return None
-    return np.where(np.arange(len(variances)) == gains.argmax(), growth[gains.argmax()], 1) * variances
+    return (
+        np.where(np.arange(len(variances)) == gains.argmax(), growth[gains.argmax()], 1) * variances
+    )
 
 
 def _noise(records: Records, variances: Array) -> Array:

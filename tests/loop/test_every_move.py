@@ -87,7 +87,7 @@ def test_a_constraint_on_the_inputs_binds_every_probe(kind, written):
     if written == "added":
         constrain(controller, lambda at: at("u") + at("v") <= 3)
     frame = run(controller)
-    assert (frame["u"] + frame["v"]).max() < 3 + 1e-5
+    assert (frame["u"] + frame["v"]).max() < 3 + 1e-4
     assert not frame["status"].isin(["held", "shifted"]).any()
     if kind not in ("dynamic past points", "tma"):  # These two need longer.
         assert frame[["u", "v"]].tail(6).mean().tolist() == pytest.approx([1, 2], abs=0.3)

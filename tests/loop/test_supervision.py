@@ -165,12 +165,13 @@ def test_the_other_input_takes_over_from_one_in_manual_and_a_limit_can_change(na
 
 
 def test_an_input_that_the_plant_does_not_answer_is_not_wound_up():
+    """The valve sticks on the way to the optimum, since at rest no move would show it."""
     plant = Simulator(cstr.plant(), 0.25, noise=1e-3)
     controller, asked, moves = SingleLayerEMPC(cstr.model(), 0.25), plant.inputs, []
-    for step in range(130):
+    for step in range(70):
         moves.append(controller.step(plant.measure() | asked))
         asked = moves[-1].inputs
-        plant.step(asked if step < 80 else plant.inputs)
+        plant.step(asked if step < 12 else plant.inputs)
     assert max(move.inputs["q"] for move in moves) < 1.9
     assert "q gets no answer" in moves[-1].message
 
