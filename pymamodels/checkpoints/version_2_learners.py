@@ -6,6 +6,7 @@ goes on. The sizes of the parts, the noise and the plant's lags are fitted again
 
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -20,7 +21,7 @@ from pymamodels.mismatch import defaults
 from pymamodels.modifiers.base import Modifiers
 from pymamodels.modifiers.learned import MismatchLearner
 from pymamodels.modifiers.settled.advice import Advice
-from pymamodels.stages.numeric import Known, Result
+from pymamodels.stages.numeric import Conditions, Known, Result
 from pymamodels.stages.sampled import SampledModel
 from pymamodels.stages.scales import regular_rests
 from pymamodels.storage.declarations import remembered_keys
@@ -76,23 +77,34 @@ def carry_learner(controller: Saved, live: Any, change: Change) -> None:
         open_loop = _open_loop_model(controller, old, change)
         if open_loop is not None:
             _begin_at_present(fresh, open_loop["states"], *change.drivers)
-        _take_in(fresh, readers[kinds[0]](old, former, change), *change.drivers)
+        if points := readers[kinds[0]](old, former, change):
+            points += _since(points[-1], controller, change)
+            _take_in(fresh, points, *change.drivers)
     new = controller["modifiers"] = decode(encode(fresh))
     if open_loop is not None:
         new["mismatch"]["residuals"] = open_loop
     for key in remembered_keys(type(learner)).keys() - remembered_keys(MismatchLearner).keys():
         if key in old:
             new[key] = old[key]  # A user's subclass remembers it.
-    _clear_blocks(controller)
+    _clear_blocks(controller, live, "regression" in old)
 
 
-def _clear_blocks(controller: Saved) -> None:
+def _clear_blocks(controller: Saved, live: Any, began_in_version_1: bool) -> None:
     for part in controller.values.values():
         if isinstance(part, Saved) and part.block is not None:
             for component in _COMPONENTS.get(part.tag, "").split():
                 part.block.pop(component)
-            if part.tag == "EndpointProblem" and part.is_version_1:
-                part.block.pop("move_weight")  # It set the pace, as the trust region does.
+    if "filtered" not in controller:
+        return
+    # The default weight of `SingleLayerEMPC` set the pace, as the trust region does. A run of
+    # release 0.1.0 holds that weight as if a user had set it.
+    block = controller["problem"].block
+    chosen = block.pop("move_weight")
+    if not began_in_version_1:
+        is_default = live._terms.get("move_penalty") is None
+        block.settings += [
+            replace(s, built=None, is_renewed=True) if is_default else s for s in chosen
+        ]
 
 
 @contextmanager
@@ -140,8 +152,6 @@ def _begin_at_present(
 def _take_in(
     learner: MismatchLearner, points: list[_Point], inputs: Array, disturbances: Array
 ) -> None:
-    if not points:
-        return
     mismatch, model = learner.mismatch, learner.model
     mismatch.time = -defaults.SETTLING * len(points)
     for drivers, modelled, errors, variances in points:
@@ -180,6 +190,30 @@ def _settled_points(old: Saved, former: SampledModel, change: Change) -> list[_P
     variances = variances + _AMPLITUDE**2 * (points["drift"] + points.get("unrest", 0.0))[:, None]
     modelled = points["modeled"] * sizes if "modeled" in points else [None] * len(places)
     return list(map(_Point, drivers, modelled, errors, variances * sizes**2))
+
+
+def _since(last: _Point, controller: Saved, change: Change) -> list[_Point]:
+    """The estimator's offsets, which held all that had happened since the `last` settled point.
+
+    They come twice, because one odd reading would be taken for a spike and not for a change.
+    """
+    model, (inputs, disturbances) = change.model, change.drivers
+    lagged, estimate = controller["modifiers"].values.get("lagged"), controller["estimate"]
+    # A plant that is not stable is held by its state estimate, which goes on.
+    if lagged is None or estimate is None or not model.scales.is_stable:
+        return []
+    given = (estimate[key] for key in ("parameters", "state_offsets", "output_offsets"))
+    try:
+        plant = model.settled(Conditions(lagged, disturbances, *given))
+        own = model.settled(model.conditions(inputs=lagged, disturbances=disturbances))
+    except SolveError:
+        return []
+    # After a move the offsets hold some of the model's error in motion too.
+    moves = inputs - np.array([lagged, last.drivers[: len(inputs)]])
+    unrest = np.abs(moves / model.process.input_ranges).max()
+    variances = last.variances + (_AMPLITUDE * unrest * model.scales.outputs) ** 2
+    errors = np.where(np.isnan(last.errors), np.nan, plant.outputs - own.outputs)
+    return 2 * [_Point(np.append(lagged, disturbances), own.outputs, errors, variances)]
 
 
 def _units_of_places(model: SampledModel) -> Array:

@@ -11,6 +11,7 @@ import pytest
 
 from pymamodels import Controller, InputError, controllers, fit, load_checkpoint, load_run
 from pymamodels.flowsheets import cstr
+from pymamodels.mismatch import defaults
 from pymamodels.operation import operate
 from pymamodels.operation.settings import read_settings
 from pymamodels.results.files import write_runs
@@ -107,7 +108,11 @@ def test_a_published_scheme_gives_its_stored_move(sample, tmp_path):
 @each_checkpoint(lambda name: not is_published(name) and name not in RIGHT_MOVES)
 def test_a_stored_checkpoint_goes_on_near_its_move_and_within_the_limits(sample, tmp_path):
     plant, controller = resumed(sample, tmp_path)
-    assert distances(sample, plant, controller, 1)[0] < 0.05
+    before = np.array(list(plant.inputs.values()))
+    off = distances(sample, plant, controller, 1)[0]
+    step = np.abs((controller.inputs - before) / plant.process.input_ranges).max()
+    # A run that was on its way may go there in shorter steps.
+    assert off < 0.05 or step < 1.1 * defaults.FIRST_STEP * defaults.STEP_LIMIT
     if name_of(sample).startswith(("heater", "vessel")):
         frame = advance(plant, controller, 10).frame
         for name, (lower, upper) in plant.process.limits.items():
