@@ -18,7 +18,7 @@ SETTINGS = {"initial_gradients": "model", "input_delay": 1}
 
 @dataclass(frozen=True)
 class PublishedTuning:
-    """What the paper sets for one case. Our scheme takes only the horizon and the form."""
+    """What the paper sets for one case. Our scheme takes only the horizon."""
 
     horizon: int
     modify: Literal["outputs", "cost"]
@@ -32,7 +32,9 @@ def transient_schemes(
     """Ours with its defaults, and the published ones with the paper's tuning. All use MHE."""
 
     def controller(
-        setup: Setup, modifiers: TransientEstimator | None, move_penalty: PerName | None
+        setup: Setup,
+        modifiers: TransientRegression | TransientEstimator | None,
+        move_penalty: PerName | None,
     ) -> Controller:
         is_published = not isinstance(modifiers, TransientRegression)
         return SingleLayerEMPC(
@@ -40,7 +42,7 @@ def transient_schemes(
             setup.sample_time,
             tuning.horizon,
             modifiers=modifiers,
-            modify=tuning.modify if is_published else "outputs",
+            modify=tuning.modify,
             path_limits=False if is_published else None,
             move_penalty=move_penalty,
             estimator=MovingHorizonEstimator(),

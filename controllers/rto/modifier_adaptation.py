@@ -45,7 +45,7 @@ class ModifierAdaptation(RestToRest):
     """Steady-state modifier adaptation: Marchetti (2017).
 
     Each `step` takes the plant's outputs at rest, and returns the next operating point. By default
-    it learns a safe surface, whose limits hold with a stated confidence. With `PastPoints` and
+    it learns the mismatch, and keeps the limits with a stated confidence. With `PastPoints` and
     `RobustBounds` it is Algorithm 1, whose iterates never break a limit. It solves the block
     `problem`.
 

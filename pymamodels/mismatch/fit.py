@@ -114,7 +114,8 @@ class Sizing:
         self._records, self._rows = records, records.rows(hypothesis)
         self._parts, self._change = kernels.parts(self._rows, self._rows)
         self._free = slice(-1 if is_noise_known else None)
-        self.allowance, self.other_start = FIRST_ALLOWANCE, None
+        self.allowance = FIRST_ALLOWANCE
+        self.other_start: Array | None = None
         self._try(variances)
         for _ in range(defaults.NEWTON_STEPS):
             if self._improve() < defaults.WORTH_A_STEP:

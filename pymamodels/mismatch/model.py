@@ -91,7 +91,7 @@ class MismatchModel:
             return 1.0
         times = [self.posteriors[place].response_time for place in self.learned] or [1.0]
         # An error that settles at once may still belong to an output as slow as the model's.
-        return float(self._dead + max(self._pace * max(np.mean(times), 1.0), 1.0))
+        return float(self._dead + max(self._pace * max(float(np.mean(times)), 1.0), 1.0))
 
     def unforeseen(self, belief: Belief) -> float:
         """By how many of its scales an output may stray from the plan, for a move of a range."""
@@ -222,9 +222,9 @@ def _driver_units(model: SampledModel) -> Array:
     effects = np.zeros(len(process.disturbance_names))
     with suppress(SolveError):
         rest = model.rest(conditions, states)
-        for of, sizes in (("outputs", model.scales.outputs), ("states", model.scales.states)):
-            shares = np.nan_to_num(rest.derivative(of, "disturbances")) / sizes[:, None]
-            effects = np.maximum(effects, np.abs(shares).max(axis=0, initial=0.0))
+        slopes = np.vstack([rest.derivative(of, "disturbances") for of in ("outputs", "states")])
+        sizes = np.append(model.scales.outputs, model.scales.states)
+        effects = np.abs(np.nan_to_num(slopes) / sizes[:, None]).max(axis=0, initial=0.0)
     values = np.abs(process.initial_disturbances)
     per_unit = np.maximum(effects, np.divide(1, values, where=values > 0, out=0 * values))
     units = 1 / np.where(per_unit > 0, per_unit, 1.0)

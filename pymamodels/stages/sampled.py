@@ -9,7 +9,7 @@ from typing import Self
 
 import numpy as np
 
-from pymamodels.checks import Array
+from pymamodels.checks import Array, Mask
 from pymamodels.errors import SolveError
 from pymamodels.stages.collocation import Collocation
 from pymamodels.stages.dynamics import DEFAULT_SOLVER, Dynamics
@@ -58,7 +58,7 @@ class SampledModel(Dynamics):
         """
         return self._gain_at(*self.working_point())
 
-    def outputs_that_matter(self, further: Collection[str] = ()) -> Array:
+    def outputs_that_matter(self, further: Collection[str] = ()) -> Mask:
         """For each output, whether the economics, a limit or the `feedback` reads it, or it is
         among `further`.
         """
