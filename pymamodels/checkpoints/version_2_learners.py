@@ -238,9 +238,9 @@ def _units_of_places(model: SampledModel) -> Array:
 class _Signals(NamedTuple):
     """Those of a regression: their places among all, and the units that they were stored in."""
 
-    drivers: Array
+    drivers: list[int]
     units: Array
-    outputs: Array
+    outputs: list[int]
     sizes: Array
 
 
@@ -249,13 +249,15 @@ def _signals(old: Saved, former: SampledModel) -> _Signals | None:
     process, sizes = former.process, former.scales.outputs
     effects = former.rest(former.working_point()[1]).derivative("outputs", "disturbances")
     reach = np.append(1 / process.input_ranges, (np.abs(effects) / sizes[:, None]).max(axis=0))
-    drivers = np.flatnonzero(reach)
-    is_learned = former.outputs_that_matter(old.values.get("further_outputs", ()))
-    if is_learned.sum() != len(old["origin"][1]):
-        is_learned &= ~np.isin(process.output_names, list(metered_formulas(process)))
-    if (len(drivers), is_learned.sum()) != tuple(map(len, old["origin"])):
+    drivers = np.flatnonzero(reach).tolist()
+    matters = former.outputs_that_matter(old.values.get("further_outputs", ()))
+    outputs = np.flatnonzero(matters).tolist()
+    if len(outputs) != len(old["origin"][1]):
+        uncorrected = metered_formulas(process)
+        outputs = [at for at in outputs if process.output_names[at] not in uncorrected]
+    if (len(drivers), len(outputs)) != tuple(map(len, old["origin"])):
         return None
-    return _Signals(drivers, 1 / reach[drivers], np.flatnonzero(is_learned), sizes[is_learned])
+    return _Signals(drivers, 1 / reach[drivers], outputs, sizes[outputs])
 
 
 def _regression(old: Saved, former: SampledModel, change: Change) -> list[_Point]:

@@ -7,7 +7,7 @@ without leading underscores, or the key that a dict `{key: attribute}` gives it.
 
 `learned_under` names the settings that give the state its meaning. They must be as in the file.
 
-`upgrade_state(saved)` edits the `Saved` state of an older release before it is put back.
+`upgrade_state(saved)` edits the `Saved` state before it is put back.
 """
 
 import dataclasses

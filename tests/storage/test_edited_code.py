@@ -10,7 +10,7 @@ import pyomo.environ as pyo
 import pytest
 
 from pymamodels import InputError, Simulator, load_checkpoint, save_checkpoint, simulate
-from pymamodels.controllers import OffsetFreeEMPC, SingleLayerEMPC
+from pymamodels.controllers import TMA, OffsetFreeEMPC, SingleLayerEMPC
 from pymamodels.estimation import ExtendedKalmanFilter
 from pymamodels.flowsheets import cstr
 from pymamodels.storage.encoding import encode
@@ -119,10 +119,11 @@ def test_a_load_that_fails_half_way_or_on_a_warning_changes_nothing(used):
 
 
 def test_another_form_of_modifiers_is_as_good_as_from_the_start(tmp_path):
-    plant, first = Simulator(cstr.plant(), 0.25), SingleLayerEMPC(cstr.model(), 0.25)
+    plant = Simulator(cstr.plant(), 0.25)
+    first = SingleLayerEMPC(cstr.model(), 0.25, modifiers=TMA())
     simulate(plant, first, 40, reference=None)
     save_checkpoint(tmp_path / "c.json", first)
-    second = SingleLayerEMPC(cstr.model(), 0.25, modify="cost")
+    second = SingleLayerEMPC(cstr.model(), 0.25, modifiers=TMA(), modify="cost")
     load_checkpoint(tmp_path / "c.json", second)
     simulate(plant, second, 1, reference=None)
     assert any(each.value for each in first.problem.output_modifier.values())

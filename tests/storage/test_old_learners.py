@@ -8,7 +8,7 @@ from pymamodels.storage.encoding import encode
 from pymamodels.storage.files import read_versioned, write_document
 from pymamodels.storage.saved import decode
 from tests.storage.make_samples import SAMPLES, advance, build
-from tests.storage.test_samples import each_checkpoint, resumed, unpacked
+from tests.storage.test_samples import resumed, unpacked
 
 pytestmark = pytest.mark.slow
 
@@ -28,9 +28,9 @@ def in_scales(controller, slopes):
     return slopes * controller.process.input_ranges / controller.model.scales.outputs[:, None]
 
 
-@each_checkpoint(WITH_SLOPES.__contains__)
-def test_the_errors_and_their_slopes_are_the_stored_ones(sample, tmp_path):
-    controller = resumed(sample, tmp_path)[1]
+@pytest.mark.parametrize("name", WITH_SLOPES)
+def test_the_errors_and_their_slopes_are_the_stored_ones(name, tmp_path):
+    controller = resumed(next(SAMPLES.glob(f"0.2.0-*/checkpoints/{name}.json.gz")), tmp_path)[1]
     saved = decode(content_of(tmp_path / "checkpoint.json")["parts"]["controller"])
     if "optimizer" in saved:
         controller, saved = controller.optimizer, saved["optimizer"]
