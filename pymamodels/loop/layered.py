@@ -178,6 +178,7 @@ class Layered:
             solver.forced_options, solver.forced_warm_options = options_for(level)
         if len(self._largest_prices) and layer.component("disturbance") is not None:
             self._follow_prices(layer)
+        layer.cost_growth.set_value(self._cost_growth * layer.learned_growth)
 
     def _follow_prices(self, layer: Layer) -> None:
         """A model may hold a placeholder for a price, under which breaking a limit would pay."""
@@ -191,7 +192,6 @@ class Layered:
             with suppress(SolveError):
                 growth = measure_scales(priced).cost / self.model.scales.cost
                 self._cost_growth = max(self._cost_growth, growth if growth > _WEAKENED else 1.0)
-        layer.cost_growth.set_value(self._cost_growth * layer.learned_growth)
 
     def _parts(self) -> list["Layered"]:
         inner = (each for each in vars(self).values() if isinstance(each, Layered))

@@ -66,7 +66,7 @@ SETTLING = 4.0
 SUDDEN = 4.5
 """An innovation of this many standard deviations is a spike, or a jump of the plant."""
 
-CONFIDENCE, CONFIDENCE_AT_REST = 0.975, 0.975
+CONFIDENCE, CONFIDENCE_AT_REST = 0.95, 0.975
 STEP_LIMIT, FIRST_STEP = 0.2, 0.25
 """The trust region's largest radius, and its first as a share of that."""
 SURPRISING = 3.0
@@ -75,6 +75,9 @@ HOLD = 3.0
 """The response times for which one draw of the slopes is followed."""
 BOLDNESS = 0.6
 """The size of a draw, as a share of what the posterior gives."""
+CREDIT = 0.7
+"""A move into the unknown needs a margin only until its effect is known, and gains for good. So
+the block is given back this share of what the margin's growth costs."""
 
 # The rest trades accuracy for time.
 ROWS, ROWS_PER_DRIVER, MERGED_AT_ONCE = 60, 10, 10

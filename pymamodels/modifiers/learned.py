@@ -60,7 +60,7 @@ class MismatchLearner(ModifierEstimator):
     """
 
     scope = "serves OffsetFreeEMPC, SingleLayerEMPC, ModifierAdaptation and TwoLayerRTO"
-    remembered = ("mismatch", "region", "probing", "probe", "_draws", "_stakes", "_hold")
+    remembered = ("mismatch", "region", "probing", "probe", "_draws", "_stakes", "_credit", "_hold")
     needs_stability = False
     ages: Sequence[int] | None = None
     """By how many samples each output is read later than the process says."""
@@ -105,6 +105,7 @@ class MismatchLearner(ModifierEstimator):
         self._draws = Draws(process.input_names, self.seed)
         self._stakes: Array = np.zeros(len(process.output_names))
         self.probe: Array = np.zeros(len(process.input_names))
+        self._credit: Array = np.zeros(len(process.limits))
         self._hold = 0.0
         usual = defaults.CONFIDENCE if self.has_feedback else defaults.CONFIDENCE_AT_REST
         self._deviations = float(ndtri(self.confidence or usual))
@@ -118,12 +119,12 @@ class MismatchLearner(ModifierEstimator):
     def steer(self, inputs: Array, preview: Preview) -> Advice:
         """Say how to go on from these inputs, after the samples that `observe` has taken in."""
         self.mismatch.attend_to(preview.further_outputs())
-        advice = self._advice(inputs, preview)
+        advice, aim = self._advice(inputs, preview), preview.latest()
         self._hold -= 1
         if self._hold <= 0 and not self.trouble:
             self._hold = defaults.HOLD * self.mismatch.response_samples
-            self._choose_probe(advice, preview)
-        self._last_advice = replace(advice, tilt=self._tilt(), is_probing=bool(self.probing))
+            aim = self._choose_probe(advice, preview)
+        self._last_advice = self._tilted(advice, aim)
         return self._last_advice
 
     def learn(self, point: Sample, preview: Preview) -> Advice:
@@ -134,9 +135,7 @@ class MismatchLearner(ModifierEstimator):
         # A step is long, so the margins are taken again where it would end.
         advice = self._advice(preview(self._advice(point.inputs, preview)), preview)
         ending = self._choose_probe(advice, preview)
-        return replace(
-            self._advice(ending, preview), tilt=self._tilt(), is_probing=bool(self.probing)
-        )
+        return self._tilted(self._advice(ending, preview), ending)
 
     def waiting(self, plan: Array, inputs: Array, details: dict[str, float]) -> Decision:
         """The decision while there is `trouble`. A limit may force a move, but rounding may not."""
@@ -203,11 +202,14 @@ class MismatchLearner(ModifierEstimator):
         """Draw the error of the Lagrangian's slopes. Returns the inputs to which that leads."""
         process, best = self.process, preview(advice)
         self._stakes, self.probe, self.probing = 0 * self._stakes, 0 * self.probe, ""
+        self._credit = 0 * self._credit
         if not self.exploration or not self._farthest.any():
             return best
         self._draws.renew()
-        self._stakes = defaults.BOLDNESS * self.exploration * self._worth(advice, best, preview)
-        ending = preview(replace(advice, tilt=self._tilt()))
+        worth, prices = self._worth(advice, best, preview)
+        self._stakes = defaults.BOLDNESS * self.exploration * worth
+        self._credit = defaults.CREDIT * prices
+        ending = preview(self._tilted(advice, best))
         away = np.abs(ending - best) / process.input_ranges
         excess = max((away / np.where(self._farthest > 0, self._farthest, np.inf)).max(), 1.0)
         share = 1 / excess if away.max() > excess * self.tolerance else 0.0
@@ -217,15 +219,16 @@ class MismatchLearner(ModifierEstimator):
         self._stakes, self.probe = share * self._stakes, share * (ending - best)
         return np.asarray(best + self.probe)
 
-    def _tilt(self) -> Array:
-        """The present draw of the error in the Lagrangian's slopes."""
+    def _tilted(self, advice: Advice, aim: Array) -> Advice:
+        """With the present draw of the error in the Lagrangian's slopes, and the margins' credit."""
         ranges = self.process.input_ranges
         covariance = np.tensordot(self._stakes**2, self._belief.covariances[:, 1:, 1:], 1)
         error = self._draws.error(covariance * np.outer(ranges, ranges))
-        return np.asarray(error / ranges * (self._farthest > 0))
+        tilt = error / ranges - self._credit @ advice.margin_slopes_at(aim)
+        return replace(advice, tilt=tilt * (self._farthest > 0), is_probing=bool(self.probing))
 
-    def _worth(self, advice: Advice, inputs: Array, preview: Preview) -> Array:
-        """The derivative of the Lagrangian by each output's error, at the best known inputs."""
+    def _worth(self, advice: Advice, inputs: Array, preview: Preview) -> tuple[Array, Array]:
+        """The derivative of the Lagrangian by each output's error, and the limits' prices."""
         model, ranges = self.model, self.process.input_ranges
         plant, slopes = preview.plant_at(inputs, advice.at(inputs)), advice.slopes_at(inputs)
 
@@ -235,10 +238,10 @@ class MismatchLearner(ModifierEstimator):
         room = preview.room(plant.limited) - advice.margins_at(inputs)
         lower, upper = preview.bounds()
         on_inputs = np.eye(len(inputs), len(inputs) + len(slopes))
+        sides, limits = np.nonzero(room < _ACTIVE * model.scales.limited)
         active = np.vstack(
             [
-                -rows("limited")[room[0] < _ACTIVE * model.scales.limited],
-                rows("limited")[room[1] < _ACTIVE * model.scales.limited],
+                (2 * sides[:, None] - 1) * rows("limited")[limits],
                 -on_inputs[inputs - lower < _ACTIVE * ranges],
                 on_inputs[upper - inputs < _ACTIVE * ranges],
                 *(sign * rows("drifts") for sign in (-1, 1)),
@@ -246,7 +249,8 @@ class MismatchLearner(ModifierEstimator):
         )
         (cost,), own = rows("cost"), slice(len(inputs))
         prices = multipliers(cost[own] * ranges, active[:, own] * ranges)
-        return np.asarray((cost + prices @ active)[own.stop :])
+        of_limits = np.bincount(limits, prices[: len(limits)], len(self._credit))
+        return (cost + prices @ active)[own.stop :], of_limits.astype(float)
 
 
 def _by_inputs_and_errors(model: SampledModel, plant: Response, of: Result, slopes: Array) -> Array:

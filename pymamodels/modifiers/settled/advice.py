@@ -84,6 +84,12 @@ class Advice(Modifiers):
         step = np.append(1.0, inputs - self.reference)
         return np.asarray(np.sqrt((self.margins @ step @ step).clip(0)))
 
+    def margin_slopes_at(self, inputs: Array) -> Array:
+        """The derivatives of `margins_at`, by limit and input."""
+        assert self.margins is not None
+        step, sizes = np.append(1.0, inputs - self.reference), np.array(self.margins_at(inputs))
+        return np.asarray((self.margins @ step)[:, 1:] / np.where(sizes > 0, sizes, 1.0)[:, None])
+
     def through(self, point: Sample) -> Self:
         """The same with `offsets`, which are taken from `point` if it has none."""
         if np.ndim(self.offsets):
@@ -204,7 +210,11 @@ class Preview:
             self._pose(advice, offsets)
             self._solve()
             self._solved = problem
-        return values_of(layer.guidance.inputs)
+        return self.latest()
+
+    def latest(self) -> Array:
+        """The inputs at rest in the block's latest solution."""
+        return values_of(self._layer.guidance.inputs)
 
     def further_outputs(self) -> list[str]:
         """The outputs that the block reads, with its setpoints and the user's own terms."""
