@@ -73,7 +73,7 @@ SURPRISING = 3.0
 """An innovation of this many standard deviations halves the trust region."""
 HOLD = 3.0
 """The response times for which one draw of the slopes is followed."""
-BOLDNESS = 0.6
+BOLDNESS = 0.35
 """The size of a draw, as a share of what the posterior gives."""
 CREDIT = 0.7
 """A move into the unknown needs a margin only until its effect is known, and gains for good. So
