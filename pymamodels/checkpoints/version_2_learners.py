@@ -42,6 +42,7 @@ _COMPONENTS = {
 
 _REACH = 0.05  # Of the points that stand for a slope, as a share of the ranges.
 _MOST_RECORDS = 16
+_STILL_TO_COME = 0.5  # The share of the way from the last settled point that counts as unrest.
 
 
 class _Point(NamedTuple):
@@ -209,7 +210,7 @@ def _since(last: _Point, controller: Saved, change: Change) -> list[_Point]:
     except SolveError:
         return []
     # After a move the offsets hold some of the model's error in motion too.
-    moves = inputs - np.array([lagged, last.drivers[: len(inputs)]])
+    moves = np.array([inputs - lagged, _STILL_TO_COME * (inputs - last.drivers[: len(inputs)])])
     unrest = np.abs(moves / model.process.input_ranges).max()
     variances = last.variances + (_AMPLITUDE * unrest * model.scales.outputs) ** 2
     errors = np.where(np.isnan(last.errors), np.nan, plant.outputs - own.outputs)
