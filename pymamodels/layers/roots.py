@@ -9,6 +9,8 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
+import pyomo.environ as pyo
+from pyomo.core.expr.visitor import identify_variables
 
 from pymamodels.checks import Array
 from pymamodels.errors import SolveError
@@ -19,7 +21,7 @@ from pymamodels.stages.numeric import Conditions
 from pymamodels.stages.stage import Stage, SteadyStage
 
 # Shares of a variable's size. A coarse grid overshoots a bound by more than rounding does.
-_OVERSHOOT, _OTHER_ROOT = 2e-3, 0.02
+_OVERSHOOT, _OTHER_ROOT, _SAME_ROOT = 2e-3, 0.02, 1e-4
 
 
 class Fence(NamedTuple):
@@ -118,7 +120,32 @@ def _other_branch(layer: Layer) -> list[Fence]:
             true = model.continued(values_of(stage.end), conditions).algebraics
     sizes = np.maximum(np.abs(found), np.abs(true))
     sizes += 1e-3 * np.array([layer.process.magnitudes[name] for name in names])
+    gaps = np.abs(found - true) / sizes
+    if not (gaps > _OTHER_ROOT).any():
+        return []
+    # A trace, or a pressure that the equations leave open, may differ without any consequence.
+    read = _algebraics_read(layer)
+    if all(gap < _SAME_ROOT for name, gap in zip(names, gaps, strict=True) if name in read):
+        return []
     return [
         Fence(names[at], found[at], int(np.sign(true[at] - found[at])), (true[at] + found[at]) / 2)
-        for at in np.flatnonzero(np.abs(found - true) > _OTHER_ROOT * sizes)
+        for at in np.flatnonzero(gaps > _OTHER_ROOT)
     ]
+
+
+def _algebraics_read(layer: Layer) -> set[str]:
+    """Those in an output or a rate, and in any of the layer's terms, which may be the user's."""
+    equations = layer.process.equations
+    nodes = [*equations.outputs.values(), *filter(equations.has_rate, equations.residuals.values())]
+    symbols = set().union(*map(equations.graph.symbols, nodes))
+    stages = [*layer.stages, *layer.instants_at.values()]
+    of_the_model = {id(stage.block.equation) for stage in stages}
+    terms = layer.component_data_objects((pyo.Constraint, pyo.Objective), active=True)
+    others = (term.expr for term in terms if id(term.parent_component()) not in of_the_model)
+    used = {id(variable) for term in others for variable in identify_variables(term)}
+    return {name for name, node in equations.algebraics.items() if node in symbols} | {
+        name
+        for stage in stages
+        for name, variable in zip(stage.variable_names, stage.variables, strict=True)
+        if id(variable) in used
+    }

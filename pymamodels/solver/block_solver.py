@@ -13,6 +13,7 @@ import pyomo.environ as pyo
 from pymamodels.checks import not_negative
 from pymamodels.solver.foreign import find_solver, own_options, solve_foreign
 from pymamodels.solver.interfaces import interface_of
+from pymamodels.solver.ipopt import in_one_spelling
 from pymamodels.solver.minimizer import ELSEWHERE
 from pymamodels.solver.outcome import SolveOutcome
 from pymamodels.solver.plugin import NAME, IpoptCasadi, LegacyIpoptCasadi
@@ -205,11 +206,13 @@ class BlockSolver:
         return SolveOutcome(ok, solution.message, *counts, *found)
 
     def _ipopt_options(self, warm: bool, has_multipliers: bool) -> dict[str, Any]:
-        chosen = self.options | self.forced_options | own_options(self.solver)
+        given = self.options, own_options(self.solver), self.warm_options
+        usual, own, when_warm = map(in_one_spelling, given) if self._is_in_process else given
+        chosen = usual | self.forced_options | own
         if not warm:
             return _OPTIONS | chosen
         start = _FROM_MULTIPLIERS if has_multipliers else _FROM_VALUES
-        return _OPTIONS | _WARM | start | chosen | self.warm_options | self.forced_warm_options
+        return _OPTIONS | _WARM | start | chosen | when_warm | self.forced_warm_options
 
     def _pass_on_multipliers(self) -> bool:
         """Make the last solve's multipliers the next one's start, if the block has them."""

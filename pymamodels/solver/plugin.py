@@ -113,7 +113,7 @@ class IpoptCasadi(SolverBase):
         config = self.config(value=settings, preserve_implicit=True)
         StaleFlagManager.mark_all_as_stale()
         survey = Survey(model)
-        options, log = config.solver_options.value(), ""
+        options, log = in_one_spelling(config.solver_options.value()), ""
         if (solution := self.translation(model).check_fixed(survey)) is None:
             solution, log = self.run(model, survey, options, config.time_limit, config.tee)
         results = _results(model, survey, solution)
@@ -143,8 +143,8 @@ class IpoptCasadi(SolverBase):
         streams: Sequence[Any],
         multipliers: Array | None = None,
     ) -> tuple[Solution, str]:
-        """Solve without Pyomo's configuration and results objects. Returns the log too."""
-        translation, options = self.translation(block), in_one_spelling(options)
+        """Solve with options `in_one_spelling`, without Pyomo's objects. Returns the log too."""
+        translation = self.translation(block)
         if time_limit is not None and time_limit < math.inf:
             options = {**options, "max_wall_time": max(time_limit, _SHORTEST_TIME)}
         if not streams:

@@ -50,7 +50,11 @@ class _Tapes:
 
 
 class Zeros:
-    """Tells in which groups of a recording a zero switches off a term. The objective's is last."""
+    """Tells in which groups of a recording a zero switches off a term. The objective's is last.
+
+    Attributes:
+        are_possible: For each group, whether it has any such term.
+    """
 
     def __init__(self, recording: Recording, free: Indices) -> None:
         self._is_known = np.ones(len(recording.leaves), dtype=bool)
@@ -64,6 +68,7 @@ class Zeros:
                 counts.append(casadi.sum2(count.map(len(tapes.rows))(tapes.points(leaves))))
         function = casadi.Function("zeros", [leaves], [casadi.densify(_stack(counts))])
         self._counts = BufferedFunction(function)
+        self.are_possible = np.array([not each.is_zero() for each in counts])
 
     def groups(self, values: Array) -> NDArray[np.bool_]:
         """At these values of the leaves."""

@@ -55,7 +55,7 @@ class Recording:
                     lower, body, upper = constraint.to_bounded_expression()
                     limits.append((lower, upper))
                     self._variable_limits += filter(is_potentially_variable, (lower, upper))
-                    if _is_open(lower, -math.inf) and _is_open(upper, math.inf):
+                    if _is_unlimited(lower, upper):
                         # It limits nothing, so it must not matter where its body is undefined.
                         unlimited.append((lower, upper))
                         body = 0.0
@@ -71,7 +71,7 @@ class Recording:
         self._named_content = [named.expr for named in self._named]
         self.variable_places = np.flatnonzero([leaf.is_variable_type() for leaf in self.leaves])
         self.variables = [self.leaves[place] for place in self.variable_places]
-        self.limits, self._unlimited = Limits(limits), Limits(unlimited)
+        self.limits, self._unlimited = Limits(limits), unlimited
 
     def is_current(self) -> bool:
         """Whether every named expression still has the content that was recorded, the variables
@@ -80,7 +80,7 @@ class Recording:
         return (
             identical(self._named_content, [named.expr for named in self._named])
             and all(limit.is_fixed() for limit in self._variable_limits)
-            and bool((self._unlimited.read() == [[-math.inf], [math.inf]]).all())
+            and all(_is_unlimited(*pair) for pair in self._unlimited)
         )
 
     def values(self) -> Array:
@@ -101,6 +101,10 @@ class Recording:
         group.numbers.append(tape.numbers)
         group.rows.append(rows)
         self._named += tape.named
+
+
+def _is_unlimited(lower: Any, upper: Any) -> bool:
+    return _is_open(lower, -math.inf) and _is_open(upper, math.inf)
 
 
 def _is_open(limit: Any, infinity: float) -> bool:

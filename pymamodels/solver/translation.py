@@ -34,6 +34,7 @@ from pymamodels.solver.solution import CORRECTED, SOLVED, Iterate, Solution, end
 from pymamodels.solver.survey import Survey, UnsupportedModelError
 
 _LARGEST = np.finfo(float).max
+_TRACE = 1e-100  # Its tenth root is negligible, and the second derivative of that is finite.
 _ROUNDING = 1e-8  # The NL writer allows so much.
 
 
@@ -153,6 +154,10 @@ class _Problem:
         else:
             point = ahead.point
         attempt = self._minimizer.run(options, data, point, is_near=given is not None)
+        if attempt.status == "Invalid_Number_Detected" and (
+            beside := _off_zero(program, data, point)
+        ):
+            attempt = self._minimizer.run(options, *beside, is_near=False)
         solution, point = self._conclude(attempt, parameters, limits), attempt.point
         if self.is_preparing and solution.termination is SOLVED:
             self._keep(Correction(program, data, point, final_barrier(ipopt_options(options))))
@@ -215,12 +220,13 @@ class _Problem:
     def _guard_zeros(self, values: Array) -> None:
         """Guards stay once they were needed, so a price that is often zero costs one assembly."""
         program = self._program
-        if ((needed := self._zeros.groups(values)) & ~program.guarded).any():
+        if self._is_watching and ((needed := self._zeros.groups(values)) > program.guarded).any():
             guarded = needed | program.guarded
             self._use(Program(self.recording, program.free, program.scaling, guarded))
 
     def _use(self, program: Program) -> None:
         self._program, self._minimizer = program, Minimizer(program)
+        self._is_watching = bool((self._zeros.are_possible > program.guarded).any())
 
     def _check_numbers(self, parameters: Array, bounds: Array, limits: Array) -> Solution | None:
         for place in self._program.known[np.isnan(parameters)]:
@@ -319,6 +325,19 @@ def _loosen_idle_equations(program: Program, data: Data, start: Array) -> None:
             slopes = program.first_order(point, data.parameters, np.zeros(len(is_idle)))[2]
             is_idle[program.patterns[0][0][slopes != 0]] = False
     data.limits[:, is_idle] += [[-_ROUNDING], [_ROUNDING]]
+
+
+def _off_zero(program: Program, data: Data, start: Point) -> tuple[Data, Point] | None:
+    """The problem with a trace in each variable that its bounds hold at zero, such as a shut valve.
+    A root of it has a value there, but a slope that is infinite, though IPOPT has no use for it.
+    """
+    is_shut = ~data.bounds.any(axis=0)
+    at_zero = np.where(is_shut, 0.0, start.unknowns), data.parameters
+    values = np.append(program.rows(*at_zero), program.objective(*at_zero))
+    if not is_shut.any() or not np.isfinite(values).all():
+        return None
+    bounds, unknowns = (np.where(is_shut, _TRACE, each) for each in (data.bounds, start.unknowns))
+    return data._replace(bounds=bounds), start._replace(unknowns=unknowns)
 
 
 def _refuse_derivatives(variables: Sequence[Any]) -> None:

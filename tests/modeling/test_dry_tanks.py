@@ -59,3 +59,14 @@ def test_the_model_is_exact_away_from_zero_in_any_unit(unit, start):
 def test_only_a_floor_that_the_equation_implies_is_dropped():
     assert tank().guards["out"][0] == -np.inf
     assert tank(back=0.1).guards["out"][0] == 0
+
+
+def test_an_input_under_a_root_can_be_held_at_zero():
+    process = ode(lambda u, x: {"x": u**0.8 - x}, inputs={"u": (0, 2, 1.0)}, states={"x": 1.0})
+    plant, controller = Simulator(process, 0.5), TrackingMPC(process, 0.5, setpoints={"x": 1})
+    for held in ({}, {"u": 0}, {"u": 0}, {}):
+        controller.hold_inputs(held)
+        move = controller.step(plant.measure())
+        assert move.status in ("ok", "retried"), move.message
+        assert (move.inputs["u"] == 0) == bool(held)
+        plant.step(move.inputs)

@@ -6,6 +6,7 @@ from idaes.core import FlowsheetBlock
 from pyomo.dae import DerivativeVar
 
 from pymamodels import Process, Simulator, controllers, simulate
+from pymamodels.layers.roots import false_roots
 
 DILUTION, GROWTH, HALF, YIELD = 0.4, 0.5, 1e-3, 0.05
 
@@ -104,3 +105,17 @@ def test_a_flowsheet_that_is_not_at_rest_keeps_its_algebraic_root():
     fs.feed.fix()
     process = Process(m, {"feed": fs.feed}, {"flow": fs.flow})
     assert Simulator(process, 0.1).measure()["flow"] == pytest.approx(9.5)
+
+
+def test_another_root_counts_only_in_a_variable_that_something_reads():
+    m = pyo.ConcreteModel()
+    m.u, m.y, m.aside = pyo.Var(bounds=(1, 2), initialize=1), pyo.Var(), pyo.Var(initialize=1)
+    m.gain, m.square = pyo.Constraint(expr=m.y == m.u), pyo.Constraint(expr=m.aside**2 == m.u)
+    controller = controllers.ModifierAdaptation(Process(m, [m.u], [m.y], profit=m.y))
+    controller.step({"y": 1})
+    layer = controller.problem
+    aside = layer.stages[0].points[0].algebraics["aside"]
+    aside.value = -aside.value
+    assert not false_roots(layer)
+    layer.own = pyo.Constraint(expr=aside <= 0)
+    assert [fence.name for fence in false_roots(layer)] == ["aside"]
