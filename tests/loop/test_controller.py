@@ -52,7 +52,7 @@ def test_a_failure_on_the_first_step_holds_the_plants_present_inputs():
 @pytest.mark.parametrize(("retry_cold", "status"), [(True, "retried"), (False, "shifted")])
 def test_a_bad_warm_start_is_retried_cold(retry_cold, status):
     tank = ode(
-        lambda u, x: {"x": u - pyo.sqrt(x)},
+        lambda u, x: {"x": u - 1 - pyo.log(x)},
         inputs={"u": (0.5, 2, 1)},
         states={"x": 1},
         profit=lambda u, x: 3 * u - x,
