@@ -3,12 +3,12 @@
 from typing import Any, Unpack
 
 import numpy as np
-import pyomo.environ as pyo
 
 from pymamodels.layers.steady import ModifiedSteadyLayer
 from pymamodels.layers.terms.settings import WITHOUT_MOVES, Terms, lists_terms, read_terms
 from pymamodels.layers.values import values_of
 from pymamodels.modifiers.settled.advice import Advice, Guidance
+from pymamodels.solver.evaluation import value_of
 from pymamodels.stages.sampled import SampledModel
 
 NOT_AT_REST = WITHOUT_MOVES | {"terminal_cost": "a steady state has only a rate of cost"}
@@ -54,7 +54,7 @@ class Target(ModifiedSteadyLayer):
         """Whether the solution lies on a limit of the process, or within 1% of that one's scale."""
         limited, scales = self.stages[0].limited, self.limit_term.sizes
         return any(
-            abs(pyo.value(limited[name] - limit + sign * self.back_off[name])) < 0.01 * scales[name]
+            abs(value_of(limited[name] - limit + sign * self.back_off[name])) < 0.01 * scales[name]
             for side, sign in ((self.lower_limit, -1), (self.upper_limit, 1))
             for name, limit in side.items()
         )

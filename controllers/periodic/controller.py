@@ -27,6 +27,7 @@ from pymamodels.modifiers.periodic.gradients import PhaseGradients
 from pymamodels.moves import Decision, columns
 from pymamodels.schedules import Schedule
 from pymamodels.solver import BlockSolver
+from pymamodels.solver.evaluation import value_of
 from pymamodels.stages.collocation import Collocation
 from pymamodels.stages.grid import with_smallest_grid
 from pymamodels.stages.sampled import DEFAULT_SOLVER, SampledModel
@@ -175,7 +176,9 @@ class PeriodicMA(Controller):
         if self._orbit is None or not self.ring.is_warm:
             return no_outlook(self.inputs)
         found = outlook_of_plan(self._ring_solver, is_a_mean=True)
-        return found._replace(heading=self._orbit[0][self.phase], cost=self.ring.economics())
+        return found._replace(
+            heading=self._orbit[0][self.phase], cost=value_of(self.ring.economics)
+        )
 
     def _plan_or_keep(self, forecast: Array) -> str:
         """Plan a new orbit, or else say why the last good one goes on."""

@@ -16,6 +16,7 @@ from pymamodels.layers.staged import LIMIT_WEIGHT
 from pymamodels.layers.terms.distances import scaled_squares
 from pymamodels.layers.terms.settings import WITHOUT_END, Terms, lists_terms, read_terms
 from pymamodels.layers.values import assign, settable, values_of
+from pymamodels.solver.evaluation import value_of
 from pymamodels.stages.sampled import SampledModel
 from pymamodels.stages.stage import Named
 
@@ -120,7 +121,7 @@ class Ring(ModifiedChain):
     def orbit(self) -> pd.DataFrame:
         """A row for each phase: its time, inputs, first states, disturbances and mean economics."""
         process = self.process
-        costs = [process.economic_value(pyo.value(self.cost_at(at))) for at in range(self.period)]
+        costs = [process.economic_value(value_of(self.cost_at(at))) for at in range(self.period)]
         columns = {
             ("time",): np.arange(self.period) * self.sampled.sample_time,
             process.input_names: self.plan(),

@@ -14,6 +14,7 @@ from pymamodels.errors import SolveError
 from pymamodels.layers.values import assign, keep_values
 from pymamodels.modifiers.settled.simplex import Face
 from pymamodels.solver import BlockSolver
+from pymamodels.solver.evaluation import value_of
 
 _TOLERANCE = 1e-3
 _MOST_EXCHANGES = 20
@@ -50,7 +51,7 @@ class Candidate:
         meets_limits = not problem.broken_limits()
         # Ranked limits that are broken were solved with heavier weights.
         if not (meets_limits and math.isfinite(objective)):
-            objective = problem.objective()
+            objective = value_of(problem.objective)
         return cls(problem.inputs(), objective, meets_limits, relative_error)
 
     @property

@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-import pyomo.environ as pyo
 
 from pymamodels.checks import Array
 from pymamodels.errors import SolveError
@@ -18,6 +17,7 @@ from pymamodels.layers.values import assign, values_of
 from pymamodels.modifiers.base import Modifiers, by_residuals
 from pymamodels.modifiers.settled.advice import Advice, Guidance
 from pymamodels.solver import BlockSolver
+from pymamodels.solver.evaluation import value_of
 from pymamodels.stages.sampled import SampledModel
 
 _TRUSTED = 0.2  # As a share of the ranges: how far from its latest point a learned model is used.
@@ -42,7 +42,7 @@ def outlook_of_plan(solver: BlockSolver, is_a_mean: bool = False) -> Outlook:
     layer = solver.block
     nodes = layer.path(layer.nominal)[: layer.samples_left] if hasattr(layer, "path") else [0]
     stages = [layer.stage_at[node] for node in nodes]
-    cost = float(np.mean([pyo.value(stage.cost) for stage in stages]))
+    cost = float(np.mean([value_of(stage.cost) for stage in stages]))
     prices = prices_of(solver, 1 if is_a_mean else len(stages))
     return Outlook(values_of(stages[-1].ports.inputs), cost, prices, _gradient_table({}))
 

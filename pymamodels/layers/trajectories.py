@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import pyomo.environ as pyo
 
 from pymamodels.checks import by_name, finite
 from pymamodels.errors import InputError, SolveError
 from pymamodels.layers.staged import StagedBlock
 from pymamodels.layers.values import values_of
+from pymamodels.solver.evaluation import value_of
 from pymamodels.stages.collocation import lagrange_weights
 from pymamodels.stages.stage import Named, Point, Stage
 
@@ -64,7 +64,7 @@ def signals_of(point: Point, inputs: Point | None = None) -> dict[str, float]:
     inputs = inputs or point
     found = {name: inputs.build(node) for name, node in point.equations.inputs.items()}
     return {
-        name: pyo.value(each) for name, each in {**found, **point.states, **point.outputs}.items()
+        name: value_of(each) for name, each in {**found, **point.states, **point.outputs}.items()
     }
 
 
@@ -89,7 +89,7 @@ def time_series(
         # There an input belongs to the start of its sample.
         points = [_at_start(layer, point_after(each + 1), each) for each in samples]
     keys = layer.process.source.series_keys()
-    data = {key: [pyo.value(each.build(node)) for each in points] for key, node in keys.items()}
+    data = {key: [value_of(each.build(node)) for each in points] for key, node in keys.items()}
     return TimeSeriesData(data, times)
 
 

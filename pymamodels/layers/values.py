@@ -19,6 +19,7 @@ from pymamodels.internals import (
     stored_value,
     variables_in,
 )
+from pymamodels.solver.evaluation import value_of
 
 _NUMBERS = {float, int, np.float64}
 
@@ -52,7 +53,7 @@ def values_of(members: Any) -> Array:
         stored = list(map(stored_value, listed))
         if _NUMBERS.issuperset(map(type, stored)):
             return np.array(stored, dtype=float)
-    return np.array([pyo.value(member) for member in listed], dtype=float)
+    return np.array([value_of(member) for member in listed], dtype=float)
 
 
 def with_open_sides(sides: ArrayLike) -> Array:

@@ -77,6 +77,7 @@ class Controller(Guarding):
         "supervisor",
         "_spare_plan",
         "_tested_states",
+        "_foreseen",
     )
     reads_settled_points = False
 
@@ -123,6 +124,8 @@ class Controller(Guarding):
             forecast: Coming disturbances and prices by name, with time counted from now.
             manual: The inputs that stay at their reported values in this step and its plan.
         """
+        if any(solver.has_lost_preparation for solver in self._planners):
+            self.prepare()
         is_prepared = any(solver.is_prepared for solver in self._planners)
         self._start_clock()
         self._start_guard()

@@ -11,6 +11,7 @@ from pymamodels.layers.steady import SteadyLayer
 from pymamodels.layers.trajectories import signals_of
 from pymamodels.layers.values import assign, values_of
 from pymamodels.solver import BlockSolver
+from pymamodels.solver.evaluation import value_of
 from pymamodels.stages.modes import slowest_pole
 from pymamodels.stages.numeric import Conditions, Response
 from pymamodels.stages.sampled import SampledModel
@@ -66,8 +67,8 @@ class SteadyOptimum:
         for start in starts:
             assign(layer.input, start)
             layer.initialize()
-            if self._solver.solve(warm=False).ok and layer.objective() < best - 1e-9:
-                best, found = layer.objective(), self._solution()
+            if self._solver.solve(warm=False).ok and value_of(layer.objective) < best - 1e-9:
+                best, found = value_of(layer.objective), self._solution()
                 self._slacks = values_of(layer.slack)
         if found:
             self.is_stable = self._is_stable(found)
@@ -87,7 +88,7 @@ class SteadyOptimum:
 
     def _solution(self) -> dict[str, float]:
         process, stage = self.process, self._layer.stages[0]
-        economics = {str(process.economics_column): process.economic_value(stage.cost())}
+        economics = {str(process.economics_column): process.economic_value(value_of(stage.cost))}
         return signals_of(stage.points[0]) | economics
 
 

@@ -113,7 +113,7 @@ def tracking(process, estimator):
     return controllers.TrackingMPC(process, 0.25, 5, setpoints={"c": 0.4}, estimator=estimator)
 
 
-@pytest.mark.parametrize("term", ["power"])
+@pytest.mark.parametrize("term", ["power", "log"])
 @pytest.mark.parametrize("name", CONTROLLERS)
 def test_a_controller_moves_as_if_the_term_were_not_there(name, term):
     is_steady = name in ("modifier adaptation", "two steps")
@@ -140,5 +140,5 @@ def test_a_fit_finds_its_parameter_beside_a_term_that_is_off():
     for step, q in enumerate(np.repeat([0.0, 2.0, 0.5], 6)):
         rows.append({"time": 0.25 * step, "q": q, **plant.measure()})
         plant.step({"q": q})
-    found = fit(reactor("power"), pd.DataFrame(rows), ["k"], 0.25)
+    found = fit(reactor("log"), pd.DataFrame(rows), ["k"], 0.25)
     assert found.process().first_values["k"] == pytest.approx(1.5, rel=1e-3)

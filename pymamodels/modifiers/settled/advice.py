@@ -13,6 +13,7 @@ from pymamodels.layers.rules import rules_of
 from pymamodels.layers.terms.distances import scaled_squares
 from pymamodels.layers.values import assign, settable, values_of
 from pymamodels.modifiers.base import Modifiers
+from pymamodels.solver.evaluation import value_of
 from pymamodels.stages.numeric import Response
 
 # Above any economic gradient, and below the weight of the limits: a limit may force a longer step.
@@ -192,7 +193,7 @@ class Preview:
     def cost(self, advice: Advice) -> float:
         """The least cost under some advice, with all of the layer's terms."""
         self(advice)
-        return float(pyo.value(self._layer.economics + self._layer.penalty))
+        return value_of(self._layer.economics + self._layer.penalty)
 
     def plant_at(self, inputs: Array, residuals: Array) -> Response:
         """The corrected model at rest."""
