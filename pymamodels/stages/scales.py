@@ -22,6 +22,7 @@ _UNMOVED = 1e-3  # A quantity that the inputs hardly move in the model may still
 _HARDLY = 0.05  # A quantity that moves so much less at rest than on the way there is sized by that.
 _ROUNDING = 1e-12  # As a share of a quantity's magnitude.
 _USED_UP = 1e-6
+_INFINITE = 1e20  # The slope of a root at zero is capped, but stays above this.
 
 
 @dataclass(frozen=True)
@@ -75,7 +76,8 @@ def regular_rests(model: Dynamics) -> Iterator[tuple[Conditions, Response, float
     for given in (model.nominal, model.middle()):
         with suppress(SolveError):
             conditions, response = model.balanced(given)
-            is_regular = np.isfinite(response.derivative("outputs", "inputs")).all()
+            slopes = [response.derivative(of, "inputs") for of in ("outputs", "limited", "cost")]
+            is_regular = (np.abs(np.vstack(slopes)) < _INFINITE).all()
             if is_regular and not _is_a_spent_batch(model, response):
                 yield conditions, response, slowest_pole(model, response.states, conditions)
 
@@ -207,11 +209,17 @@ def _or_magnitude(model: Dynamics, scales: Array, of: Result) -> Array:
 
 
 def _change(response: Response, of: Result, ranges: Array) -> Array:
-    return np.abs(response.derivative(of, "inputs")) @ ranges
+    return np.abs(_by_inputs(response, of)) @ ranges
+
+
+def _by_inputs(response: Response, of: Result) -> Array:
+    """An infinite slope at the start of a batch says nothing of how far a quantity moves."""
+    slopes = response.derivative(of, "inputs")
+    return np.where(np.abs(slopes) < _INFINITE, slopes, 0.0)
 
 
 def _gross_cost(response: Response, outputs: Array, ranges: Array) -> float:
     by_outputs = response.derivative("cost", "output_offsets")[0]
-    by_inputs = response.derivative("cost", "inputs")[0]
-    direct = by_inputs - by_outputs @ response.derivative("outputs", "inputs")
+    by_inputs = _by_inputs(response, "cost")[0]
+    direct = by_inputs - by_outputs @ _by_inputs(response, "outputs")
     return float(np.abs(direct) @ ranges + np.abs(by_outputs) @ outputs)

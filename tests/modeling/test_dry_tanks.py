@@ -5,8 +5,8 @@ import pyomo.environ as pyo
 import pytest
 from pyomo.dae import ContinuousSet, DerivativeVar
 
-from pymamodels import Process, SampledModel, Simulator
-from pymamodels.controllers import TrackingMPC
+from pymamodels import Process, SampledModel, Simulator, simulate
+from pymamodels.controllers import OffsetFreeEMPC, TrackingMPC
 from pymamodels.estimation import ExtendedKalmanFilter, MovingHorizonEstimator
 from tests.builders import ode
 
@@ -70,3 +70,14 @@ def test_an_input_under_a_root_can_be_held_at_zero():
         assert move.status in ("ok", "retried"), move.message
         assert (move.inputs["u"] == 0) == bool(held)
         plant.step(move.inputs)
+
+
+def test_an_input_under_a_root_can_start_at_zero():
+    process = ode(
+        lambda u, x: {"x": pyo.sqrt(u) - x},
+        inputs={"u": (0, 2, 0.0)},
+        states={"x": 0.0},
+        profit=lambda u, x: 2 * x - u**2,
+    )
+    run = simulate(Simulator(process, 0.5), OffsetFreeEMPC(process, 0.5, modifiers=None), 10)
+    assert run.frame["u"].iloc[-1] == pytest.approx(0.5 ** (2 / 3), abs=1e-3)
