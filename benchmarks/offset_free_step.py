@@ -20,7 +20,7 @@ def main():
             started = time.perf_counter()
             move = controller.step(plant.measure())
             seconds[solver].append(time.perf_counter() - started)
-            if move.status not in ("ok", "probing"):
+            if move.status not in ("ok", "probing", "violating"):
                 raise RuntimeError(f"{solver}: {move.message}")
             plant.step(move.inputs)
     rows = [["solver", "mean ms", "median ms", "first step ms", "last F_B", "last T"]]

@@ -20,7 +20,7 @@ def build_ours(held, name):
 
     def step(measurements):
         move = controller.step(measurements)
-        return move.inputs, move.status in ("ok", "retried")
+        return move.inputs, move.status in ("ok", "retried", "violating")
 
     held["step"] = step
 

@@ -104,7 +104,7 @@ def _figures(runs: Sequence[Run]) -> dict[str, "Figure"]:
     figures = {"The batch and its limits": draw_runs(Figure(), runs, columns)}
     for run in (run for run in runs if "k_0_lowest" in run.frame):
         figures[f"The ranges of {run.name}"] = draw_ranges(Figure(), run)
-    if move.status == "ok":
+    if move.status in ("ok", "violating"):
         heading = f"The multi-stage tree's prediction from {runs[0].name} at {row['time']:.2f} h"
         figures[heading] = draw_fan(Figure(), predictor.tree, columns)
     return figures

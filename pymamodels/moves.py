@@ -19,7 +19,8 @@ class Move:
             limits.
         status: "ok"; "probing" if the move is made to learn about the plant; "retried" if a solve
             needed a cold start; "shifted" if it failed and the last good plan goes on; "held" if
-            it failed and the inputs stay. A controller's manual page names any others.
+            it failed and the inputs stay; "violating" if the readings are beyond a limit by more
+            than their noise. A controller's manual page names any others.
         message: Why the status is what it is.
         details: Further numbers, such as the targets. They become columns of a run.
     """

@@ -1,6 +1,7 @@
 """`PeriodicMA`: modifier adaptation for a plant whose optimum is an orbit."""
 
 from collections.abc import Mapping
+from contextlib import suppress
 from typing import Any, Literal, Unpack
 
 import numpy as np
@@ -9,12 +10,15 @@ from pymamodels.checks import Array, check_names, count, finite
 from pymamodels.controllers.periodic.anchor import Anchor
 from pymamodels.controllers.periodic.ring import Ring
 from pymamodels.controllers.periodic.tracker import OF_THE_ORBIT, OrbitTracker
+from pymamodels.controllers.periodic.trust_region import TrustRegion
 from pymamodels.errors import InputError, SolveError
-from pymamodels.estimation.estimator import Reading
+from pymamodels.estimation.estimator import Estimate, Reading
 from pymamodels.estimation.periodic.corrections import PhaseCorrections
+from pymamodels.estimation.periodic.kalman import PhaseKalmanFilter
 from pymamodels.explanation.outlook import Outlook, no_outlook, outlook_of_plan
 from pymamodels.layers.chain import check_length
 from pymamodels.layers.terms.aims import aims_of
+from pymamodels.layers.terms.limits import NEGLIGIBLE
 from pymamodels.layers.terms.settings import WITHOUT_END, without
 from pymamodels.layers.values import assign
 from pymamodels.loop.barrier import Barrier
@@ -77,6 +81,7 @@ class PeriodicMA(Controller):
         "corrections",
         "modifiers",
         "_anchor",
+        "_trust_region",
         "_lead",
         "_seen",
         "_orbit",
@@ -129,6 +134,7 @@ class PeriodicMA(Controller):
         self._ring_solver = BlockSolver(self.ring, solver)
         self._tracker_solver = BlockSolver(self.tracker, solver)
         self._anchor = Anchor(self.period, self.corrections.pace, process.input_ranges)
+        self._trust_region = TrustRegion(process.input_ranges)
         self._seen: Array = np.full((self.period, len(process.disturbance_names)), np.nan)
         self._orbit: tuple[Array, Array] | None = None
         self._orbit_age = 0
@@ -161,7 +167,8 @@ class PeriodicMA(Controller):
         self.solve(self._tracker_solver)
         heading = columns(self.process.input_names, target=inputs[phases[0]])
         details = {"phase": self.phase, **heading}
-        return Decision(tracker.plan(), "shifted" if failure else "ok", failure, details)
+        plan = self._trusted(tracker.plan(), reading, self.estimate)
+        return Decision(plan, "shifted" if failure else "ok", failure, details)
 
     def forecast(self, steps: int) -> Array:
         """The measured disturbances of the coming samples; unless told, the last period's."""
@@ -179,6 +186,28 @@ class PeriodicMA(Controller):
         return found._replace(
             heading=self._orbit[0][self.phase], cost=value_of(self.ring.economics)
         )
+
+    def _trusted(self, plan: Array, reading: Reading, estimate: Estimate) -> Array:
+        """The plan with its moves cut to the trust region, unless a limit needs more at once."""
+        model, region, estimator = self.model, self._trust_region, self.modifiers.estimator
+        # The paper's observer stays as published, and an unstable plant needs every move in full.
+        if not isinstance(estimator, PhaseKalmanFilter) or not (
+            model.scales.is_stable or model.levels
+        ):
+            return plan
+        noise = np.sqrt(estimator.noise.variances)
+        region.learn(reading.outputs, estimate.predicted_outputs, noise, model.scales.outputs)
+        cut = region.limit(reading.inputs, plan)
+
+        def excess(move: Array) -> Array:
+            end = model.advance(estimate.states, estimate.conditions(move, reading.disturbances))
+            room = self.tracker.room_at(end.limited).min(axis=0) / model.scales.limited
+            return np.asarray(np.maximum(-room, NEGLIGIBLE))
+
+        with suppress(SolveError):
+            if (cut[0] != plan[0]).any() and (excess(cut[0]) > excess(plan[0])).any():
+                return plan
+        return cut
 
     def _plan_or_keep(self, forecast: Array) -> str:
         """Plan a new orbit, or else say why the last good one goes on."""

@@ -19,6 +19,7 @@ from pymamodels.checkpoints.former_model import (
 from pymamodels.checkpoints.version_1 import RENEWED
 from pymamodels.checkpoints.version_2_learners import carry_default_learner
 from pymamodels.checkpoints.version_2_periodic import carry_periodic
+from pymamodels.checkpoints.version_2_supervision import carry_supervision
 from pymamodels.checks import Array
 from pymamodels.estimation.augmented import AugmentedEstimator
 from pymamodels.estimation.default import filter_from
@@ -47,6 +48,7 @@ def from_version_2(saved: Any, live: Any, identity: dict[str, Any]) -> None:
     for each, part in _pairs(saved, live):
         if isinstance(part, Controller):
             _controller(each, part, Change(each, part, identity))
+            carry_supervision(each, part)
         elif each.tag == "SampledModel" and part.process.running:
             each.values |= {"last_solutions": {}, "heading": None}
 

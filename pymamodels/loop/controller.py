@@ -22,12 +22,19 @@ from pymamodels.estimation.default import filter_from
 from pymamodels.estimation.estimator import Estimate, Estimator, Reading
 from pymamodels.estimation.observers import AdaptiveObserver
 from pymamodels.layers.diagnosis import describe_excess
-from pymamodels.layers.layer import Layer
-from pymamodels.layers.terms.settings import Terms
+from pymamodels.layers.horizon import Horizon
 from pymamodels.loop.barrier import Barrier
-from pymamodels.loop.guarding import Guarding
+from pymamodels.loop.reserve import (
+    add_reserve,
+    has_reserve,
+    needs_reserve,
+    place_reserve,
+    restore_reserve,
+)
+from pymamodels.loop.watching import Watching
 from pymamodels.moves import Decision, FailurePolicy, Move
 from pymamodels.schedules import Schedule, Schedules
+from pymamodels.solver import BlockSolver
 from pymamodels.stages.modes import slowest_pole
 from pymamodels.stages.numeric import Conditions
 from pymamodels.stages.sampled import SampledModel
@@ -35,13 +42,12 @@ from pymamodels.storage.saved import Saved
 from pymamodels.storage.starts import note_starts
 from pymamodels.supervision.readings import ReadingChecks
 from pymamodels.supervision.supervisor import Supervisor
-from pymamodels.supervision.watchdog import Expected, Watchdog
 
 USUAL_CHECKS = ReadingChecks()
 _ELSEWHERE = 0.03  # Of the states' scales: a target that has moved so far is tested for stability.
 
 
-class Controller(Guarding):
+class Controller(Watching):
     """The base of controllers: read, estimate, decide, and guard the move.
 
     A subclass implements `decide`, solves its layers through `solve`, and names the attributes
@@ -78,8 +84,8 @@ class Controller(Guarding):
         "_spare_plan",
         "_tested_states",
         "_foreseen",
+        "_with_reserve",
     )
-    reads_settled_points = False
 
     def __init__(
         self,
@@ -129,6 +135,7 @@ class Controller(Guarding):
         is_prepared = any(solver.is_prepared for solver in self._planners)
         self._start_clock()
         self._start_guard()
+        self._speak_for_parts()
         self._note_starts()
         self._told_now = self._schedules(forecast)
         manual = self._manual(manual)
@@ -142,8 +149,8 @@ class Controller(Guarding):
             decision = self._estimate_and_decide(reading)
         except SolveError as error:
             decision = self._fall_back(str(error))
-        is_in_charge = not (self.held or self._in_manual or self.is_advisory)
-        decision = self._guarded(supervisor.review(reading, decision, is_in_charge))
+        decision = supervisor.review(reading, self.estimate, decision, self._restraint())
+        decision = self._with_violations(reading, self._guarded(decision))
         self.steps_taken += 1
         self.inputs = supervisor.moves(decision.plan[0], self._nudged)
         inputs = by_name(self.process.input_names, self.inputs)
@@ -179,6 +186,18 @@ class Controller(Guarding):
         """Plan from `self.estimate`. A `SolveError` makes the controller fall back."""
         raise NotImplementedError
 
+    def solve(self, solver: BlockSolver) -> None:
+        """Solve a layer, or raise `SolveError`. A plan that needs a reserve gets one for good."""
+        layer = solver.block
+        if isinstance(layer, Horizon) and not has_reserve(layer):
+            super().solve(solver)
+            if not needs_reserve(layer):
+                return
+            add_reserve(layer)
+        if isinstance(layer, Horizon):
+            place_reserve(layer)
+        super().solve(solver)
+
     def forecast(self, steps: int) -> Array:
         """The measured disturbances, with a row for each of the coming `steps` samples."""
         rows = [self.disturbances]
@@ -199,22 +218,12 @@ class Controller(Guarding):
                 if slowest_pole(self.model, states, conditions) > 1:
                     self.estimator = filter_from(self.estimate, self.model)
 
-    def watch_over(
-        self, layer: Layer, terms: Terms, goes_back: bool, expected: Expected | None = None
-    ) -> None:
-        """Have a `Watchdog` judge the economics and limits of `layer`, if they are the only aim."""
-        if not any(map(terms.get, ("setpoints", "terminal_cost", "terminal_limits"))):
-            self.supervisor.watchdog = Watchdog(
-                layer, self.reads_settled_points, goes_back, expected
-            )
-        self.supervisor.watched = self._own_layers()
-        for each in self.supervisor.watched:
-            each.own_variables.note_built()
-
     def upgrade_state(self, saved: Saved) -> None:
         """A default estimator goes on as the kind that it had become. What a program has held or
         limited before it loads stays, unless the run had changed the same limit.
         """
+        for name in saved.pop("with_reserve", []):
+            restore_reserve(getattr(self, name), saved[name])
         saved.values.setdefault("changed_move_limits", {})
         if not self.steps_taken:
             saved["changed_move_limits"] = self.changed_move_limits | saved["changed_move_limits"]
@@ -227,6 +236,25 @@ class Controller(Guarding):
             elif was.tag == "AdaptiveObserver":
                 saved.rebuilt["estimator"] = AdaptiveObserver().attach(self.model)
                 saved.rebuilt["estimator"].is_default = True
+
+    @property
+    def _with_reserve(self) -> list[str]:
+        """The blocks whose rows for a reserve must be there before their values are loaded."""
+        members = vars(self).items()
+        return [name for name, each in members if isinstance(each, Horizon) and has_reserve(each)]
+
+    def _restraint(self) -> str:
+        """Why the watchdog may not send the plant back; empty if it may."""
+        if (watchdog := self.supervisor.watchdog) is None:
+            return ""
+        if self.is_advisory:
+            return "the moves are only advice"
+        if self._has_another_aim():
+            return "the objective holds a cost of yours"
+        steps = max(getattr(layer, "horizon", 1) for layer in self._own_layers())
+        if np.ptp(self.forecast(steps), axis=0).any() or watchdog.layer.setpoint_term.varies:
+            return "the plan follows a forecast"
+        return ""
 
     def _specification_due(self, is_stopped: bool) -> dict[str, tuple[float, float]]:
         """The limits that the plant must meet now, if the latest move was the last of a batch.
@@ -295,6 +323,7 @@ class Controller(Guarding):
             disturbances=disturbances,
             time_limit=self.time_limit,
         )
+        self.supervisor.as_read = by_name(process.output_names, outputs)
         return self._screen(reading)
 
     def _screen(self, reading: Reading) -> Reading:

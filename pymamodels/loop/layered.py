@@ -216,7 +216,7 @@ class Layered:
         process = self.process
         if name in process.input_names:
             return self.changed_limits.get(name, self._built_bounds(name))
-        pair = list(process.limits[name])
+        pair = list(self.changed_limits.get(name, process.limits[name]))
         for layer in self._own_layers()[:1]:
             for side, limit in enumerate((layer.lower_limit, layer.upper_limit)):
                 pair[side] = limit[name].value if name in limit else pair[side]

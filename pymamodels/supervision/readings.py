@@ -132,6 +132,12 @@ class ReadingChecks:
                 values[place] = math.nan
         return values
 
+    def is_meaningless(self, name: str) -> bool:
+        """Whether an output's latest reading was set aside as a sensor's way of saying nothing."""
+        signal = self.signals[name]
+        is_filled = signal.doubt == FAR and _is_a_fill_value(signal.raw)
+        return name in self.set_aside and (is_filled or signal.doubt in (INVALID, ZERO))
+
     def lost(self) -> list[str]:
         """The outputs that a limit needs, and that have long been missing or suspect."""
         return [name for name in self._needed if self.signals[name].is_lost(self._outage)]

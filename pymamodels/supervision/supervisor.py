@@ -8,12 +8,13 @@ import numpy as np
 
 from pymamodels.checks import Array, instance, listing
 from pymamodels.estimation.estimator import Estimate, Reading
-from pymamodels.layers.layer import Layer
 from pymamodels.moves import FALLBACKS, Decision
 from pymamodels.stages.sampled import SampledModel
 from pymamodels.storage.saved import Saved
 from pymamodels.supervision.actuators import Actuators, Nudged
+from pymamodels.supervision.limited import LimitedQuantities
 from pymamodels.supervision.readings import ReadingChecks
+from pymamodels.supervision.violations import Violations
 from pymamodels.supervision.watchdog import Watchdog
 
 
@@ -21,10 +22,11 @@ class Supervisor:
     """Screens what goes into a decision, and overrules one that cannot be trusted.
 
     Attributes:
-        watched: The layers. Once the user has added to one, the watchdog no longer knows the aim.
+        limited: The quantities of this model that can be judged by the readings.
+        as_read: The latest outputs by name, with the suspect ones that may yet be true.
     """
 
-    remembered = ("readings", "actuators", "watchdog", "_drivers")
+    remembered = ("readings", "actuators", "watchdog", "violations", "_drivers")
 
     def __init__(self, model: SampledModel, checks: ReadingChecks | None, is_at_rest: bool) -> None:
         self.model, self._is_at_rest = model, is_at_rest or not model.process.state_names
@@ -35,7 +37,8 @@ class Supervisor:
             self.readings = checks.attach(model, is_at_rest)
             self.actuators = Actuators(model, is_at_rest)
         self.watchdog: Watchdog | None = None
-        self.watched: list[Layer] = []
+        self.limited, self.violations = LimitedQuantities(model), Violations()
+        self.as_read: dict[str, float] = {}
         self._drivers: tuple[Array, Array] | None = None
 
     @property
@@ -60,6 +63,7 @@ class Supervisor:
             self.readings = self.readings.attach(self.model, self._is_at_rest)
             self.actuators = Actuators(self.model, self._is_at_rest)
         self._drivers = None
+        self.violations.tests.clear()
 
     def drivers(self, inputs: Array, disturbances: Array) -> tuple[Array, Array]:
         """The reported inputs and disturbances, with NaN for each suspect one."""
@@ -76,6 +80,7 @@ class Supervisor:
         predict = partial(self._expected_change, self._drivers or now, now, estimate)
         self.readings.screen_outputs(reading.outputs, np.concatenate(now), predict)
         self._drivers = now
+        self.as_read |= dict.fromkeys(filter(self.readings.is_meaningless, self.as_read), np.nan)
         return reading
 
     def faulty_inputs(
@@ -90,8 +95,13 @@ class Supervisor:
         self.actuators.watch(reading, manual, noise)
         return {*self.actuators.faults, *self.actuators.paused}
 
-    def review(self, reading: Reading, decision: Decision, is_in_charge: bool) -> Decision:
-        """`decision` or what takes its place, with all that the checks have to say."""
+    def review(
+        self, reading: Reading, estimate: Estimate | None, decision: Decision, restraint: str
+    ) -> Decision:
+        """`decision` or what takes its place, with all that the checks have to say.
+
+        A `restraint` is a reason why the watchdog may only report.
+        """
         said = [f"The reading of {n} {why}, and is set aside." for n, why in self.set_aside.items()]
         said += [f"{name} {fault}, and is held." for name, fault in self.faults.items()]
         if self.readings is not None and (lost := self.readings.lost()):
@@ -101,11 +111,12 @@ class Supervisor:
                 said.append("Optimizing has stopped.")
                 decision = replace(decision, plan=reading.inputs[None], status="blind")
         elif (watchdog := self.watchdog) is not None:
-            if not is_in_charge or any(each.own_variables.is_extended for each in self.watched):
-                watchdog.reset()
-            elif (safe := watchdog.watch(reading)) is not None:
+            states = None if estimate is None else estimate.states
+            if (safe := watchdog.watch(reading, states, not restraint)) is not None:
                 decision = replace(decision, plan=safe[None], status="retreating")
             said.append(watchdog.message)
+            if watchdog.message and restraint:
+                said.append(f"The inputs are not sent back, since {restraint}.")
         if not any(said):
             return decision
         return replace(decision, message=" ".join(filter(None, [*said, decision.message])))

@@ -1,75 +1,108 @@
-"""Notice when optimizing does harm, and go back to the best point that is known."""
+"""Notice when optimizing does harm, and go back to the best point that was safe."""
 
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from itertools import pairwise
 
 import numpy as np
 
-from pymamodels.checks import Array, listing
+from pymamodels.checks import Array, by_name, listing
 from pymamodels.errors import SolveError
 from pymamodels.estimation.estimator import Reading
 from pymamodels.layers.layer import Layer
-from pymamodels.stages.numeric import Response
+from pymamodels.layers.rules import rules_of
+from pymamodels.layers.values import values_of
+from pymamodels.modifiers.settled.residuals import Residuals
 
-_SHORTEST_WINDOW = 24
-# A fault must show in so many windows in a row. At steady state a window is one point.
-_WINDOWS, _POINTS = 3, 8
-# A loss exceeds this share of the cost's scale, and so many standard errors.
-_LOSS, _LOSS_AT_REST, _ERRORS = 0.01, 0.03, 3.0
-_OF_THE_GAIN = 0.4  # Of what was gained since the start: a slow drift may take so much of it.
-_BROKEN = 0.015  # Of a limit's scale.
-# Inputs rest within the first share of their ranges. They cycle if they cross the second so often.
-_RESTING, _SWING, _CROSSINGS = 0.05, 0.25, 3
-_STEADY_PRICES = 0.05  # Where disturbances vary by more than this share, the inputs should too.
+_SHORTEST_WINDOW = 6
+_LASTING = 3  # So many windows make a settling time, and a fault that lasts.
+_NEGLIGIBLE = 0.01  # As a share of the scale of the cost or of a limit.
+_DEVIATIONS = 2.0
+_BUDGET = 0.2  # The sum of the windows' losses at which the plant goes back, in cost scales.
+_NEAR = 0.05  # Inputs within this share of their ranges are at the same point.
+_MEMORY = 10  # The windows from which the noise and the scatter are estimated.
 
 Expected = Callable[[Array, Array], Array | None]
 """From inputs and disturbances, the residuals that the plant would now have at rest, if known."""
 
 
 @dataclass(frozen=True)
-class Record:
-    """The means of one window. No price enters it, so it can be valued again.
+class Window:
+    """The means of some samples. No price enters them, so they can be valued at any prices.
 
     Attributes:
-        residuals: The outputs minus the model's at rest, and `errors` their standard errors.
-        cycling: The inputs that swung to and fro.
+        residuals: The readings minus the uncorrected model's outputs.
+        states: An estimate of the states, which tells the branch of an unstable process.
     """
 
     inputs: Array
     residuals: Array
-    errors: Array
-    rests: bool = True
-    cycling: tuple[str, ...] = ()
+    samples: int
+    states: Array | None = None
+
+    def joined(self, other: "Window") -> "Window":
+        """The means of both."""
+        share = other.samples / (samples := self.samples + other.samples)
+        inputs = self.inputs + share * (other.inputs - self.inputs)
+        residuals = self.residuals + share * (other.residuals - self.residuals)
+        return Window(inputs, residuals, samples, self.states)
+
+
+@dataclass(frozen=True)
+class _Worth:
+    """A window at rest: its cost with the standard error, and each limit's scaled excess."""
+
+    cost: float
+    error: float
+    excess: dict[str, float]
+
+    @property
+    def broken(self) -> list[str]:
+        return [name for name, size in self.excess.items() if size > _NEGLIGIBLE]
 
 
 class Watchdog:
-    """Compares each window of samples with the best feasible one so far.
+    """Compares what the plant is measured to earn with what it earned at its start.
 
-    A fault is a profit that stays below that window's, a limit that stays broken, or a cycle. The
-    plant is then sent back there. If it no longer earns the same, it has changed, and optimizing
-    goes on at once. Otherwise it stays for a while, which doubles each time.
+    A window's loss is its cost J, less the start's J₀ at the same prices, less an allowance a for
+    noise and for the scatter at constant inputs. The losses add up as in Page's CUSUM chart:
+
+        S ← max(0, S + J - J₀ - a)
+
+    When S passes a budget, or a limit stays broken, the plant goes back to the best point at which
+    it has rested within its limits, and to the start if that does not help. If it recovers, it
+    stays for a time that doubles with each return. If not, the plant itself has changed: the
+    comparison starts again from there.
 
     Args:
-        layer: It has the model, and the limits that are in force.
-        is_at_rest: Whether each reading is a settled point.
+        layer: It has the model, and the limits and setpoints that are in force.
+        is_at_rest: Whether each reading is a settled point, and so a window by itself.
         goes_back: With False a fault is only reported.
-        expected: What has been learned. It can tell of a change without a return to find out.
+        expected: What has been learned. It can only rule a point out as no longer safe.
+        is_allowed: Whether inputs keep the constraints that the user has added.
 
     Attributes:
+        start: The first window within the limits.
+        best: The best one at which the plant has rested.
         message: What is wrong; empty if nothing.
     """
 
     remembered = (
+        "start",
         "best",
-        "_first",
         "message",
+        "_residuals",
+        "_known",
         "_rows",
-        "_recent",
-        "_windows_left",
+        "_last",
+        "_variances",
+        "_gaps",
+        "_loss",
+        "_losing",
+        "_breaking",
+        "_waited",
+        "_stayed",
         "_stay",
-        "_is_checked",
     )
 
     def __init__(
@@ -78,165 +111,181 @@ class Watchdog:
         is_at_rest: bool = False,
         goes_back: bool = True,
         expected: Expected | None = None,
+        is_allowed: Callable[[Array], bool] = lambda _: True,
     ) -> None:
         self.layer, self.model, scales = layer, layer.sampled, layer.sampled.scales
-        self._goes_back, self._expected = goes_back and scales.is_stable, expected
-        self._length = 1 if is_at_rest else max(scales.settling_samples, _SHORTEST_WINDOW)
-        self._needed = _POINTS if is_at_rest else _WINDOWS
-        self._loss = (_LOSS_AT_REST if is_at_rest else _LOSS) * scales.cost
-        self._needed_outputs = np.array(self.model.process.equations.valued_outputs(), bool)
-        self.best: Record | None = None
-        self._first: Record | None = None
-        self.message = ""
+        # Under constant inputs any other process would drift away.
+        self._goes_back = goes_back and scales.is_stable
+        self._expected, self._is_allowed = expected, is_allowed
+        self._residuals = None if is_at_rest else Residuals(self.model)
+        self._length = max(scales.settling_samples // _LASTING, _SHORTEST_WINDOW)
+        # The plant may be slower to recover than its model says.
+        self._length, self._patience = (1, 1) if is_at_rest else (self._length, 2 * _LASTING)
+        needed = self.model.outputs_that_matter(layer.tracking_weight.keys())
+        self._known: Array = np.where(needed, np.nan, 0.0)
         self._rows: list[Array] = []
-        self._recent: list[Record] = []
-        self._valued: list[tuple[Record, Response]] = []  # Within one review.
-        self._windows_left, self._stay, self._is_checked = 0, 1, False
+        self._last: Window | None = None
+        self._variances: list[Array] = []  # Of the noise of each output, by window.
+        self._gaps: list[float] = []  # Between the costs of successive windows at one point.
+        self._start_again()
 
-    def watch(self, reading: Reading) -> Array | None:
-        """Take in a sample. Returns the inputs to go back to, if any."""
-        drivers = reading.inputs, reading.past_disturbances
-        self._rows.append(np.concatenate([*drivers, reading.outputs]))
-        if len(self._rows) >= self._length or not reading.step:
-            rows, self._rows, self._prices = np.array(self._rows), [], reading.disturbances
-            self._valued = []
-            with suppress(SolveError):
-                self._review(self._record(rows))
-        return self.best.inputs if self.best is not None and self._windows_left else None
+    def watch(self, reading: Reading, states: Array | None, may_act: bool) -> Array | None:
+        """Take in a sample and the estimated states. Returns the inputs to go back to, if any."""
+        if self._waited is not None and not may_act:
+            self._release()
+        with suppress(SolveError):
+            if (window := self._take(reading, states)) is not None:
+                last, self._last = self._last or window, window
+                if self._waited is None:
+                    self._review(window, last, may_act and self._goes_back)
+                else:
+                    self._review_return(window, last)
+        return None if self.best is None or self._waited is None else self.best.inputs
 
-    def reset(self) -> None:
-        """Forget the recent windows, as after an operator has taken over."""
-        self._rows, self._recent, self._windows_left, self.message = [], [], 0, ""
+    def _start_again(self, window: Window | None = None) -> None:
+        self.start = self.best = window
+        self._stay = _LASTING
+        self._release()
 
-    def _record(self, rows: Array) -> Record | None:
-        process = self.model.process
-        split, count = len(process.input_names), rows.shape[1] - len(process.output_names)
-        inputs, disturbances = rows[:, :split], rows[:, split:count]
-        means, errors, is_read = _means_of_readings(rows[len(rows) // 2 :, count:])
-        if any(map(_varies, disturbances.T)) or not is_read[self._needed_outputs].all():
+    def _release(self) -> None:
+        self.message, self._loss, self._losing, self._breaking, self._stayed = "", 0.0, 0, 0, 0
+        self._waited: int | None = None  # Windows since the plant was sent back.
+
+    def _take(self, reading: Reading, states: Array | None) -> Window | None:
+        """The window that this sample completes, if it does. The first sample is one by itself."""
+        model, inputs, disturbances = self.model, reading.inputs, reading.past_disturbances
+        if self._residuals is None:
+            plain = model.rest(model.conditions(inputs=inputs, disturbances=disturbances))
+            residuals = np.where(model.running_outputs, 0.0, reading.outputs - plain.outputs)
+        else:
+            residuals = self._residuals.update(reading)
+        self._known = np.where(np.isnan(residuals), self._known, residuals)
+        if np.isnan(self._known).any() or (self._length == 1 and np.isnan(residuals).any()):
             return None
-        settled = inputs[len(rows) // 4 :]
-        place = settled.mean(axis=0)
-        at = self.model.conditions(inputs=place, disturbances=disturbances.mean(axis=0))
-        residuals = (means - self.model.settled(at).outputs) * is_read
-        shares = (inputs - inputs.mean(axis=0)) / process.input_ranges
-        names = zip(process.input_names, shares.T.tolist(), strict=True)
-        cycling = tuple(name for name, series in names if _crossings(series) >= _CROSSINGS)
-        rests = bool((settled.std(axis=0) < _RESTING * process.input_ranges).all())
-        return Record(place, residuals, errors, rests, cycling)
+        self._rows.append(np.concatenate([inputs, self._known, disturbances]))
+        if self._last is not None and len(self._rows) < self._length:
+            return None
+        rows, self._rows = np.array(self._rows), []
+        inputs, residuals, prices = np.split(rows, np.cumsum([len(inputs), len(residuals)]), axis=1)
+        self._prices = prices.mean(axis=0)
+        # Second differences leave a trend out, and have six times the variance of white noise.
+        if len(bends := np.diff(residuals, 2, axis=0)):
+            self._variances = [*self._variances, (bends**2).mean(axis=0) / 6][-_MEMORY:]
+        states = None if model.scales.is_stable else states
+        return Window(inputs.mean(axis=0), residuals.mean(axis=0), len(rows), states)
 
-    def _review(self, record: Record | None) -> None:
-        if record is None:
-            self.reset()
-        elif self._windows_left:
-            self._review_return(record)
-        else:
-            if self.best is not None and self._broken(self.best):
-                self.best = None
-            is_better = self.best is None or self._at(record).cost < self._at(self.best).cost
-            if is_better and record.rests and not self._broken(record, 0.0):
-                self.best, self._first = record, self._first or record
-            self._recent = [*self._recent, record][-self._needed :]
-            self.message = self._fault()
-            if self.message and self.best is not None and self._goes_back:
-                self._go_back(self.best)
+    def _review(self, window: Window, last: Window, may_act: bool) -> None:
+        now, before = self._worth(window), self._worth(last)
+        # A start can also break a limit later, when that or a disturbance has changed.
+        if self.start is None or self.best is None or (start := self._worth(self.start)).broken:
+            self._start_again(None if now.broken else window)
+            return
+        gap, allowance = now.cost - start.cost, self._allowance(now, start)
+        loss = gap - allowance
+        # One sample says little of a noisy plant, so those that are like it count as the start too.
+        is_alike = self._is_near(window, self.start) or self.start.samples < self._length
+        if is_alike and abs(gap) < allowance and self.start.samples < _LASTING * self._length:
+            self.start = self.best = self.start.joined(window)
+        if loss > 0 and not self._losing and not self._is_allowed(self.start.inputs):
+            self._start_again()
+            return
+        budget = _BUDGET * self.model.scales.cost
+        self._loss = min(max(0.0, self._loss + loss), budget)
+        self._losing = self._losing + 1 if loss > 0 else 0
+        self._breaking = self._breaking + 1 if now.broken else 0
+        if loss <= 0 and self._is_near(window, last):
+            self._gaps = [*self._gaps, abs(now.cost - before.cost)][-_MEMORY:]
+            # Just beyond a cliff the first window still earns well, so the next must confirm it.
+            best, is_safe = self._worth(self.best), not (now.broken or before.broken)
+            if is_safe and (max(now.cost, before.cost) < best.cost or best.broken):
+                self.best = last
+        is_spent = self._loss >= budget and self._losing > 1
+        faults = []
+        if self._breaking >= 2 * _LASTING:
+            faults.append(f"The limit on {listing(now.broken)} stays broken.")
+        if is_spent or self._losing >= _LASTING:
+            economics = self.model.process.economics
+            faults.append(f"The measured {economics} stays worse than at the start, by {gap:.3g}.")
+        self.message = " ".join(faults)
+        if may_act and (is_spent or self._breaking >= 2 * _LASTING):
+            if self._go_back_to([self.best, self.start], window):
+                self.message += " The inputs go back to the best point that was safe."
+            else:
+                self.message += " No earlier point seems safe, as if the plant has changed."
 
-    def _go_back(self, best: Record) -> None:
-        """Not if a drift has taken the point beyond a limit, which is what cost the profit."""
-        now = self._expected(best.inputs, self._prices) if self._expected else None
-        if now is not None and self._is_newly_broken(replace(best, residuals=now)):
-            self._note_change()
-        else:
-            self.message += " The inputs go back to the best point that was safe."
-            self._windows_left, self._is_checked = 2 * self._stay, False
-
-    def _note_change(self) -> None:
-        self.reset()
-        self.best, self._first, self._stay = None, None, 1
-        self.message = "The plant has changed: its best point is no longer as good."
-
-    def _review_return(self, record: Record) -> None:
-        assert self.best is not None
-        self._windows_left -= 1
-        # The first window may still hold the way there.
-        if (
-            self._is_checked
-            or self._windows_left == 2 * self._stay - 2
-            or self._is_newly_broken(record)
-        ):
-            if self._broken(record) or self._loses(record, self.best):
-                self._note_change()
-                return
-            self._stay *= 1 if self._is_checked else 2
-            self._is_checked = True
-        if not self._windows_left:
-            self.reset()
-
-    def _is_newly_broken(self, record: Record) -> bool:
-        return bool(set(self._broken(record)) - set(self._broken(self._recent[-1])))
-
-    def _fault(self) -> str:
-        recent, economics = self._recent, self.model.process.economics
-        if len(recent) < self._needed:
-            return ""
-        broken = set(self._broken(recent[-1]))
-        for each in recent[:-1]:  # Each costs a steady state, so only while a limit is left.
-            broken = broken and broken & set(self._broken(each))
-        if broken:
-            return f"The limit on {listing(sorted(broken))} stays broken."
-        if all(each.cycling for each in recent):
-            return f"The loop cycles in {listing(recent[-1].cycling)}."
-        if self.best is not None and all(self._loses(each, self.best) for each in recent[::-1]):
-            gap = self._at(recent[-1]).cost - self._at(self.best).cost
-            return f"The measured {economics} stays worse than at an earlier point, by {gap:.3g}."
-        return ""
-
-    def _at(self, record: Record) -> Response:
-        """The plant at a record, under the present prices."""
-        for valued, plant in self._valued:
-            if valued is record:
-                return plant
-        given = self.model.conditions(
-            inputs=record.inputs, disturbances=self._prices, output_offsets=record.residuals
+    def _review_return(self, window: Window, last: Window) -> None:
+        assert self.start is not None and self.best is not None and self._waited is not None
+        now, before, start = map(self._worth, (window, last, self.start))
+        loss, self._waited = now.cost - start.cost, self._waited + 1
+        if loss <= self._allowance(now, start) and not now.broken:
+            self._stayed += 1
+            if self._stayed >= self._stay:
+                self._stay *= 2
+                self._release()
+            return
+        is_newly_broken = bool(set(now.broken) - set(before.broken))
+        is_on_the_way = self._length > 1 and (now.cost < before.cost - _NEGLIGIBLE * loss)
+        # Move limits may make the way long.
+        is_on_the_way |= self._distance(window, self.best) > _NEAR and (
+            self._distance(window, self.best) < (1 - _NEGLIGIBLE) * self._distance(last, self.best)
         )
-        self._valued.append((record, plant := self.model.settled(given)))
-        return plant
+        if not is_newly_broken and (self._waited < self._patience or is_on_the_way):
+            return
+        if self._is_near(self.best, self.start) or not self._go_back_to([self.start], window):
+            self._start_again(None if now.broken else window)
+            self.message = "The plant has changed: what it earned at the start is out of reach."
 
-    def _loses(self, record: Record, best: Record) -> bool:
-        plant, least = self._at(record), self._at(best).cost
-        if plant.cost - least <= self._loss:
-            return False
-        errors = plant.derivative("cost", "output_offsets")[0] * np.hypot(
-            record.errors, best.errors
+    def _go_back_to(self, points: list[Window], present: Window) -> bool:
+        """Take the first point that is not expected to be further beyond a limit than now."""
+        allowed = self._worth(present).excess
+        for point in points:
+            inputs = np.clip(point.inputs, *self.layer.input_bounds())
+            learned = self._expected(inputs, self._prices) if self._expected else None
+            residuals = present.residuals if learned is None else learned
+            there = self._worth(replace(point, inputs=inputs, residuals=residuals))
+            is_safe = all(there.excess[name] < allowed[name] for name in there.broken)
+            if is_safe and not self._worth(point).broken and self._is_allowed(point.inputs):
+                self.best, self._waited = point, 0
+                return True
+        return False
+
+    def _allowance(self, now: _Worth, start: _Worth) -> float:
+        scatter = sum(self._gaps) / max(len(self._gaps), 1)
+        spread = float(np.hypot(max(now.error, scatter), max(start.error, scatter)))
+        return _NEGLIGIBLE * self.model.scales.cost + _DEVIATIONS * spread
+
+    def _distance(self, window: Window, other: Window) -> float:
+        return float(np.abs((window.inputs - other.inputs) / self.model.process.input_ranges).max())
+
+    def _is_near(self, window: Window, other: Window) -> bool:
+        return self._distance(window, other) < _NEAR
+
+    def _worth(self, window: Window) -> _Worth:
+        """Under the latest window's prices, and the limits and setpoints that are in force."""
+        layer, model, process = self.layer, self.model, self.model.process
+        conditions = model.corrected(window.inputs, self._prices, window.residuals)
+        if model.levels.movable:  # To drain a tank is no saving that lasts.
+            conditions, rest = model.balanced(conditions)
+        else:
+            rest = model.rest(conditions, window.states)
+        outputs = by_name(process.output_names, rest.signals)
+        signals = by_name(process.input_names, conditions.inputs) | outputs
+        signals = by_name(process.state_names, rest.states) | signals
+        signals |= {state: outputs[n] for state, n in process.equations.output_of_state().items()}
+        tracked = np.array([signals[name] for name in layer.tracking_weight])
+        misses = tracked - np.clip(tracked, *layer.setpoint_term.sides_at(list(layer.stage_at)[-1]))
+        room = layer.room_at(rest.limited).min(axis=0) / model.scales.limited
+        excess, sizes = by_name(process.limits, -room), layer.signal_sizes()
+        for (name, side), limit in layer.terminal_limit.items():
+            beyond = (signals[name] - limit.value) / sizes[name] * (1 if side == "upper" else -1)
+            excess[name] = max(beyond, excess.get(name, beyond))
+        # A hold may be brief, and must not make the start be forgotten.
+        lower, upper = rules_of(layer).bounds(freed=process.input_names)
+        outside = np.maximum(lower - window.inputs, window.inputs - upper) / process.input_ranges
+        variances = np.mean(self._variances, axis=0) if self._variances else 0.0
+        noise = np.sqrt(variances / window.samples)
+        return _Worth(
+            rest.cost + float(values_of(layer.tracking_weight) @ misses**2),
+            float(np.linalg.norm(rest.derivative("cost", "output_offsets")[0] * noise)),
+            by_name(process.input_names, outside) | excess,
         )
-        gained = max(self._at(self._first or best).cost - least, 0.0)
-        allowed = self._loss + _OF_THE_GAIN * gained + _ERRORS * np.hypot.reduce(errors)
-        return bool(plant.cost - least > allowed)
-
-    def _broken(self, record: Record, margin: float = _BROKEN) -> list[str]:
-        layer, process = self.layer, self.model.process
-        room = layer.room_at(self._at(record).limited).min(axis=0) / self.model.scales.limited
-        broken = [name for name, left in zip(process.limits, room, strict=True) if left < -margin]
-        lower, upper = layer.input_bounds()
-        outside = np.maximum(lower - record.inputs, record.inputs - upper) / process.input_ranges
-        return broken + [process.input_names[at] for at in np.flatnonzero(outside > _BROKEN)]
-
-
-def _means_of_readings(rows: Array) -> tuple[Array, Array, Array]:
-    """Each column's mean and standard error without its gaps, and whether it was read at all."""
-    is_read = np.isfinite(rows)
-    counts = is_read.sum(axis=0)
-    shares = is_read / np.maximum(counts, 1)
-    rows = np.where(is_read, rows, 0.0)
-    means = (shares * rows).sum(axis=0)
-    return means, np.sqrt((shares * (rows - means) ** 2).sum(axis=0) / len(rows)), counts > 0
-
-
-def _varies(series: Array) -> bool:
-    return bool(np.ptp(series) > _STEADY_PRICES * np.abs(series).max())
-
-
-def _crossings(series: list[float]) -> int:
-    """How often a series passes from one side of a band around zero to the other."""
-    sides = [each > 0 for each in series if abs(each) > _SWING / 2]
-    return sum(before != after for before, after in pairwise(sides))

@@ -179,7 +179,7 @@ def test_the_tree_keeps_the_limit_that_nominal_control_breaks(solver):
 def test_a_limit_that_cannot_hold():
     settings = {"horizon": 2, "scenarios": {"w": [0.0, 1.0]}}
     move = ScenarioNMPC(walk(2), **settings).step({"x": 7.0})
-    assert (move.status, move.inputs["u"]) == ("ok", pytest.approx(-5))
+    assert (move.status, move.inputs["u"]) == ("violating", pytest.approx(-5))
     assert "x breaks its limit by 1 at t = 1 of the horizon, with w = 1" in move.message
     move = ScenarioNMPC(walk(), terminal_limits={"x": (12, None)}, **settings).step({"x": 0.0})
     assert "x breaks its terminal limit by 2, with w = 0" in move.message

@@ -91,7 +91,8 @@ def test_a_limit_is_exact_when_it_can_hold_and_soft_when_it_cannot():
     process = lag(limits={"x": (None, 0.3)})
     plant = Simulator(lag(gain=1.5), 0.5, start={"x": 2})
     frame = simulate(plant, controller_for(process, 0.5, 10), 120).frame
-    assert set(frame["status"]) == {"ok"}
+    assert frame["status"][0] == "violating"
+    assert set(frame["status"][frame["x"] < 0.305]) == {"ok"}
     assert frame["u"].iloc[0] == pytest.approx(-2, abs=1e-5)
     assert frame["x"].iloc[-1] == pytest.approx(0.3, abs=1e-5)
 

@@ -232,7 +232,7 @@ def test_a_retreat_that_a_move_limit_cuts_short_keeps_the_models_constraint(monk
     """On the way from (1, 2) to (2.5, 0.5), u may move faster than v."""
     process = mixer("inequality", start=(1, 2))
     controller = steady(None)(process, move_limits={"u": 1, "v": 0.2})
-    monkeypatch.setattr(controller.supervisor.watchdog, "watch", lambda _: np.array([2.5, 0.5]))
+    monkeypatch.setattr(controller.supervisor.watchdog, "watch", lambda *_: np.array([2.5, 0.5]))
     frame = run(controller, 14)
     assert set(frame["status"]) == {"retreating"}
     assert (frame["u"] + frame["v"]).max() < 3 + 1e-6

@@ -144,7 +144,8 @@ def test_without_room_for_a_new_point_the_plant_returns_to_its_oldest_one():
 @pytest.mark.parametrize("start", [(4.2, 95.0), (4.0, 70.0)])
 def test_an_infeasible_start_is_named_and_left_for_good(start):
     frame = simulate(noisy_plant(start={"F_B": start[0], "T": start[1]}), robust(), 25).frame
-    assert frame["status"][2] == "infeasible"
+    assert frame["status"][2] == "violating"
+    assert frame["message"][2].count("limit") > 1
     assert is_inside(frame)[2:].all()
     assert frame["profit"].iloc[-1] > 170
 

@@ -184,7 +184,8 @@ class PhaseKalmanFilter(PhaseEstimator):
         sizes = np.minimum(_as_disturbances(effect, unexplained), _COMMON_OFFSET)
         self._loosen_offsets(sizes**2)
         self.doubt = float(sizes.max() / _COMMON_OFFSET)
-        self.forget(sizes / _COMMON_OFFSET)
+        # The plant runs within about half a range of the origin, so a slope changes twice as much.
+        self.forget(2 * sizes / _COMMON_OFFSET)
 
     def _loosen_offsets(self, variances: Array) -> None:
         count, offsets = len(variances), self._offsets
