@@ -48,7 +48,7 @@ def from_version_2(saved: Any, live: Any, identity: dict[str, Any]) -> None:
     for each, part in _pairs(saved, live):
         if isinstance(part, Controller):
             _controller(each, part, Change(each, part, identity))
-            carry_supervision(each, part)
+            carry_supervision(each)
         elif each.tag == "SampledModel" and part.process.running:
             each.values |= {"last_solutions": {}, "heading": None}
 

@@ -1,29 +1,24 @@
 """Carry the watchdog of format version 2 over, and trust a periodic model that has run already."""
 
-from typing import Any
-
 from pymamodels.storage.saved import Saved
 
 
-def carry_supervision(saved: Saved, live: Any) -> None:
-    """Edit what was saved of one controller, whose estimate already has today's states."""
+def carry_supervision(saved: Saved) -> None:
+    """Edit what was saved of one controller."""
     supervisor = saved.values.get("supervisor")
     if supervisor and (watchdog := supervisor.values.get("watchdog")):
-        _watchdog(watchdog, saved.values.get("estimate"), live.reads_settled_points)
+        _watchdog(watchdog)
     if "corrections" in saved and saved["steps_taken"]:
         saved["trust_region"] = Saved("TrustRegion", {"radius": 1.0})
 
 
-def _watchdog(saved: Saved, estimate: Saved | None, is_at_rest: bool) -> None:
+def _watchdog(saved: Saved) -> None:
     """Its first and best points stay, and a return goes on. Recent windows are measured anew."""
     old, saved.starts = saved.values, {}
     saved.values = {"message": old["message"]}
     if (best := old.get("best")) is not None:
         saved.values |= {"start": _window(old.get("first") or best), "best": _window(best)}
         saved.values |= {"waited": 0} if old["windows_left"] else {}
-    if estimate is not None and not is_at_rest:
-        # No copy of the model ran beside the plant, and the estimate is the nearest thing to one.
-        saved["residuals"] = Saved("Residuals", {"states": estimate["states"]})
 
 
 def _window(record: Saved) -> Saved:

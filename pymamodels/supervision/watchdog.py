@@ -12,40 +12,16 @@ from pymamodels.estimation.estimator import Reading
 from pymamodels.layers.layer import Layer
 from pymamodels.layers.rules import rules_of
 from pymamodels.layers.values import values_of
-from pymamodels.modifiers.settled.residuals import Residuals
+from pymamodels.supervision.windows import IN_A_SETTLING_TIME, MEMORY, Window, Windows
 
-_SHORTEST_WINDOW = 6
-_LASTING = 3  # So many windows make a settling time, and a fault that lasts.
+_LASTING = IN_A_SETTLING_TIME  # The windows after which a fault counts as lasting.
 _NEGLIGIBLE = 0.01  # As a share of the scale of the cost or of a limit.
 _DEVIATIONS = 2.0
 _BUDGET = 0.2  # The sum of the windows' losses at which the plant goes back, in cost scales.
 _NEAR = 0.05  # Inputs within this share of their ranges are at the same point.
-_MEMORY = 10  # The windows from which the noise and the scatter are estimated.
 
 Expected = Callable[[Array, Array], Array | None]
 """From inputs and disturbances, the residuals that the plant would now have at rest, if known."""
-
-
-@dataclass(frozen=True)
-class Window:
-    """The means of some samples. No price enters them, so they can be valued at any prices.
-
-    Attributes:
-        residuals: The readings minus the uncorrected model's outputs.
-        states: An estimate of the states, which tells the branch of an unstable process.
-    """
-
-    inputs: Array
-    residuals: Array
-    samples: int
-    states: Array | None = None
-
-    def joined(self, other: "Window") -> "Window":
-        """The means of both."""
-        share = other.samples / (samples := self.samples + other.samples)
-        inputs = self.inputs + share * (other.inputs - self.inputs)
-        residuals = self.residuals + share * (other.residuals - self.residuals)
-        return Window(inputs, residuals, samples, self.states)
 
 
 @dataclass(frozen=True)
@@ -91,11 +67,8 @@ class Watchdog:
         "start",
         "best",
         "message",
-        "_residuals",
-        "_known",
-        "_rows",
+        "_windows",
         "_last",
-        "_variances",
         "_gaps",
         "_loss",
         "_losing",
@@ -117,15 +90,11 @@ class Watchdog:
         # Under constant inputs any other process would drift away.
         self._goes_back = goes_back and scales.is_stable
         self._expected, self._is_allowed = expected, is_allowed
-        self._residuals = None if is_at_rest else Residuals(self.model)
-        self._length = max(scales.settling_samples // _LASTING, _SHORTEST_WINDOW)
-        # The plant may be slower to recover than its model says.
-        self._length, self._patience = (1, 1) if is_at_rest else (self._length, 2 * _LASTING)
         needed = self.model.outputs_that_matter(layer.tracking_weight.keys())
-        self._known: Array = np.where(needed, np.nan, 0.0)
-        self._rows: list[Array] = []
+        self._windows = Windows(self.model, is_at_rest, needed)
+        # The plant may be slower to recover than its model says.
+        self._patience = 1 if is_at_rest else 2 * _LASTING
         self._last: Window | None = None
-        self._variances: list[Array] = []  # Of the noise of each output, by window.
         self._gaps: list[float] = []  # Between the costs of successive windows at one point.
         self._start_again()
 
@@ -134,7 +103,11 @@ class Watchdog:
         if self._waited is not None and not may_act:
             self._release()
         with suppress(SolveError):
-            if (window := self._take(reading, states)) is not None:
+            if (window := self._windows.take(reading, states)) is not None:
+                # One sample cannot tell a plant at rest from a start-up. To take the better of the
+                # two for the start would make a loss of what never could have lasted.
+                if (other := self._windows.as_start_up(window, reading)) is not window:
+                    window = max(window, other, key=lambda each: self._worth(each).cost)
                 last, self._last = self._last or window, window
                 if self._waited is None:
                     self._review(window, last, may_act and self._goes_back)
@@ -151,29 +124,6 @@ class Watchdog:
         self.message, self._loss, self._losing, self._breaking, self._stayed = "", 0.0, 0, 0, 0
         self._waited: int | None = None  # Windows since the plant was sent back.
 
-    def _take(self, reading: Reading, states: Array | None) -> Window | None:
-        """The window that this sample completes, if it does. The first sample is one by itself."""
-        model, inputs, disturbances = self.model, reading.inputs, reading.past_disturbances
-        if self._residuals is None:
-            plain = model.rest(model.conditions(inputs=inputs, disturbances=disturbances))
-            residuals = np.where(model.running_outputs, 0.0, reading.outputs - plain.outputs)
-        else:
-            residuals = self._residuals.update(reading)
-        self._known = np.where(np.isnan(residuals), self._known, residuals)
-        if np.isnan(self._known).any() or (self._length == 1 and np.isnan(residuals).any()):
-            return None
-        self._rows.append(np.concatenate([inputs, self._known, disturbances]))
-        if self._last is not None and len(self._rows) < self._length:
-            return None
-        rows, self._rows = np.array(self._rows), []
-        inputs, residuals, prices = np.split(rows, np.cumsum([len(inputs), len(residuals)]), axis=1)
-        self._prices = prices.mean(axis=0)
-        # Second differences leave a trend out, and have six times the variance of white noise.
-        if len(bends := np.diff(residuals, 2, axis=0)):
-            self._variances = [*self._variances, (bends**2).mean(axis=0) / 6][-_MEMORY:]
-        states = None if model.scales.is_stable else states
-        return Window(inputs.mean(axis=0), residuals.mean(axis=0), len(rows), states)
-
     def _review(self, window: Window, last: Window, may_act: bool) -> None:
         now, before = self._worth(window), self._worth(last)
         # A start can also break a limit later, when that or a disturbance has changed.
@@ -183,8 +133,12 @@ class Watchdog:
         gap, allowance = now.cost - start.cost, self._allowance(now, start)
         loss = gap - allowance
         # One sample says little of a noisy plant, so those that are like it count as the start too.
-        is_alike = self._is_near(window, self.start) or self.start.samples < self._length
-        if is_alike and abs(gap) < allowance and self.start.samples < _LASTING * self._length:
+        is_alike = self._is_near(window, self.start) or self.start.samples < self._windows.length
+        if (
+            is_alike
+            and abs(gap) < allowance
+            and self.start.samples < _LASTING * self._windows.length
+        ):
             self.start = self.best = self.start.joined(window)
         if loss > 0 and not self._losing and not self._is_allowed(self.start.inputs):
             self._start_again()
@@ -194,7 +148,7 @@ class Watchdog:
         self._losing = self._losing + 1 if loss > 0 else 0
         self._breaking = self._breaking + 1 if now.broken else 0
         if loss <= 0 and self._is_near(window, last):
-            self._gaps = [*self._gaps, abs(now.cost - before.cost)][-_MEMORY:]
+            self._gaps = [*self._gaps, abs(now.cost - before.cost)][-MEMORY:]
             # Just beyond a cliff the first window still earns well, so the next must confirm it.
             best, is_safe = self._worth(self.best), not (now.broken or before.broken)
             if is_safe and (max(now.cost, before.cost) < best.cost or best.broken):
@@ -224,7 +178,7 @@ class Watchdog:
                 self._release()
             return
         is_newly_broken = bool(set(now.broken) - set(before.broken))
-        is_on_the_way = self._length > 1 and (now.cost < before.cost - _NEGLIGIBLE * loss)
+        is_on_the_way = self._windows.length > 1 and (now.cost < before.cost - _NEGLIGIBLE * loss)
         # Move limits may make the way long.
         is_on_the_way |= self._distance(window, self.best) > _NEAR and (
             self._distance(window, self.best) < (1 - _NEGLIGIBLE) * self._distance(last, self.best)
@@ -240,7 +194,7 @@ class Watchdog:
         allowed = self._worth(present).excess
         for point in points:
             inputs = np.clip(point.inputs, *self.layer.input_bounds())
-            learned = self._expected(inputs, self._prices) if self._expected else None
+            learned = self._expected(inputs, self._windows.disturbances) if self._expected else None
             residuals = present.residuals if learned is None else learned
             there = self._worth(replace(point, inputs=inputs, residuals=residuals))
             is_safe = all(there.excess[name] < allowed[name] for name in there.broken)
@@ -263,7 +217,7 @@ class Watchdog:
     def _worth(self, window: Window) -> _Worth:
         """Under the latest window's prices, and the limits and setpoints that are in force."""
         layer, model, process = self.layer, self.model, self.model.process
-        conditions = model.corrected(window.inputs, self._prices, window.residuals)
+        conditions = model.corrected(window.inputs, self._windows.disturbances, window.residuals)
         if model.levels.movable:  # To drain a tank is no saving that lasts.
             conditions, rest = model.balanced(conditions)
         else:
@@ -282,8 +236,7 @@ class Watchdog:
         # A hold may be brief, and must not make the start be forgotten.
         lower, upper = rules_of(layer).bounds(freed=process.input_names)
         outside = np.maximum(lower - window.inputs, window.inputs - upper) / process.input_ranges
-        variances = np.mean(self._variances, axis=0) if self._variances else 0.0
-        noise = np.sqrt(variances / window.samples)
+        noise = self._windows.standard_errors(window)
         return _Worth(
             rest.cost + float(values_of(layer.tracking_weight) @ misses**2),
             float(np.linalg.norm(rest.derivative("cost", "output_offsets")[0] * noise)),

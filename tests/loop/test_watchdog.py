@@ -117,6 +117,18 @@ def test_a_plant_that_is_washing_out_goes_back_to_where_it_has_rested():
     assert not frame["message"].str.contains("has changed").any()
 
 
+@pytest.mark.parametrize(("guess", "start"), [(-3.0, 0.0), (3.0, 0.0), (3.0, 3.0), (-3.0, -3.0)])
+def test_neither_a_poor_initial_value_nor_a_start_up_is_a_loss(guess, start):
+    model = ode(
+        lambda u, x: {"x": u - x},
+        inputs={"u": (-2, 2, 0.0)},
+        states={"x": guess},
+        profit=lambda u, x: x - u**2,
+    )
+    frame = run(lag(), Scripted(model, lambda _: 0.1), 40, start={"x": start})
+    assert set(frame["message"]) == {""}
+
+
 def fed(**roles):
     return ode(
         lambda u, x, w: {"x": u + w - x},
