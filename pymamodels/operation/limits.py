@@ -15,7 +15,7 @@ from pymamodels.layers.layer import Layer
 from pymamodels.layers.values import with_open_sides
 from pymamodels.loop.layered import Layered
 from pymamodels.operation.settings import Limits
-from pymamodels.storage.additions import note_added
+from pymamodels.storage.blocks import note_added
 
 Bounds = tuple[float, float]
 _KEPT = ("held", "changed_limits", "changed_move_limits", "_applied_limits", "_applied_move_limits")
