@@ -235,7 +235,8 @@ class OffsetFreeEMPC(Controller):
         fhocp.set_conditions(
             replace(conditions, state_offsets=on_states, output_offsets=on_outputs)
         )
-        assign(fhocp.slope, advice.slopes + bend)
+        # An unstable plant shows its slopes at rest only under feedback, and never at once.
+        assign(fhocp.slope, self.model.scales.is_stable * (advice.slopes + bend))
         fhocp.learned_growth = self.target.learned_growth
         assign(fhocp.reference, aim)
         assign(fhocp.target_input, aim)

@@ -20,6 +20,7 @@ from pymamodels.checkpoints.version_1 import RENEWED
 from pymamodels.checkpoints.version_2_classes import edit_keys
 from pymamodels.checkpoints.version_2_learners import carry_learner
 from pymamodels.checkpoints.version_2_periodic import carry_periodic
+from pymamodels.checkpoints.version_2_supervision import carry_supervision
 from pymamodels.checks import Array
 from pymamodels.estimation.augmented import AugmentedEstimator
 from pymamodels.estimation.default import filter_from
@@ -52,6 +53,7 @@ def from_version_2(saved: Any, live: Any, identity: dict[str, Any]) -> None:
             change = Change(each, part, identity)
             _controller(each, part, change)
             carry_learner(each, part, change)
+            carry_supervision(each)
         elif each.tag == "SampledModel" and part.process.running:
             each.values |= {"last_solutions": {}, "heading": None}
 

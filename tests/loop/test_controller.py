@@ -52,7 +52,7 @@ def test_a_failure_on_the_first_step_holds_the_plants_present_inputs():
 @pytest.mark.parametrize(("retry_cold", "status"), [(True, "retried"), (False, "shifted")])
 def test_a_bad_warm_start_is_retried_cold(retry_cold, status):
     tank = ode(
-        lambda u, x: {"x": u - pyo.sqrt(x)},
+        lambda u, x: {"x": u - 1 - pyo.log(x)},
         inputs={"u": (0.5, 2, 1)},
         states={"x": 1},
         profit=lambda u, x: 3 * u - x,
@@ -91,7 +91,8 @@ def test_a_limit_is_exact_when_it_can_hold_and_soft_when_it_cannot():
     process = lag(limits={"x": (None, 0.3)})
     plant = Simulator(lag(gain=1.5), 0.5, start={"x": 2})
     frame = simulate(plant, controller_for(process, 0.5, 10), 120).frame
-    assert set(frame["status"]) == {"ok"}
+    assert frame["status"][0] == "violating"
+    assert set(frame["status"][frame["x"] < 0.305]) == {"ok"}
     assert frame["u"].iloc[0] == pytest.approx(-2, abs=1e-5)
     assert frame["x"].iloc[-1] == pytest.approx(0.3, abs=1e-5)
 
