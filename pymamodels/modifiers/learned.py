@@ -210,6 +210,11 @@ class MismatchLearner(ModifierEstimator):
         self._stakes = defaults.BOLDNESS * self.exploration * worth
         self._credit = defaults.CREDIT * prices
         ending = preview(self._tilted(advice, best))
+        length = np.abs((ending - best) / process.input_ranges).max()
+        if 0 < length < (useful := defaults.FIRST_STEP * self.step_limit):
+            # A short probe shows little and costs little, so it may grow to the whole draw.
+            self._stakes = self._stakes * min(useful / length, 1 / defaults.BOLDNESS)
+            ending = preview(self._tilted(advice, best + (ending - best) * useful / length))
         away = np.abs(ending - best) / process.input_ranges
         excess = max((away / np.where(self._farthest > 0, self._farthest, np.inf)).max(), 1.0)
         share = 1 / excess if away.max() > excess * self.tolerance else 0.0
@@ -220,7 +225,7 @@ class MismatchLearner(ModifierEstimator):
         return np.asarray(best + self.probe)
 
     def _tilted(self, advice: Advice, aim: Array) -> Advice:
-        """With the present draw of the error in the Lagrangian's slopes, and the margins' credit."""
+        """With the present draw of the Lagrangian's slopes, and the margins' credit at `aim`."""
         ranges = self.process.input_ranges
         covariance = np.tensordot(self._stakes**2, self._belief.covariances[:, 1:, 1:], 1)
         error = self._draws.error(covariance * np.outer(ranges, ranges))

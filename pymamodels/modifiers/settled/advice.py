@@ -201,7 +201,7 @@ class Preview:
 
         It may raise `SolveError`.
         """
-        layer, given = self._layer, advice.offsets if residuals is None else residuals
+        given = advice.offsets if residuals is None else residuals
         offsets = given + np.zeros(len(advice.slopes))
         parts = advice.slopes, advice.reference, advice.curvature, advice.region, advice.margins
         problem = [np.array(each) for each in (*parts, advice.anchor, advice.tilt, offsets)]
