@@ -14,6 +14,7 @@ from pymamodels.errors import SolveError
 from pymamodels.estimation.default import estimator_or_default
 from pymamodels.estimation.estimator import Estimator, Reading
 from pymamodels.explanation.outlook import Outlook, outlook_of_plan
+from pymamodels.layers.allowed import SAME
 from pymamodels.layers.terms.aims import aims_of
 from pymamodels.layers.terms.settings import Terms, without
 from pymamodels.layers.values import assign, values_of
@@ -30,6 +31,7 @@ from pymamodels.moves import Decision, columns
 from pymamodels.solver import BlockSolver
 from pymamodels.stages.collocation import Collocation
 from pymamodels.stages.grid import with_smallest_grid
+from pymamodels.stages.modes import slowest_pole
 from pymamodels.stages.numeric import Conditions
 from pymamodels.stages.sampled import DEFAULT_SOLVER, SampledModel
 
@@ -114,7 +116,7 @@ class OffsetFreeEMPC(Controller):
         )
         self.target.looks_ahead = horizon
         self._learner = self.modifiers if isinstance(self.modifiers, MismatchLearner) else None
-        if self._learner is not None and model.scales.is_stable:
+        if self._learner is not None and (model.scales.is_stable or model.levels):
             self.fhocp.add_trust_region()
         self._fhocp_solver = BlockSolver(self.fhocp, solver, options={"tol": 1e-6})
         self._residuals = Residuals(model)
@@ -236,13 +238,20 @@ class OffsetFreeEMPC(Controller):
             replace(conditions, state_offsets=on_states, output_offsets=on_outputs)
         )
         # An unstable plant shows its slopes at rest only under feedback, and never at once.
-        assign(fhocp.slope, self.model.scales.is_stable * (advice.slopes + bend))
+        assign(fhocp.slope, (not self._may_run_away) * (advice.slopes + bend))
         fhocp.learned_growth = self.target.learned_growth
         assign(fhocp.reference, aim)
         assign(fhocp.target_input, aim)
         is_economic = fhocp.economic_weight.value
         assign(fhocp.tilt, 0 * aim if advice.tilt is None else advice.tilt)
         assign(fhocp.margin, np.zeros(len(fhocp.margin)) + is_economic * advice.margins_at(aim))
+
+    def _is_unstable(self, conditions: Conditions, aim: Array) -> bool:
+        """Whether the model is unstable, and not merely has levels."""
+        model, states = self.model, values_of(self.target.stages[0].end)
+        if not model.levels:
+            return not model.scales.is_stable
+        return slowest_pole(model, states, replace(conditions, inputs=aim)) > 1 + SAME
 
     def _confine_fhocp(self, inputs: Array, aim: Array, forecast_varies: bool) -> None:
         """The trust region reaches from the present inputs to one radius beyond the target. A plan
@@ -251,7 +260,7 @@ class OffsetFreeEMPC(Controller):
         if self._learner is None or self.fhocp.component("in_region") is None:
             return
         lower, upper = self._learner.region.box(is_limited=not forecast_varies)
-        reach = (upper - lower) / 2
+        reach = np.inf if self._may_run_away else (upper - lower) / 2
         assign(self.fhocp.region_lower, np.minimum(inputs, aim - reach))
         assign(self.fhocp.region_upper, np.maximum(inputs, aim + reach))
 

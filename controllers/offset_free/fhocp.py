@@ -11,6 +11,7 @@ from pymamodels.layers.terms.distances import add_soft_equality, weighted_square
 from pymamodels.layers.terms.modifiers import add_output_modifiers, with_output_modifiers
 from pymamodels.layers.terms.settings import Terms, lists_terms
 from pymamodels.layers.values import settable
+from pymamodels.modifiers.settled.advice import REGION_WEIGHT
 from pymamodels.stages.sampled import SampledModel
 from pymamodels.stages.stage import Named, Ports, Stage
 
@@ -69,15 +70,20 @@ class FHOCP(Chain):
         self.set_objective(weight * economics, effort + costs.limits + ending)
 
     def add_trust_region(self) -> None:
-        """Keep every input between `region_lower[name]` and `region_upper[name]`."""
+        """Keep every input from `region_lower` to `region_upper`, unless a limit is at stake."""
         names = self.process.input_names
-        self.region_lower = lower = settable(names, value=-np.inf)
-        self.region_upper = upper = settable(names, value=np.inf)
-        self.in_region = pyo.Constraint(
-            list(self.input), rule=lambda _, at, n: (lower[n], self.input[at, n], upper[n])
-        )
-        for (_, name), row in self.in_region.items():
-            self.scaling_factor[row] = self.scaling_factor[self.input[0, name]]
+        ranges = by_name(names, self.process.input_ranges)
+        with self.own_variables.building():
+            self.region_lower = lower = settable(names, value=-np.inf)
+            self.region_upper = upper = settable(names, value=np.inf)
+            self.overstep = pyo.Var(names, bounds=(0, None), initialize=0.0)
+            self.in_region = rows = pyo.ConstraintList()
+            for (_, name), each in self.input.items():
+                slack = ranges[name] * self.overstep[name]
+                for row in (each + slack >= lower[name], each - slack <= upper[name]):
+                    self.scaling_factor[rows.add(row)] = 1 / ranges[name]
+            weight = REGION_WEIGHT * self.horizon * self.sampled.scales.cost * self.cost_growth
+            self.add_penalty(weight * sum(self.overstep.values()))
 
     def limit_margin(self, name: str, stage: Stage | None) -> Any:
         return self.margin[name]

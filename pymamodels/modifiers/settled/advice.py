@@ -20,7 +20,7 @@ from pymamodels.stages.sampled import SampledModel
 from pymamodels.stages.stage import Named
 
 # Above any economic gradient, and below the weight of the limits: a limit may force a longer step.
-_REGION_WEIGHT = 30.0
+REGION_WEIGHT = 30.0
 # Below the region's weight: doubt alone makes the inputs retreat at the region's pace.
 _MARGIN_WEIGHT = 20.0
 # On a flat ridge this keeps the target from following noise. In the cost's scale, for each squared
@@ -132,7 +132,7 @@ class Guidance:
     def penalty(self) -> Any:
         """What to add to the layer's objective."""
         layer, sizes = self.layer, self.layer.limit_term.sizes
-        total = _REGION_WEIGHT * sum(layer.overstep.values())
+        total = REGION_WEIGHT * sum(layer.overstep.values())
         total += layer.anchor_weight * scaled_squares(self.inputs, layer.anchor, self._ranges)
         for name, share in layer.waived.items():
             total += _MARGIN_WEIGHT * (layer.least_margin[name] / sizes[name] + _SMOOTHING) * share
