@@ -29,7 +29,7 @@ class PublishedTuning:
 def transient_schemes(
     model: Callable[[], Process], tuning: PublishedTuning
 ) -> dict[str, Callable[[Setup], Controller]]:
-    """Ours with its defaults, and the published ones with the paper's tuning. All use MHE."""
+    """The printed schemes have the paper's tuning, and the others their defaults. All use MHE."""
 
     def controller(
         setup: Setup, modifiers: TransientEstimator | None, move_penalty: PerName | None
@@ -54,14 +54,14 @@ def transient_schemes(
         )
         return controller(setup, modifiers, tuning.move_penalty)
 
-    def on_the_rig(setup: Setup) -> Controller:
-        modifiers = TMA(
-            step_size=tuning.step_size,
-            moves=2,
-            initial_gradients="zero",
-            initial_time_coefficient=0.0,
+    def at_rest(setup: Setup) -> Controller:
+        return SingleLayerEMPC(
+            model(),
+            setup.sample_time,
+            modifiers=TMA(at_rest=True),
+            estimator=MovingHorizonEstimator(),
+            solver=setup.solver,
         )
-        return controller(setup, modifiers, tuning.move_penalty)
 
     return {
         "transient-regression": lambda setup: controller(
@@ -69,6 +69,6 @@ def transient_schemes(
         ),
         "tma": lambda setup: published(setup, time_term=True),
         "tma-no-time": lambda setup: published(setup, time_term=False),
-        "tma-rig": on_the_rig,
+        "tma-at-rest": at_rest,
         "no-modifiers": lambda setup: controller(setup, None, tuning.move_penalty),
     }

@@ -1,27 +1,17 @@
-"""The figures on Oliveira-Silva (2023) in docs/published-results.md.
+"""The figures on Oliveira-Silva (2023) in docs/published-results.md."""
 
-With `--fit` it searches for TMA's starting coefficients instead, which takes some minutes.
-"""
-
-import sys
 from dataclasses import replace
 
 import numpy as np
-from scipy.optimize import least_squares
 
 from benchmarks import unseen_plants
 from pymamodels import load_study
 from pymamodels.cli.common import print_table
-from pymamodels.controllers import TMA, SingleLayerEMPC
-from pymamodels.estimation import MovingHorizonEstimator
-from pymamodels.flowsheets import williams_otto, williams_otto_transient
+from pymamodels.controllers import SingleLayerEMPC
 
 WILLIAMS_OTTO = load_study("williams-otto-transient")
 STARTS = [(250, 85), (320, 78), (292.24, 78.41)]
 FACTORS = [(1.15, 1.15, 1.15), (0.85, 0.85, 0.85), (1.15, 0.85, 1.15), (0.85, 1.15, 0.85)]
-OPTIMUM, TENTH_OF_RANGES = np.array([293.59, 89.99]), np.array([18.0, 2.5])
-# The profit's two gradients, its three curvatures, and the time coefficient, from `--fit`.
-FITTED = (7.306, 8.202, 42.256, -24.651, 242.313, -2.382)
 
 
 def shares(frame, start=0, end=np.inf):
@@ -87,61 +77,13 @@ def try_other_plants():
     print_table(rows)
 
 
-def run_tma(modifiers, start=STARTS[0], steps=150):
-    tuning = williams_otto_transient.TUNING
-
-    def controller(setup):
-        return SingleLayerEMPC(
-            williams_otto.model(williams_otto_transient.MEASURED),
-            setup.sample_time,
-            tuning.horizon,
-            modifiers=modifiers,
-            modify=tuning.modify,
-            move_penalty=tuning.move_penalty,
-            estimator=MovingHorizonEstimator(),
-        )
-
-    study = replace(WILLIAMS_OTTO, schemes={"tma": controller})
-    return study.run(steps=steps, settings=starting_at(start)).frame
-
-
-def seeded(coefficients):
-    pairs = [("F_B", "F_B"), ("F_B", "T"), ("T", "T")]
-    return TMA(
-        initial_gradients={"profit": {"F_B": coefficients[0], "T": coefficients[1]}},
-        initial_curvatures={"profit": dict(zip(pairs, coefficients[2:5], strict=True))},
-        initial_time_coefficient=coefficients[5],
-    )
-
-
-def vary_tma():
-    plant = WILLIAMS_OTTO.build_plant()
-    true_gradient = -plant.model.steady(plant.conditions()).derivative("cost", "inputs")[0]
-    trials = [
-        ("zero", TMA(initial_gradients="zero"), STARTS[0]),
-        ("the model's gradient", TMA(), STARTS[0]),
-        ("the model's gradient, delay 2", TMA(input_delay=2), STARTS[0]),
-        ("the plant's gradient", seeded([*true_gradient, 0, 0, 0, 1]), STARTS[0]),
-        *(("fitted to the plant's optimum", seeded(FITTED), start) for start in STARTS),
-    ]
-    rows = [["coefficients", "start", "% in 60 to 120", "% after 120", "99% from", "F_B", "T"]]
-    for name, modifiers, start in trials:
-        frame = run_tma(modifiers, start)
-        last = (f"{frame[column].iloc[-1]:.1f}" for column in ("F_B", "T"))
-        rows.append([name, str(start), *windows(frame), *last])
+def vary_tma_at_rest():
+    trials = [starting_at(start) for start in STARTS] + [{"noise": 0.002}]
+    rows = [["tma-at-rest with", "% in the last fifth"]]
+    for settings in trials:
+        frame = WILLIAMS_OTTO.run("tma-at-rest", settings=settings).frame
+        rows.append([str(settings), f"{shares(frame.tail(len(frame) // 5)).mean():.2f}"])
     print_table(rows)
-
-
-def fit_tma():
-    """The coefficients that keep the inputs nearest to the optimum over minutes 50 to 120."""
-
-    def distances(coefficients):
-        inputs = run_tma(seeded(coefficients), steps=60)[["F_B", "T"]].to_numpy()
-        return ((inputs[25::5] - OPTIMUM) / TENTH_OF_RANGES).ravel()
-
-    sizes = [3, 10, 3, 3, 10, 0.5]
-    fit = least_squares(distances, FITTED, diff_step=0.02, x_scale=sizes, max_nfev=10)
-    print(fit.x.round(3).tolist(), f"with a squared distance of {2 * fit.cost:.3g}")
 
 
 def main():
@@ -152,8 +94,8 @@ def main():
     vary_williams_otto()
     add_noise()
     try_other_plants()
-    vary_tma()
+    vary_tma_at_rest()
 
 
 if __name__ == "__main__":
-    fit_tma() if "--fit" in sys.argv else main()
+    main()

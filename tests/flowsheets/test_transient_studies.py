@@ -1,8 +1,11 @@
 import numpy as np
+import pandas as pd
 import pytest
+from click.testing import CliRunner
 from scipy.optimize import minimize_scalar
 
 from pymamodels import SampledModel, load_study
+from pymamodels.cli import main
 from pymamodels.flowsheets import van_de_vusse
 from pymamodels.plant.optimum import SteadyOptimum
 
@@ -84,6 +87,25 @@ def test_van_de_vusse_reaches_its_optimum(name, hottest):
     assert mean_share(frame, 120) == pytest.approx(1, abs=0.001)
     assert frame["T"].max() <= hottest + 0.1
     assert set(frame["status"]) == {"waiting", "ok"}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("name", "limits"),
+    [
+        ("williams-otto-transient", {}),
+        ("williams-otto-transient-constrained", {"c_A": 0.8, "c_G": 0.35}),
+        ("van-de-vusse", {}),
+        ("van-de-vusse-constrained", {"T": 38.0}),
+    ],
+)
+def test_tma_at_rest_ends_near_the_optimum_and_within_the_limits(tmp_path, name, limits):
+    result = CliRunner().invoke(main, ["run", name, "--scheme", "tma-at-rest", "--out", tmp_path])
+    assert result.exit_code == 0
+    frame = pd.read_csv(tmp_path / "tma-at-rest.csv")
+    last = frame.tail(len(frame) // 5)
+    assert mean_share(last, 0) >= 0.97
+    assert all(last[limited].max() <= 1.005 * highest for limited, highest in limits.items())
 
 
 @pytest.mark.slow
