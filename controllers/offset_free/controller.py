@@ -141,6 +141,7 @@ class OffsetFreeEMPC(Controller):
         self._follow_target(replace(conditions, inputs=aim))
         varies = bool(np.ptp(forecast, axis=0).any()) or self.fhocp.setpoint_term.varies
         self._set_weights(varies, self._stays_away(reading.inputs, last_aim, varies))
+        self._may_run_away = self._is_unstable(conditions, aim)
         self._aim_fhocp(conditions, advice, aim)
         self._confine_fhocp(reading.inputs, aim, varies)
         states, held = self.estimate.states, replace(conditions, inputs=aim)
