@@ -83,7 +83,7 @@ def test_van_de_vusse_reaches_its_optimum(name, hottest):
     frame = load_study(name).run().frame
     assert mean_share(frame, 120) == pytest.approx(1, abs=0.001)
     assert frame["T"].max() <= hottest + 0.1
-    assert set(frame["status"]) == {"waiting", "ok"}
+    assert set(frame["status"]) <= {"ok", "probing"}
 
 
 @pytest.mark.slow

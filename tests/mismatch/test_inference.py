@@ -67,12 +67,17 @@ def test_a_bounded_record_keeps_every_readings_share_of_the_mean():
     assert (records.starts[1:] > records.ends[:-1]).all()
 
 
+def draw(draws, covariance):
+    draws.renew()
+    return draws.error(covariance)
+
+
 def test_draws_have_the_covariance_asked_for_whatever_the_order_of_the_inputs():
     covariance = np.array([[4.0, 1.0], [1.0, 0.5]])
     draws, swapped = Draws(("a", "b"), 3), Draws(("b", "a"), 3)
-    drawn = np.array([draws.draw(covariance) for _ in range(4000)])
+    drawn = np.array([draw(draws, covariance) for _ in range(4000)])
     assert drawn.T @ drawn / len(drawn) == pytest.approx(covariance, rel=0.1)
-    assert swapped.draw(covariance[::-1, ::-1])[::-1] == pytest.approx(drawn[0])
+    assert draw(swapped, covariance[::-1, ::-1])[::-1] == pytest.approx(drawn[0])
 
 
 def test_multipliers_balance_the_gradient_and_are_never_negative():

@@ -51,7 +51,7 @@ def test_probing_begins_where_the_margin_outgrows_a_retreat_along_the_mean():
 
 
 @pytest.mark.slow
-def test_checks_correct_a_slope_that_the_surface_was_sure_of():
+def test_a_slope_that_changes_along_the_way_is_learned_again():
     assert score(PLANTS["fermenter"], "offset-free", seed=0)[0] > 0.95
 
 
