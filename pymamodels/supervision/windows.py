@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pymamodels.checks import Array
+from pymamodels.checks import Array, Mask
 from pymamodels.estimation.estimator import Reading
 from pymamodels.mismatch.residuals import Residuals
 from pymamodels.stages.sampled import SampledModel
@@ -64,7 +64,7 @@ class Windows:
     remembered = ("_residuals", "_known", "_rows", "_count", "_variances")
     disturbances: Array
 
-    def __init__(self, model: SampledModel, is_at_rest: bool, needed: Array) -> None:
+    def __init__(self, model: SampledModel, is_at_rest: bool, needed: Mask) -> None:
         self.model, self._residuals = model, None if is_at_rest else _FromRest(model)
         share = model.scales.settling_samples // IN_A_SETTLING_TIME
         self.length = 1 if is_at_rest else max(share, _SHORTEST)
