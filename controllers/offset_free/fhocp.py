@@ -7,6 +7,7 @@ import pyomo.environ as pyo
 
 from pymamodels.checks import PerName, by_name
 from pymamodels.layers.chain import Chain
+from pymamodels.layers.staged import LIMIT_WEIGHT
 from pymamodels.layers.terms.distances import add_soft_equality, weighted_squares
 from pymamodels.layers.terms.modifiers import add_output_modifiers, with_output_modifiers
 from pymamodels.layers.terms.settings import Terms, lists_terms
@@ -70,7 +71,11 @@ class FHOCP(Chain):
         self.set_objective(weight * economics, effort + costs.limits + ending)
 
     def add_trust_region(self) -> None:
-        """Keep every input from `region_lower` to `region_upper`, unless a limit is at stake."""
+        """Keep every input from `region_lower` to `region_upper`, under an exact penalty.
+
+        A stable plant comes to its target by itself, and a bolder way there would count on
+        dynamics that may be wrong. A level does not, so its limits go before the region.
+        """
         names = self.process.input_names
         ranges = by_name(names, self.process.input_ranges)
         with self.own_variables.building():
@@ -82,7 +87,8 @@ class FHOCP(Chain):
                 slack = ranges[name] * self.overstep[name]
                 for row in (each + slack >= lower[name], each - slack <= upper[name]):
                     self.scaling_factor[rows.add(row)] = 1 / ranges[name]
-            weight = REGION_WEIGHT * self.horizon * self.sampled.scales.cost * self.cost_growth
+            weight = self.horizon * self.sampled.scales.cost * self.cost_growth
+            weight *= REGION_WEIGHT if self.sampled.levels else LIMIT_WEIGHT
             self.add_penalty(weight * sum(self.overstep.values()))
 
     def limit_margin(self, name: str, stage: Stage | None) -> Any:

@@ -23,12 +23,14 @@ class Belief(NamedTuple):
 
     Attributes:
         covariances: Of the true error one response time from now, and of its slopes.
+        passing: The variance of the error that a move of a whole range causes for a while.
     """
 
     offsets: Array
     slopes: Array
     curvature: Array
     covariances: Array
+    passing: Array
 
 
 class MismatchModel:
@@ -95,12 +97,9 @@ class MismatchModel:
 
     def unforeseen(self, belief: Belief) -> float:
         """By how many of its scales an output may stray from the plan, for a move of a range."""
-        slopes = (
-            np.einsum("oii->oi", belief.covariances)[:, 1:] * self.model.process.input_ranges**2
-        )
-        lasting = slopes.mean(axis=1) / self._sizes**2
-        variances = [lasting[place] + self.posteriors[place].passing for place in self.learned]
-        return float(np.sqrt(max([0.0, *variances])))
+        variances = np.einsum("oii->oi", belief.covariances)[:, 1:]
+        lasting = (variances * self.model.process.input_ranges**2).mean(axis=1)
+        return float(np.sqrt(((lasting + belief.passing) / self._sizes**2).max(initial=0.0)))
 
     def attend_to(self, further: Sequence[str]) -> None:
         """Learn these outputs too, besides those that the economics and the limits read."""
@@ -157,6 +156,7 @@ class MismatchModel:
             np.zeros((outputs, count)),
             np.zeros((outputs, count, count)),
             np.zeros((outputs, count + 1, count + 1)),
+            np.zeros(outputs),
         )
         if self._origin is None:
             return belief
@@ -181,6 +181,8 @@ class MismatchModel:
                 quadratic @ means * self._sizes[place] / np.outer(ranges, ranges)
             )
             belief.covariances[place] = rule @ covariance @ rule.T
+            if not self.is_at_rest:
+                belief.passing[place] = self.posteriors[place].passing * self._sizes[place] ** 2
         return belief
 
     def _add(

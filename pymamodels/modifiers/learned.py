@@ -164,7 +164,7 @@ class MismatchLearner(ModifierEstimator):
             self.region.allow_for(self.mismatch.unforeseen(belief))
         region, self.trouble = self.region.box(), ""
         by_cost, *by_limits = self._sensitivities(belief, inputs, preview)
-        margins = self._margins(belief, np.reshape(by_limits, (-1, len(by_cost))))
+        margins = self._margins(belief, inputs, np.reshape(by_limits, (-1, len(by_cost))))
         if unread := self.mismatch.unread:
             self.trouble = f"There has been no reading of {listing(unread)}, so the inputs stay."
             region, margins = (inputs, inputs), 0 * margins
@@ -191,9 +191,13 @@ class MismatchLearner(ModifierEstimator):
             return np.nan_to_num(np.vstack(rows))
         return np.zeros((1 + len(self.process.limits), len(belief.offsets)))
 
-    def _margins(self, belief: Belief, weights: Array) -> Array:
+    def _margins(self, belief: Belief, inputs: Array, weights: Array) -> Array:
         """For each limit z² times the covariance of its quantity's value and slopes."""
-        covariances = np.tensordot(weights**2, belief.covariances, 1)
+        # The part of a move that has yet to have its effect also brings a transient.
+        moves = np.column_stack([inputs - self.region.centre, np.eye(len(inputs))])
+        moves /= self.process.input_ranges[:, None]
+        of_outputs = belief.covariances + belief.passing[:, None, None] * (moves.T @ moves)
+        covariances = np.tensordot(weights**2, of_outputs, 1)
         variances, axes = np.linalg.eigh(covariances)
         positive = axes * variances.clip(0)[:, None] @ axes.transpose(0, 2, 1)
         return np.asarray(self._deviations**2 * positive)
