@@ -44,6 +44,9 @@ PARTS = SHAPE | CHANGE | WANDER | TRANSIENT | {"noise": Part(2e-3, 2.0)}
 COMMON_LATITUDE = 1.0
 """The same as a part's latitude, for the factor that all parts which grow have in common."""
 
+LEAST_SLOPES = 0.5
+"""The size of the slopes' errors is never taken to be smaller, until readings pin each down."""
+
 BIAS, QUIETEST = 3.0, 2e-5
 """The standard deviations of the error's level about its first reading, and of the least noise."""
 
@@ -71,8 +74,9 @@ STEP_LIMIT, FIRST_STEP = 0.2, 0.25
 """The trust region's largest radius, and its first as a share of that."""
 SURPRISING = 3.0
 """An innovation of this many standard deviations halves the trust region."""
-HOLD = 3.0
-"""The response times for which one draw of the slopes is followed."""
+HOLD = 1.5
+"""The response times for which one draw of the slopes is followed, and up to twice as long in a
+small trust region."""
 BOLDNESS = 0.35
 """The size of a draw, as a share of what the posterior gives."""
 CREDIT = 0.7

@@ -26,6 +26,11 @@ class TrustRegion:
         self.centre: Array | None = None
         self.radius = defaults.FIRST_STEP * step_limit
 
+    @property
+    def slowness(self) -> float:
+        """How many times as long a way takes as it does at the largest radius."""
+        return max(self._step_limit / self.radius, 1.0)
+
     def follow(self, inputs: Array, share: float, innovation: float) -> None:
         """Take in a reading, for which this share of the way to `inputs` has had its effect.
 
@@ -56,16 +61,17 @@ class Draws:
     Every second draw is the opposite of the one before, so each pair looks both ways.
 
     Args:
-        names: Of the inputs. Their order does not change the draws.
+        starts: Each input's first place in its range. The draws go by these, so that neither the
+            inputs' names nor their order changes them.
         seed: Seeds them.
     """
 
     remembered = ("_generator", "_normal", "_is_first")
 
-    def __init__(self, names: tuple[str, ...], seed: int) -> None:
-        self._ranks = np.argsort(np.argsort(names))
+    def __init__(self, starts: Array, seed: int) -> None:
+        self._ranks = np.argsort(np.argsort(starts.round(9), kind="stable"))
         self._generator = np.random.default_rng(seed)
-        self._normal: Array = np.zeros(len(names))
+        self._normal: Array = np.zeros(len(starts))
         self._is_first = False
 
     def renew(self) -> None:

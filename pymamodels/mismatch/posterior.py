@@ -102,6 +102,8 @@ class Posterior:
         if hypothesis not in self._fits:
             variances = self._with_known_noise(self.variances[hypothesis])
             variances[: len(defaults.SHAPE)] *= self.allowances[hypothesis]
+            # That the model has one input right says nothing of an input that has never moved.
+            variances[0] = max(variances[0], defaults.LEAST_SLOPES**2)
             self._fits[hypothesis] = Fit(self.records, hypothesis, variances, self._at_once)
         self._fits[hypothesis].catch_up()
         return self._fits[hypothesis]

@@ -102,7 +102,8 @@ class MismatchLearner(ModifierEstimator):
         samples = self.time_constant and self.time_constant / model.sample_time
         self.mismatch = MismatchModel(model, not self.has_feedback, noise, samples, self.ages)
         self.region = TrustRegion(self.step_limit, process.input_ranges)
-        self._draws = Draws(process.input_names, self.seed)
+        starts = (process.initial_inputs - process.input_lower) / process.input_ranges
+        self._draws = Draws(starts, self.seed)
         self._stakes: Array = np.zeros(len(process.output_names))
         self.probe: Array = np.zeros(len(process.input_names))
         self._credit: Array = np.zeros(len(process.limits))
@@ -122,7 +123,7 @@ class MismatchLearner(ModifierEstimator):
         advice, aim = self._advice(inputs, preview), preview.latest()
         self._hold -= 1
         if self._hold <= 0 and not self.trouble:
-            self._hold = defaults.HOLD * self.mismatch.response_samples
+            self._hold = defaults.HOLD * self.mismatch.response_samples * self.region.slowness**0.5
             aim = self._choose_probe(advice, preview)
         self._last_advice = self._tilted(advice, aim)
         return self._last_advice

@@ -54,7 +54,8 @@ class Watchdog:
         layer: It has the model, and the limits and setpoints that are in force.
         is_at_rest: Whether each reading is a settled point, and so a window by itself.
         goes_back: With False a fault is only reported.
-        expected: What has been learned. It can only rule a point out as no longer safe.
+        expected: What has been learned. It can only rule a point out as no longer safe, and only
+            while it agrees with the readings.
         is_allowed: Whether inputs keep the constraints that the user has added.
 
     Attributes:
@@ -192,16 +193,24 @@ class Watchdog:
     def _go_back_to(self, points: list[Window], present: Window) -> bool:
         """Take the first point that is not expected to be further beyond a limit than now."""
         allowed = self._worth(present).excess
+        is_fooled = self._is_fooled(present)
         for point in points:
             inputs = np.clip(point.inputs, *self.layer.input_bounds())
             learned = self._expected(inputs, self._windows.disturbances) if self._expected else None
             residuals = present.residuals if learned is None else learned
             there = self._worth(replace(point, inputs=inputs, residuals=residuals))
-            is_safe = all(there.excess[name] < allowed[name] for name in there.broken)
+            is_safe = is_fooled or all(there.excess[name] < allowed[name] for name in there.broken)
             if is_safe and not self._worth(point).broken and self._is_allowed(point.inputs):
                 self.best, self._waited = point, 0
                 return True
         return False
+
+    def _is_fooled(self, present: Window) -> bool:
+        """Whether a limit has long been broken, and the learner still expects it to hold here."""
+        if self._expected is None or self._breaking < 2 * _LASTING:
+            return False
+        learned = self._expected(present.inputs, self._windows.disturbances)
+        return learned is not None and not self._worth(replace(present, residuals=learned)).broken
 
     def _allowance(self, now: _Worth, start: _Worth) -> float:
         scatter = sum(self._gaps) / max(len(self._gaps), 1)

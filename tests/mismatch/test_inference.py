@@ -74,7 +74,7 @@ def draw(draws, covariance):
 
 def test_draws_have_the_covariance_asked_for_whatever_the_order_of_the_inputs():
     covariance = np.array([[4.0, 1.0], [1.0, 0.5]])
-    draws, swapped = Draws(("a", "b"), 3), Draws(("b", "a"), 3)
+    draws, swapped = Draws(np.array([0.2, 0.7]), 3), Draws(np.array([0.7, 0.2]), 3)
     drawn = np.array([draw(draws, covariance) for _ in range(4000)])
     assert drawn.T @ drawn / len(drawn) == pytest.approx(covariance, rel=0.1)
     assert draw(swapped, covariance[::-1, ::-1])[::-1] == pytest.approx(drawn[0])
