@@ -260,8 +260,8 @@ class OffsetFreeEMPC(Controller):
         """
         if self._learner is None or self.fhocp.component("in_region") is None:
             return
-        lower, upper = self._learner.region.box(is_limited=not forecast_varies)
-        reach = np.inf if self._may_run_away else (upper - lower) / 2
+        reach = self._learner.region.reach(is_limited=not forecast_varies)
+        reach = reach + np.inf if self._may_run_away else reach
         assign(self.fhocp.region_lower, np.minimum(inputs, aim - reach))
         assign(self.fhocp.region_upper, np.maximum(inputs, aim + reach))
 

@@ -17,6 +17,7 @@ class TrustRegion:
     Attributes:
         centre: The inputs, lagged by the plant's response time.
         radius: As a share of the ranges. It may grow beyond `step_limit`, up to 1.
+        least: The first radius.
     """
 
     remembered = ("centre", "radius")
@@ -24,7 +25,7 @@ class TrustRegion:
     def __init__(self, step_limit: float, ranges: Array) -> None:
         self._step_limit, self._ranges = step_limit, ranges
         self.centre: Array | None = None
-        self.radius = defaults.FIRST_STEP * step_limit
+        self.radius = self.least = defaults.FIRST_STEP * step_limit
 
     @property
     def slowness(self) -> float:
@@ -40,19 +41,25 @@ class TrustRegion:
         self.centre = before + share * (inputs - before)
         travel = float(np.abs((self.centre - before) / self._ranges).max())
         grown = self.radius / 2 if innovation > defaults.SURPRISING else self.radius + travel
-        self.radius = float(np.clip(grown, defaults.FIRST_STEP * self._step_limit, 1.0))
+        self.radius = float(np.clip(grown, self.least, 1.0))
 
     def allow_for(self, unforeseen: float) -> None:
-        """Shrink if a move may change an output by more than its scale, unknown to the plan."""
+        """Shrink while an output may stray from the plan by more than a step moves it."""
         if unforeseen > 1:
-            largest = self._step_limit * max(1 / unforeseen, defaults.FIRST_STEP)
-            self.radius = min(self.radius, largest)
+            self.radius = min(self.radius, max(self._step_limit / unforeseen, self.least))
 
-    def box(self, is_limited: bool = True) -> tuple[Array, Array]:
-        """The lowest and the highest inputs."""
+    def reach(self, is_limited: bool = True) -> Array:
+        """The radius in the inputs' own units, within `step_limit` or not."""
+        return min(self.radius, self._step_limit if is_limited else 1.0) * self._ranges
+
+    def box(self, inputs: Array) -> tuple[Array, Array]:
+        """The lowest and the highest inputs to go to from these, which is at most a radius."""
         assert self.centre is not None
-        reach = min(self.radius, self._step_limit if is_limited else 1.0) * self._ranges
-        return self.centre - reach, self.centre + reach
+        reach = self.reach()
+        lower, upper = np.clip(
+            [self.centre - reach, self.centre + reach], inputs - reach, inputs + reach
+        )
+        return lower, upper
 
 
 class Draws:

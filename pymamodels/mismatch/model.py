@@ -95,11 +95,17 @@ class MismatchModel:
         # An error that settles at once may still belong to an output as slow as the model's.
         return float(self._dead + max(self._pace * max(float(np.mean(times)), 1.0), 1.0))
 
-    def unforeseen(self, belief: Belief) -> float:
-        """By how many of its scales an output may stray from the plan, for a move of a range."""
-        variances = np.einsum("oii->oi", belief.covariances)[:, 1:]
-        lasting = (variances * self.model.process.input_ranges**2).mean(axis=1)
-        return float(np.sqrt(((lasting + belief.passing) / self._sizes**2).max(initial=0.0)))
+    def unforeseen(self, belief: Belief, step: float) -> float:
+        """How far an output may stray from the plan after such a step, over what the model does.
+
+        Args:
+            belief: About the present inputs.
+            step: As a share of the ranges.
+        """
+        variances = np.einsum("oii->oi", belief.covariances)
+        lasting = (variances[:, 1:] * self.model.process.input_ranges**2).mean(axis=1)
+        strays = variances[:, 0] / step**2 + lasting + belief.passing
+        return float(np.sqrt((strays / self._sizes**2).max(initial=0.0)))
 
     def attend_to(self, further: Sequence[str]) -> None:
         """Learn these outputs too, besides those that the economics and the limits read."""

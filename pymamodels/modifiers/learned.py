@@ -162,8 +162,8 @@ class MismatchLearner(ModifierEstimator):
         """The posterior mean about `inputs`, with the margins and the trust region."""
         self._belief = belief = self.mismatch.believe(inputs, preview.disturbances)
         if self.has_feedback:
-            self.region.allow_for(self.mismatch.unforeseen(belief))
-        region, self.trouble = self.region.box(), ""
+            self.region.allow_for(self.mismatch.unforeseen(belief, self.region.least))
+        region, self.trouble = self.region.box(inputs), ""
         by_cost, *by_limits = self._sensitivities(belief, inputs, preview)
         margins = self._margins(belief, inputs, np.reshape(by_limits, (-1, len(by_cost))))
         if unread := self.mismatch.unread:
@@ -216,7 +216,7 @@ class MismatchLearner(ModifierEstimator):
         self._credit = defaults.CREDIT * prices
         ending = preview(self._tilted(advice, best))
         length = np.abs((ending - best) / process.input_ranges).max()
-        if 0 < length < (useful := defaults.FIRST_STEP * self.step_limit):
+        if 0 < length < (useful := self.region.least):
             # A short probe shows little and costs little, so it may grow to the whole draw.
             self._stakes = self._stakes * min(useful / length, 1 / defaults.BOLDNESS)
             ending = preview(self._tilted(advice, best + (ending - best) * useful / length))
