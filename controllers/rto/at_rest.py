@@ -21,7 +21,7 @@ def model_at_rest(process: Process, sample_time: float, terms: Terms, solver: An
     """The process without its delays, which have passed once it is at rest."""
     aims = aims_of(process, terms)
     model = SampledModel(process.without_delays(), sample_time, solver=solver, aims=aims)
-    if model.reads_totals and model.scales.has_steady_state:
+    if model.reads_totals and (model.scales.has_steady_state or model.levels.movable):
         _refuse_limits_ahead_of_totals(model)
     return model
 
@@ -50,7 +50,8 @@ class RestToRest(Controller):
 
     remembered: tuple[str, ...] = ("_proposed", "_samples_left")
     reads_settled_points = True
-    waits_for_delays = True
+    is_tracked = False
+    """Whether a tracker below it holds the levels, and a detector waits for the delays."""
 
     def __init__(self, model: SampledModel, given: Process, **settings: Any) -> None:
         super().__init__(model, **settings)
@@ -71,5 +72,5 @@ class RestToRest(Controller):
         decision = super()._estimate_and_decide(reading)
         if decision.status != "waiting":
             self._proposed = decision.plan[0]
-            self._samples_left = self._delay * self.waits_for_delays
+            self._samples_left = 0 if self.is_tracked else self._delay
         return decision

@@ -9,6 +9,7 @@ import numpy as np
 
 from pymamodels.checks import Array, by_name, finite, listing
 from pymamodels.controllers.rto.at_rest import RestToRest, model_at_rest
+from pymamodels.controllers.rto.levels import fit_levels, refuse_levels
 from pymamodels.controllers.rto.modified_problem import ModifiedProblem
 from pymamodels.controllers.rto.next_point import NextPoint
 from pymamodels.controllers.rto.settings import (
@@ -50,7 +51,8 @@ class ModifierAdaptation(RestToRest):
     `problem`.
 
     Args:
-        process: The model. A dynamic one is taken at rest.
+        process: The model. A dynamic one is taken at rest. With an integrating level, the
+            controller works only as the optimizer of a `TwoLayerRTO`.
         sample_time: The time between operating points. It matters only to `simulate` with a
             dynamic plant, which must settle within it.
         modifiers: Any estimator that learns from settled points. The default is `Safeguarded()`,
@@ -93,14 +95,16 @@ class ModifierAdaptation(RestToRest):
     ) -> None:
         terms, base = split_settings(check_process(process), settings, FROM_REST_TO_REST)
         model = model_at_rest(process, sample_time, terms, solver)
-        # No copy of the model runs beside the plant, so an unstable one needs nothing to hold it.
-        model.feedback = np.zeros((len(process.state_names), len(process.output_names)))
+        if not model.levels.movable:
+            # No copy of the model runs beside the plant, so an unstable one needs no feedback.
+            model.feedback = np.zeros((len(process.state_names), len(process.output_names)))
         super().__init__(model, process, **base)
         process = model.process
         check_model(model)
         source = estimator_for(model, modifiers, bounds)
         corrections = corrections_for(source, bounds, modify, filter_gain, constraint_filter_gain)
         self._corrects_outputs = corrections.on_outputs
+        self._offset_gain = corrections.constraint_gain
         self._has_default = modifiers is DEFAULT_LEARNER
         self.bounds, self._terms = bounds, terms
         self._margins = margins_for(process, bounds, terms.get("back_off"))
@@ -150,7 +154,11 @@ class ModifierAdaptation(RestToRest):
             message = f"There is no reading of {listing(absent)}, so the inputs stay."
             return Decision(reading.inputs[None], "waiting", message)
         then = self.model.conditions(inputs=reading.inputs, disturbances=reading.past_disturbances)
-        residuals = np.where(is_total, 0.0, reading.outputs - self.model.steady(then).outputs)
+        if self.model.levels.movable:
+            residuals = fit_levels(self.model, then, reading.outputs)
+            self.problem.keep_levels(self.model.settled(then).states)
+        else:
+            residuals = np.where(is_total, 0.0, reading.outputs - self.model.steady(then).outputs)
         previous = np.clip(reading.inputs, self.input_lower, self.input_upper)
         assign(self.problem.previous_input, previous)
         if isinstance(source, GradientSource):
@@ -175,6 +183,11 @@ class ModifierAdaptation(RestToRest):
         learned = self._offsets() if self.modifiers is None else self.modifiers.learned()
         return self.outlook_at_rest(self.problem, self._terms, learned)
 
+    def _start_guard(self) -> None:
+        if not self.is_tracked:
+            refuse_levels(self.model, "ModifierAdaptation alone")
+        super()._start_guard()
+
     def _check_move_limits(self, move_limits: Mapping[str, float]) -> None:
         if isinstance(self.modifiers, GradientSource):
             check_move_limits(move_limits, self.modifiers)
@@ -187,6 +200,11 @@ class ModifierAdaptation(RestToRest):
         residuals = (
             self._offsets().at(inputs) if source is None else source.residuals_at(inputs, now)
         )
+        if self.model.levels.movable:
+            known = np.zeros(len(self.process.output_names)) if residuals is None else residuals
+            # The levels are those at which the latest solution wants them.
+            near = values_of(self.problem.stages[0].end) if self.problem.is_warm else None
+            return self.model.rest(self.model.corrected(inputs, now, known), near)
         if residuals is None:
             return self.model.steady(self.model.conditions(inputs=inputs))
         return plant_at(self.model, OperatingPoint(inputs, residuals), self.disturbances)
@@ -199,9 +217,11 @@ class ModifierAdaptation(RestToRest):
     def _follow_advice(self, point: Sample) -> Decision:
         preview = Preview(self.problem, partial(self.solve, self._solver), self.disturbances)
         if self.modifiers is None:
-            self._filter.update_offsets(
-                OperatingPoint(point.inputs, point.residuals), self.disturbances
-            )
+            known = self._filter.modifiers
+            offsets = np.zeros(len(known.slopes))
+            offsets[output_rows(self.process)] = point.residuals
+            new = Modifiers(known.slopes, point.inputs, offsets=offsets)
+            self._filter.modifiers = known.towards(new, 0.0, self._offset_gain)
         advice = (
             self._offsets() if self.modifiers is None else self.modifiers.advise(point, preview)
         )

@@ -4,7 +4,7 @@ import warnings
 from collections.abc import Mapping
 from typing import NamedTuple
 
-from pymamodels.checks import by_name, check_names, fraction, instance
+from pymamodels.checks import by_name, check_names, fraction, instance, listing
 from pymamodels.errors import InputError
 from pymamodels.modeling.process import Process
 from pymamodels.modifiers.base import check_learner, warn_of_unmeasured_economics
@@ -31,11 +31,10 @@ def check_model(model: SampledModel) -> None:
     """Refuse a model without a steady optimum."""
     model.process.require_economics("modifier adaptation")
     model.process.require_input_ranges("modifier adaptation")
-    if not model.scales.has_steady_state:
+    if not (model.scales.has_steady_state or model.levels.movable):
         raise InputError(
             "process: no steady state was found at its initial inputs or in the middle of their "
-            "ranges. Give its variables better initial values; if a level integrates, put its "
-            "controller into the model."
+            "ranges. Give its variables better initial values."
         )
 
 
@@ -70,6 +69,12 @@ def estimator_for(
         )
     if given is None:
         return None
+    if model.levels.movable and isinstance(given, GradientSource):
+        raise InputError(
+            f"modifiers: {_name(given)} steps in every direction, and a step that leaves the level "
+            f"{listing(model.levels.movable)} out of balance never comes to rest. Leave out "
+            "modifiers= and bounds=, or put the level's controller into the model."
+        )
     warn_of_unmeasured_economics(model.process)
     for name in measured_prices(model.process):
         warnings.warn(

@@ -1,11 +1,13 @@
 """`TwoLayerRTO`: steady-state optimization above a tracking MPC."""
 
 from collections.abc import Mapping, Sequence
+from itertools import compress
 
 import numpy as np
 
 from pymamodels.checks import Array, by_name, check_names, instance
 from pymamodels.controllers.rto.agreement import Agreement, check_agreement
+from pymamodels.controllers.rto.levels import level_readings
 from pymamodels.controllers.rto.modifier_adaptation import ModifierAdaptation
 from pymamodels.controllers.tracking.controller import TrackingMPC
 from pymamodels.errors import InputError, SolveError
@@ -32,7 +34,8 @@ class TwoLayerRTO(Controller):
         optimizer: The upper layer.
         tracker: The lower layer. It must measure all the optimizer's outputs and disturbances.
         controlled: The outputs and inputs that get setpoints, at least one for each input. The
-            default is the inputs, so that the plant comes to rest where the optimizer asked.
+            default is the inputs, so that the plant comes to rest where the optimizer asked. Each
+            integrating level of the optimizer's model gets a setpoint besides.
         detector: It triggers each iteration.
         forecast: Schedules of measured disturbances and prices that are known ahead.
     """
@@ -51,11 +54,12 @@ class TwoLayerRTO(Controller):
         _check_layers(optimizer, tracker)
         instance("detector", detector, SteadyStateDetector, "SteadyStateDetector(...)")
         self.controlled = _controlled(controlled, optimizer)
+        self._levels = _held_levels(optimizer, tracker)
         check_agreement(optimizer, tracker)
         policy, checks = tracker.failure_policy, tracker.supervisor.readings
         super().__init__(tracker.model, forecast=forecast, failure_policy=policy, checks=checks)
         self.optimizer, self.tracker = optimizer, tracker
-        optimizer.waits_for_delays = False  # The detector waits for them.
+        optimizer.is_tracked = True
         self._agreement = Agreement(self, optimizer, tracker)
         # Readings are checked once, here. The optimizer's are means of those that were believed.
         for layer in (optimizer, tracker):
@@ -137,7 +141,7 @@ class TwoLayerRTO(Controller):
             setpoints = move.inputs | optimizer.predict(move.inputs)
         except SolveError as error:
             return Move(move.inputs, "held", str(error))
-        self.tracker.track({name: setpoints[name] for name in self.controlled})
+        self.tracker.track({name: setpoints[name] for name in (*self.controlled, *self._levels)})
         self._is_probing = move.status == "probing"
         return move
 
@@ -156,6 +160,18 @@ def _check_layers(optimizer: ModifierAdaptation, tracker: TrackingMPC) -> None:
     check_names("the tracker's inputs", lower.input_names, upper.input_names)
     check_names("the optimizer's outputs", upper.output_names, lower.output_names)
     check_names("the optimizer's disturbances", upper.disturbance_names, lower.disturbance_names)
+
+
+def _held_levels(optimizer: ModifierAdaptation, tracker: TrackingMPC) -> list[str]:
+    """The outputs through which the optimizer tells the tracker where the levels shall be."""
+    names = level_readings(optimizer.model)
+    totals = compress(tracker.process.output_names, tracker.model.running_outputs)
+    for name in {*names}.intersection(totals):
+        raise InputError(
+            f"tracker: it takes {name} for a total, which it never brings to rest, and the "
+            f"optimizer for a level. Give {name} limits in both processes."
+        )
+    return names
 
 
 def _controlled(given: Sequence[str] | None, optimizer: ModifierAdaptation) -> tuple[str, ...]:

@@ -9,6 +9,7 @@ from scipy.optimize import least_squares
 
 from pymamodels.checks import Array, fraction, listing
 from pymamodels.controllers.rto.at_rest import RestToRest, model_at_rest
+from pymamodels.controllers.rto.levels import refuse_levels
 from pymamodels.errors import InputError, SolveError
 from pymamodels.estimation.estimator import Reading
 from pymamodels.estimation.parameters import Parameters
@@ -57,6 +58,7 @@ class TwoStepRTO(RestToRest):
         terms, base = split_settings(check_process(process), settings, _NOT_HERE)
         process.require_economics("real-time optimization")
         model = model_at_rest(process, sample_time, terms, solver)
+        refuse_levels(model, "TwoStepRTO")
         super().__init__(model, process, **base)
         self._fitted = Parameters(process, parameters, None)
         if not self._fitted.names:
