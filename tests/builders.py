@@ -8,7 +8,10 @@ from pymamodels import Process
 
 
 def ode(rates, *, inputs, states, outputs=None, profit=None, disturbances=None, **roles):
-    """`rates` and `profit` take every name as a keyword. An input is (lower, upper, value)."""
+    """`rates` and `profit` take every name as a keyword. An input is (lower, upper, value).
+
+    `further` holds formulas by name, which become further outputs.
+    """
     m = pyo.ConcreteModel()
     m.t = ContinuousSet(bounds=(0, 1))
     given = {**(disturbances or {}), **roles.pop("constants", {})}
@@ -28,10 +31,13 @@ def ode(rates, *, inputs, states, outputs=None, profit=None, disturbances=None, 
     )
     if profit is not None:
         m.profit = roles["profit"] = pyo.Expression(m.t, rule=lambda m, t: profit(**at(t)))
+    further = roles.pop("further", {})
+    for name, formula in further.items():
+        m.add_component(name, pyo.Expression(m.t, rule=lambda m, t, f=formula: f(**at(t))))
     return Process(
         m,
         inputs=[m.component(name) for name in inputs],
-        outputs=[m.component(name) for name in outputs or states],
+        outputs=[m.component(name) for name in [*(outputs or states), *further]],
         disturbances=[m.component(name) for name in disturbances or {}],
         **roles,
     )

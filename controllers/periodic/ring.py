@@ -14,6 +14,7 @@ from pymamodels.layers.chain import check_length
 from pymamodels.layers.modified_chain import ModifiedChain
 from pymamodels.layers.staged import LIMIT_WEIGHT
 from pymamodels.layers.terms.distances import scaled_squares
+from pymamodels.layers.terms.levels import Balances
 from pymamodels.layers.terms.settings import WITHOUT_END, Terms, lists_terms, read_terms
 from pymamodels.layers.values import assign, settable, values_of
 from pymamodels.solver.evaluation import value_of
@@ -42,6 +43,8 @@ class Ring(ModifiedChain):
 
     A level may leave the orbit's height open, so `level_weight` draws it to `anchor_state`, which
     also gives each conserved quantity. Totals and clocks do not repeat, and their starts are fixed.
+    `filling[state]` and `draining[state]` are what a level gains or loses in a period if the inputs
+    cannot balance it, as when one is in manual.
 
     Args:
         model: The process at its sample time.
@@ -68,18 +71,18 @@ class Ring(ModifiedChain):
         self.process.require_economics("a periodic plan")
         self.period, self.ends = period, []
         self._set_disturbances(disturbances)
-        self._close()
+        imbalance = self._close()
         costs = self.add_terms(read_terms(self.process, terms, WITHOUT_END), move_weight=0.0)
         effort = sum([*costs.moves.values(), *costs.tracking.values()])
         self.set_objective(
             sum(self.cost_at(phase) for phase in range(period)) / period,
-            effort / period + costs.limits + self._add_anchor(),
+            effort / period + costs.limits + imbalance + self._add_anchor(),
         )
         self.initialize()
 
     @property
     def is_given_its_start(self) -> bool:
-        return not self.process.state_names
+        return False
 
     def set_totals(self, states: Array) -> None:
         """Take the values of the totals and clocks at phase 0 from `states`."""
@@ -149,8 +152,10 @@ class Ring(ModifiedChain):
             for phase, value in enumerate(series):
                 self.disturbance[phase, name] = finite(setting, value)
 
-    def _close(self) -> None:
-        end, sizes = self.stages[-1].end, self.process.magnitudes
+    def _close(self) -> Any:
+        """Make the states repeat. Returns the penalty of the levels that cannot."""
+        balances, sizes = Balances(self), self.process.magnitudes
+        end = balances.less_imbalances(self.stages[-1].end)
         repeating = [name for name in end if name not in self.process.running]
         for name in repeating:
             self.initial_state[name].unfix()
@@ -159,6 +164,7 @@ class Ring(ModifiedChain):
         )
         for component in (self.initial_state, self.is_periodic):
             self.scaling_factor.update((each, 1 / sizes[name]) for name, each in component.items())
+        return balances.imbalance_penalty()
 
     def _add_anchor(self) -> Any:
         process, scales = self.process, self.sampled.scales

@@ -2,10 +2,13 @@
 
 from typing import Any, Unpack
 
+import numpy as np
+
+from pymamodels.checks import Array
 from pymamodels.layers.modified_chain import ModifiedChain
 from pymamodels.layers.terms.distances import weighted_squares
 from pymamodels.layers.terms.settings import WITHOUT_SETPOINTS, Terms, lists_terms, read_terms
-from pymamodels.layers.values import row_of, settable
+from pymamodels.layers.values import assign, row_of, settable, values_of
 from pymamodels.stages.sampled import SampledModel
 
 OF_THE_ORBIT = WITHOUT_SETPOINTS | {"move_penalty": "it makes the moves of its orbit"}
@@ -65,6 +68,13 @@ class OrbitTracker(ModifiedChain):
         super().add_settings()
         names, values = self.process.input_names, self.process.initial_inputs
         self.target_input = settable(range(self.horizon), names, value=values)
+
+    def look_ahead(self, states: Array) -> None:
+        """The targets and the modifiers move up by a step too."""
+        super().look_ahead(states)
+        for by_step in (self.target_input, self.target_state, *self.modifier_parameters()):
+            rows = values_of(by_step).reshape(self.horizon, len(by_step) // self.horizon)
+            assign(by_step, np.vstack([rows[1:], rows[-1:]]))
 
     def inputs_at(self, step: int) -> dict[str, Any]:
         given = self.input if step < self.control_horizon else self.target_input

@@ -101,6 +101,11 @@ class ModifiedChain(Chain):
                     self.component(f"{kind}_slope"), slopes[:, rows][:, kept][..., self._columns]
                 )
 
+    def modifier_parameters(self) -> list[Any]:
+        """All shifts and slopes."""
+        parts = ("shift", "slope") if self.has_slopes else ("shift",)
+        return [self.component(f"{kind}_{part}") for kind in self._names for part in parts]
+
     def _modified(self, kind: str, step: int, ports: Ports, plain: Named) -> dict[str, Any]:
         shift, slope = self.component(f"{kind}_shift"), self.component(f"{kind}_slope")
         point, by = {**ports.start, **ports.inputs}, self._by if self.has_slopes else ()

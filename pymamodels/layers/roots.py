@@ -96,7 +96,10 @@ def _outside(layer: Layer) -> list[Fence]:
     if len(start := layer.stages[0].ports.start) == len(names):
         is_false &= np.clip(values_of(start), *domain.bounds) == values_of(start)
     for row in np.flatnonzero(is_false.any(axis=1)):
-        is_false[row] &= domain.trespassers(ends[row], _conditions(layer, layer.stages[row]))
+        conditions, start = _conditions(layer, stage := layer.stages[row]), stage.ports.start
+        is_false[row] &= domain.trespassers(ends[row], conditions)
+        if is_false[row].any() and not isinstance(stage, SteadyStage):
+            is_false[row] &= ~domain.driven_out(values_of(start), ends[row], conditions)
     fences = {}
     for found, bounds in ((is_physical, domain.physical), (is_false, domain.bounds)):
         for row, place in zip(*np.nonzero(found), strict=True):

@@ -46,7 +46,7 @@ class SteadyLayer(Layer):
         self.add_settings()
         self.stage = pyo.Block()
         ports, self.balances = self.ports(), Balances(self)
-        ports = replace(ports, state_offsets=self.balances.offsets(ports.state_offsets))
+        ports = replace(ports, state_offsets=self.balances.less_imbalances(ports.state_offsets))
         self.add_stage(SteadyStage(self.stage, process, ports, model.sample_time))
         self.balances.close(self.stages[0].end)
 

@@ -26,18 +26,25 @@ _MANY_ITERATIONS = 10.0  # A layer whose exact solves take fewer has nothing to 
 _FORGETTING = 0.3
 
 
-def automatic_level(layer: Horizon) -> float | None:
-    """The barrier for the coming solve, from how hard the layer is and how fast its start moves."""
+def automatic_level(layer: Horizon, before: float = 0.0) -> float | None:
+    """The barrier for the coming solve, from how hard the layer is and how fast its start moves.
+
+    To lower a barrier moves the plant by up to its root. Only more motion than that raises it from
+    `before`, or the plant would go back and forth between two barriers for ever.
+    """
     start, last = values_of(layer.initial_state), layer.last_start
     layer.last_start = start
     if len(layer.leaves) == 1 and layer.usual_iterations <= _MANY_ITERATIONS:
         return None
     if last is None or len(last) != len(start) or not layer.is_warm:
         return _FINE
-    motion = np.abs((start - last) / layer.sampled.scales.states).max(initial=0.0)
-    if motion < _AT_REST:
+    model = layer.sampled
+    # A total runs on while the plant is at rest.
+    motion = np.abs((start - last) / model.scales.states)[~model.is_running].max(initial=0.0)
+    if motion < (_AT_REST if before else _FINE**0.5):
         return None
-    return _COARSE if motion > _MOVING and layer.usual_cost > _COSTLY else _FINE
+    is_moving = motion > (_MOVING if before >= _COARSE else _COARSE**0.5)
+    return _COARSE if is_moving and layer.usual_cost > _COSTLY else _FINE
 
 
 def note_outcome(solver: BlockSolver, was_warm: bool) -> None:

@@ -174,7 +174,8 @@ class Layered:
         layer = solver.block
         if self.barrier is not None and isinstance(layer, Horizon) and solver.is_ipopt:
             given, cost = self.barrier, self.model.scales.cost
-            level = automatic_level(layer) if given == "auto" else float(given) / cost
+            before = solver.forced_options.get("mu_target", 0.0)
+            level = automatic_level(layer, before) if given == "auto" else float(given) / cost
             solver.forced_options, solver.forced_warm_options = options_for(level)
         if len(self._largest_prices) and layer.component("disturbance") is not None:
             self._follow_prices(layer)

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.sparse import csr_array, diags_array, triu
 from scipy.sparse.linalg import splu
 
-from pymamodels.checks import Array, magnitude
+from pymamodels.checks import Array, Mask, magnitude
 from pymamodels.solver.program import Data, Point, Program
 
 _TOUCHING = 1e-10  # IPOPT puts a variable that is nearer than this on its bound.
@@ -15,6 +15,7 @@ _TOUCHING = 1e-10  # IPOPT puts a variable that is nearer than this on its bound
 _STIFFEST, _REGULARIZATION = 1e9, 1e-11
 # In scaled units: how far a correction may cross a bound or miss an equation, and how long it is.
 _CROSSING, _MISSING, _LONGEST = 5e-4, 2e-3, 0.3
+_ROUNDING = 1e-6  # As much as a full solve may miss a row by.
 # A bound whose multiplier falls this far below zero should have been left.
 _RELEASED = 1e-2
 
@@ -27,10 +28,14 @@ class Correction:
         data: For which it was solved.
         point: The solution.
         barrier: IPOPT's last barrier parameter.
+        is_strict: The rows that a correction must keep as exactly as a full solve does.
     """
 
-    def __init__(self, program: Program, data: Data, point: Point, barrier: float) -> None:
+    def __init__(
+        self, program: Program, data: Data, point: Point, barrier: float, is_strict: Mask
+    ) -> None:
         self.program, self.data, self.point = program, data, point
+        self._leeway = np.where(is_strict, _ROUNDING, _MISSING)
         given, size = (point.unknowns, data.parameters, point.of_rows), len(point.unknowns)
         self._gradient, self._rows, slopes = map(np.copy, program.first_order(*given))
         self._of_objective = program.objective_gradient(*given[:2]).copy()
@@ -61,8 +66,8 @@ class Correction:
         if bounds.lets_go(forces[0]) or limits.lets_go(forces[1]):
             return None
         rows = self.program.rows(within, data.parameters)
-        missing = np.maximum(data.limits[0] - rows, rows - data.limits[1]).max(initial=0.0)
-        return Point(within, *forces) if missing <= _MISSING else None
+        missing = np.maximum(data.limits[0] - rows, rows - data.limits[1])
+        return Point(within, *forces) if (missing <= self._leeway).all() else None
 
     def _changes(self, parameters: Array) -> tuple[Array, Array]:
         """What these parameters do to the gradient of the Lagrangian, and to the rows."""
@@ -84,7 +89,7 @@ class _Springs:
         each = np.maximum(signs * multipliers, barrier / distances) / distances
         self._by_side = np.where(sides[0] == sides[1], _STIFFEST / 2, np.minimum(each, _STIFFEST))
         self.stiffness: Array = self._by_side.sum(axis=0)
-        self._pressed = np.flatnonzero((np.abs(multipliers) > _RELEASED) & (sides[0] < sides[1]))
+        self._pressed = np.flatnonzero((multipliers != 0) & (sides[0] < sides[1]))
 
     def pushed_by(self, sides: Array) -> Array | None:
         """What the multipliers lose if the limits become these. None if one opens or closes."""
@@ -100,7 +105,7 @@ class _Springs:
         return np.asarray(self._multipliers + self.stiffness * moves - pushes)
 
     def lets_go(self, forces: Array) -> bool:
-        """Whether a limit that was pressed would have to pull hard."""
+        """Whether a limit that was pressed, however lightly, would have to pull hard."""
         before, after = self._multipliers[self._pressed], forces[self._pressed]
         return bool((after * np.sign(before) < -_RELEASED - np.abs(before)).any())
 

@@ -160,7 +160,7 @@ class _Problem:
             attempt = self._minimizer.run(options, *beside, is_near=False)
         solution, point = self._conclude(attempt, parameters, limits), attempt.point
         if self.is_preparing and solution.termination is SOLVED:
-            self._keep(Correction(program, data, point, final_barrier(ipopt_options(options))))
+            self._keep(data, point, final_barrier(ipopt_options(options)))
         return solution
 
     def correct(self) -> Solution | None:
@@ -187,15 +187,18 @@ class _Problem:
             found += map(read, self._outer)
         return [*found, *map(is_active, self._outer_rows)]
 
-    def _keep(self, correction: Correction) -> None:
-        block, leaves = self._survey.block(), self.recording.leaves
-        self.ahead, self._spent = correction, None
-        self._known = [leaves[at] for at in correction.program.known]
+    def _keep(self, data: Data, point: Point, barrier: float) -> None:
+        block, leaves, program = self._survey.block(), self.recording.leaves, self._program
+        self._known = [leaves[at] for at in program.known]
         self._outer, self._outer_rows = (
             list(block.component_data_objects(kind, descend_into=False))
             for kind in (Var, Constraint)
         )
         self._outer_was = self._outer_state()
+        # The block's own rows are demands on the decision, and not predictions of a model.
+        own, rows = set(map(id, self._outer_rows)), self.recording.constraints
+        is_own = np.array([id(rows[at]) in own for at in program.live], bool)
+        self.ahead, self._spent = Correction(program, data, point, barrier, is_own), None
 
     def _update_program(self, survey: Survey, values: Array) -> None:
         recording, objective = self.recording, survey.objective

@@ -61,7 +61,7 @@ class Domain:
     def bounds(self) -> Array:
         """The lower bounds that the states cannot cross in one row, the upper ones in another."""
         generator = np.random.default_rng(0)
-        faces, count = _likely_faces(self.process), -1
+        faces, count = [f for f in _likely_faces(self.process) if not self._is_a_limit(f)], -1
         # A bound may hold only while another does, so each loss calls for a new round.
         while len(faces) != count:
             count, verdicts = len(faces), self._verdicts(faces, generator)
@@ -95,6 +95,40 @@ class Domain:
             if change is not None and (change * (states - edge) * outside > 0).any():
                 return np.zeros_like(outside)
         return outside
+
+    def driven_out(self, start: Array, end: Array, conditions: Conditions) -> Array:
+        """Which states the process itself takes across their bounds in a sample from `start`.
+
+        A bound holds only while the others do. A state that a disturbance or an offset has pushed
+        across takes those that it drives along, even after that push has ended.
+        """
+        edge = np.clip(end, *self.bounds)
+        is_leaving = (end != edge) & ((start - edge) * (end - edge) <= 0)
+        # A rate decides on the bound, and a step of a discrete-time model wherever it starts.
+        origin = start if self.process.kind == "discrete" else np.where(is_leaving, edge, start)
+        if (change := self._change(origin, conditions)) is None:
+            return np.zeros(len(end), bool)
+        return np.asarray((origin + change - edge) * (end - edge) > 0)
+
+    def _is_a_limit(self, face: _Face) -> bool:
+        """Whether the inputs push a state across a bound of the user's if they all pull together.
+
+        Random probes seldom find that corner, which is where the economics drives the plant.
+        """
+        if face.value in (0.0, 1.0):
+            return False
+        process, states = self.process, self.process.initial_states.copy()
+        states[face.place] = face.value
+
+        def push(inputs: Array) -> float:
+            change = self._change(*self._driven_by(inputs, states))
+            return -np.inf if change is None else float(face.side * change[face.place])
+
+        inputs = process.initial_inputs
+        for step in np.diag(2 * process.input_ranges):
+            ends = np.clip([inputs - step, inputs + step], process.input_lower, process.input_upper)
+            inputs = max(ends, key=push)
+        return bool(push(inputs) > _ROUNDING * self.sizes[face.place])
 
     def _verdicts(
         self, faces: list[_Face], generator: np.random.Generator
@@ -171,6 +205,11 @@ class Domain:
         states[is_out] = generator.uniform(*within[:, is_out])
         away = 2 * process.input_ranges * generator.choice([-1, 1], len(process.input_names))
         inputs = np.clip(process.initial_inputs + away, process.input_lower, process.input_upper)
+        return self._driven_by(inputs, states)
+
+    def _driven_by(self, inputs: Array, states: Array) -> tuple[Array, Conditions]:
+        """`states` with these inputs in their delays' lines, and the conditions."""
+        process, states = self.process, states.copy()
         felt = by_name(process.input_names, inputs) if process.equations.lines else {}
         signals = list(process.equations.registers.values())
         for place, name in enumerate(signals, len(states) - len(signals)):

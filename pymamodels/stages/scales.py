@@ -109,7 +109,7 @@ def measure_scales(model: Dynamics) -> Scales:
     late = _longest_delay(model, process.output_names)
     dead = max(dead, _longest_delay(model, process.input_names)) + late
     return Scales(
-        states=spread("states"),
+        states=_with_late_disturbances(model, responses[0], spread("states"), outputs),
         outputs=outputs,
         limited=spread("limited"),
         cost=max(float(cost), _UNMOVED * abs(responses[-1].cost)) or 1.0,
@@ -169,18 +169,41 @@ def _pace(
     return settling, dead_samples(model, rest.states, conditions, pole)
 
 
+def _with_late_disturbances(
+    model: Dynamics, rest: Response, states: Array, outputs: Array
+) -> Array:
+    """No input moves the registers of a disturbance. Their scale is the change of it that moves
+    some output by that output's own scale.
+    """
+    process = model.process
+    for place, name in enumerate(process.disturbance_names):
+        if line := process.equations.lines.get(name):
+            effect = np.abs(rest.derivative("outputs", "disturbances")[:, place] / outputs).max()
+            if 0 < effect < np.inf:
+                states = np.where(np.isin(process.state_names, line.registers), 1 / effect, states)
+    return states
+
+
 def _longest_delay(model: Dynamics, names: tuple[str, ...]) -> int:
     samples = model.process.delays_in_samples(model.sample_time)
     return math.ceil(max(samples.get(name, 0) for name in names))
 
 
 def _level_sizes(model: Dynamics, rest: Response) -> Array:
-    """Each state's size as a level: its value, or what the inputs can add to it in a sample."""
+    """Each state's size as a level: its value, or what the inputs can add in a few samples.
+
+    A value may count from a datum far below, as a reservoir's does, so the limits cap the size.
+    """
     names = model.process.state_names
     sizes = np.abs(rest.states)
     speeds = _change(rest, "drifts", model.process.input_ranges)
     for name, speed in zip(model.levels.drifting, speeds, strict=True):
-        sizes[names.index(name)] = sizes[names.index(name)] or speed * _SHORTEST_HORIZON / 2
+        place, limit = names.index(name), model.domain.limit_names.get(name, "")
+        sides = np.array(model.process.limits.get(limit, (-np.inf, np.inf)))
+        # A level that starts on a limit has the room that a long plan can use.
+        room = max(2 * np.abs(sides - rest.states[place]).min(), speed * _LONGEST_HORIZON / 2)
+        room = min(room, np.ptp(sides)) or np.inf
+        sizes[place] = min(sizes[place] or speed * _SHORTEST_HORIZON / 2, room)
     return _or_magnitude(model, sizes, "states")
 
 

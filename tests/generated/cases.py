@@ -127,7 +127,8 @@ def _draw_plant(rng, controller, needs, modifiers):
     takes_steady = controller in ("ModifierAdaptation", "PeriodicMA")
     kind = rng.choice([each for each in needs.kinds if takes_steady or each != "steady"])
     # A level has no rest under the open-loop steps of the papers' estimators, nor under the probes
-    # of an optimizer that has no tracker below it.
+    # of an optimizer that has no tracker below it. Without probes, such an optimizer is drawn, and
+    # must refuse the level.
     can_balance = modifiers == "none" or (
         modifiers == "default" and controller != "ModifierAdaptation"
     )

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from pymamodels import InputError
 from tests.generated.loops import Finding, Loop
 
 STEPS = 28  # Of a run that is judged move by move. All events are over by then.
@@ -53,6 +54,16 @@ def stays_within_limits(case, tolerance):
     loop.run_to(STEPS)
     if complaint := broken_limit(case, loop.truth.path, tolerance):
         raise Finding(complaint)
+
+
+def refuses_the_level(case):
+    try:
+        Loop(case).step()
+    except InputError as error:
+        if f"{case.spelling.name('level')} is a level" in str(error):
+            return
+        raise
+    raise Finding("it takes a level that it cannot hold")
 
 
 def tail(loop):

@@ -32,13 +32,15 @@ _SAME_SOLUTION = 2e-3
 _SETTLED = 3e-3
 # A plan knows its states at three points of a sample, and a swing may peak between them.
 _BETWEEN_POINTS = 0.01
+_PAPERS_STEP = 0.05  # The default step for a gradient, as a share of an input's range.
 
 
 def _same(case, tolerance=_SAME_PROBLEM, **changes):
-    if tolerance == _SAME_SOLUTION:
+    if tolerance == _SAME_SOLUTION or "extra" in changes:
         # The correction of a prepared solution is only of first order, and whether a step takes it
-        # or solves in full depends on the solver's path.
-        case = case.with_settings(prepares=False)
+        # or solves in full depends on the solver's path, which a further state changes too. So does
+        # the automatic barrier, whose 1e-4 may move an input near its limit by the root of that.
+        case = case.with_settings(prepares=False, exact_barrier=True)
     other = case.spelled(**changes)
     return other, partial(checks.same_moves, case, other, tolerance)
 
@@ -73,6 +75,9 @@ def units(rng, draw):
         scale = rng.choice([1, 1e-3, 60, 1e4])
         # An offset of ten ranges is about that of a temperature in kelvin.
         chosen[name] = scale, rng.choice([0, 0, 10]) * scale
+    if None in plant.limits.get("level", ()):
+        # With an open side, its value is the only measure of a level that default weights have.
+        chosen["level"] = chosen["level"][0], 0
     money, sample_time = rng.choice([1e-3, -1.0, 1e4]), rng.choice([0.01, 900.0])
     return _same(case, _SAME_SOLUTION, units=chosen, money=money, sample_time=sample_time)
 
@@ -102,8 +107,7 @@ def total(rng, draw):
 
 
 def far_bound(rng, draw):
-    # A barrier that stays feels every bound a little, however far it is.
-    case = draw(Needs()).with_settings(exact_barrier=True)
+    case = draw(Needs())
     distance, states = rng.choice([50.0, 1e3, 1e6]), case.plant.states
     sides = rng.choice([(-distance, None), (None, distance), (-distance, distance)])
     bounds = dict.fromkeys([rng.choice(states), states[-1]], sides)
@@ -124,6 +128,10 @@ def shift_register(rng, draw):
     )
     if set(case.plant.meter) & set(case.plant.delays):
         raise IllPosed("A meter on a register shows the coming sample, and not the last one.")
+    if cycle := case.settings.cycle:
+        # A register starts at the model's value, and a declared delay takes the first reading for
+        # its past, so the two must agree.
+        case = case.with_settings(cycle=(cycle[0] | {"upset": NOMINAL["upset"]}, *cycle[1:]))
     # A default horizon allows for dead time that is declared.
     return _same(case.with_settings(sets_horizon=True), _SAME_SOLUTION, has_registers=True)
 
@@ -287,6 +295,11 @@ def hard_limits(rng, draw):
         case = case.with_settings(stuck=(case.plant.inputs[-1], 1, 20), move_limit=0.008)
     elif not settings.move_limit:
         case = case.with_settings(move_limit=rng.choice([0.02, 0.1]))
+    if settings.modifiers in ("differences", "past points") and (
+        settings.controller == "ModifierAdaptation" and case.settings.move_limit < _PAPERS_STEP
+    ):
+        # No gradient could be measured within that limit, and the controller rightly refuses it.
+        case = case.with_settings(move_limit=_PAPERS_STEP)
     return case, lambda: Loop(case).run_to(30)
 
 
@@ -350,6 +363,9 @@ def pose(seed, learners=False):
 
 def examine(seed, learners=False):
     name, case, check = pose(seed, learners)
+    if case.plant.level and case.settings.controller == "ModifierAdaptation":
+        # It has no feedback, so any error of the balance would run the level out of its limits.
+        check = partial(checks.refuses_the_level, case)
     finding = None
     try:
         with warnings.catch_warnings():

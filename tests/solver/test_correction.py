@@ -56,3 +56,18 @@ def test_prepared_steps_keep_the_hottest_batch_within_its_limit():
         plant.step(controller.step(plant.states).inputs)
         controller.prepare()
     assert plant.excess["T_R"] < 0.05
+
+
+def test_a_correction_never_crosses_a_constraint_of_the_block_itself():
+    m = pyo.ConcreteModel()
+    m.aim = pyo.Param(initialize=0.9, mutable=True)
+    m.x = pyo.Var(initialize=0.0)
+    m.cap = pyo.Constraint(expr=m.x <= 1)
+    m.cost = pyo.Objective(expr=(m.x - m.aim) ** 2)
+    m.multipliers = np.empty(0)
+    solver = BlockSolver(m)
+    solver.solve(warm=False)
+    solver.prepare(lambda: None)
+    m.aim = 1.001
+    assert solver.solve().ok
+    assert m.x.value <= 1 + 1e-7

@@ -1,5 +1,6 @@
 """Leave out the rows of limits that are far away, and bring them back when they are near."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -44,9 +45,8 @@ class DormantLimits:
     def wake(self) -> bool:
         """Bring back each limit that the solution breaks. Returns whether there was one."""
         layer, woken = self.layer, False
-        first: Any = layer.limit_term.checks[0].block if self._states else None
         for (side, name), states in self._states.items():
-            if first.component(_ROWS[side])[name].active:
+            if next(self._blocks(name)).component(_ROWS[side])[name].active:
                 continue
             limit = (layer.lower_limit, layer.upper_limit)[side][name].value
             offset = layer.output_offset[name].value if name in layer.output_offset else 0.0
@@ -58,8 +58,12 @@ class DormantLimits:
         return woken
 
     def _switch(self, side: int, name: str, is_on: bool) -> None:
-        for block in (check.block for check in self.layer.limit_term.checks):
+        for block in self._blocks(name):
             row = block.component(_ROWS[side])[name]
             (row.activate if is_on else row.deactivate)()
             rows = (block.component(each) for each in _ROWS)
             block.slack[name].fixed = not any(each[name].active for each in rows if name in each)
+
+    def _blocks(self, name: str) -> Iterator[Any]:
+        """Those that check this limit. Within a sample, only the limits that jump are checked."""
+        return (check.block for check in self.layer.limit_term.checks if name in check.block.slack)

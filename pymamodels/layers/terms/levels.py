@@ -1,4 +1,6 @@
-"""What a steady state needs besides its equations when the process has poles at 1."""
+"""What a steady state or an orbit needs besides its equations when the process has poles at 1."""
+
+from typing import Any
 
 import pyomo.environ as pyo
 
@@ -10,7 +12,7 @@ from pymamodels.stages.stage import Named
 # In units of the process's scales. It only places a level that nothing else cares about.
 _STAYING_WEIGHT = 1e-2
 # A level that cannot be balanced breaks its limits in the end, so this goes before them.
-_IMBALANCE_WEIGHT = 30 * LIMIT_WEIGHT
+_PRECEDENCE = 30.0
 
 
 class Balances:
@@ -26,11 +28,22 @@ class Balances:
                 drifting = list(self.levels.drifting)
                 layer.add_component(name, pyo.Var(drifting, bounds=(0, None), initialize=0.0))
 
-    def offsets(self, given: Named) -> Named:
-        """The state offsets, less the imbalances."""
+    def less_imbalances(self, given: Named) -> Named:
+        """These values of the states or of their offsets, less the imbalances."""
         layer = self.layer
         drifts = {n: layer.filling[n] - layer.draining[n] for n in self.levels.drifting}
         return without_drifts(given, drifts)
+
+    def imbalance_penalty(self) -> Any:
+        """The exact penalty of the imbalances."""
+        if not self.levels:
+            return 0
+        layer, sizes = self.layer, self.layer.signal_sizes()
+        members = [*layer.filling.items(), *layer.draining.items()]
+        # In these units the penalty is no steeper than a limit's, which keeps the solves accurate.
+        layer.scaling_factor.update((each, _PRECEDENCE / sizes[name]) for name, each in members)
+        imbalance = sum(_PRECEDENCE * each / sizes[name] for name, each in members)
+        return layer.sampled.scales.cost * LIMIT_WEIGHT * layer.cost_growth * imbalance
 
     def close(self, states: Named) -> None:
         """Add the conditions on the stage's `states`, and set `penalty`."""
@@ -41,10 +54,5 @@ class Balances:
         pairs = zip(levels.distances(states, layer.level_aim), levels.names, strict=True)
         away = [distance / sizes[name] for distance, name in pairs]
         layer.conserves = pyo.Constraint(range(levels.conserved), rule=lambda _, k: (away[k], 0))
-        members = [*layer.filling.items(), *layer.draining.items()]
-        layer.scaling_factor.update((each, 1 / sizes[name]) for name, each in members)
-        imbalance = sum(each / sizes[name] for name, each in members)
-        staying = sum(each**2 for each in away[levels.conserved :])
-        self.penalty = layer.sampled.scales.cost * (
-            _IMBALANCE_WEIGHT * layer.cost_growth * imbalance + _STAYING_WEIGHT * staying
-        )
+        staying = _STAYING_WEIGHT * sum(each**2 for each in away[levels.conserved :])
+        self.penalty = self.imbalance_penalty() + layer.sampled.scales.cost * staying

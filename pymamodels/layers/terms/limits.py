@@ -1,6 +1,6 @@
 """The process's limits in a layer: soft or hard, with a back-off, and ranked."""
 
-from collections.abc import Callable, Collection, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from itertools import compress
 from operator import gt
 from typing import Any, NamedTuple
@@ -53,6 +53,7 @@ class Limits:
         self.hard: Collection[str] = ()
         self._known_sides: dict[str, tuple[Any, tuple[Any, Any]]] = {}
         self._ranks: list[list[str]] = []
+        self._precedence = dict.fromkeys(self.sizes, 1.0)
 
     def add_all(self, terms: Terms) -> Any:
         """Limit every stage, however unlikely it is. Returns the penalty of the soft limits."""
@@ -128,7 +129,7 @@ class Limits:
         layer, block, names = self.layer, check.block, check.values
         block.slack = pyo.Var([n for n in names if n not in self.hard], bounds=(0, None))
         assign(block.slack, [0.0] * len(block.slack))
-        layer.scaling_factor.update((each, 1 / self.sizes[n]) for n, each in block.slack.items())
+        self._scale(block.slack.items())
         self._slacks += block.slack.values()
         self._negligible += [NEGLIGIBLE * self.sizes[name] for name in block.slack]
         self._slack_places += [(check, name) for name in block.slack]
@@ -150,6 +151,17 @@ class Limits:
         for above_last, rank in enumerate(reversed(self._ranks)):
             for name in rank:
                 layer.limit_weight[name] = layer.limit_weight[name].value * _NEXT_RANK**above_last
+                self._precedence[name] = _NEXT_RANK**above_last
+        places = zip(self._slack_places, self._slacks, strict=True)
+        self._scale((name, slack) for (_, name), slack in places)
+
+    def _scale(self, slacks: Iterable[tuple[str, Any]]) -> None:
+        """A slack of a high rank counts in small units. IPOPT would answer its steep penalty by
+        scaling the whole objective down, and then stop far from the optimum.
+        """
+        self.layer.scaling_factor.update(
+            (slack, self._precedence[name] / self.sizes[name]) for name, slack in slacks
+        )
 
     def _add_hard(self, check: Check, kept: Named) -> None:
         rows = {}
