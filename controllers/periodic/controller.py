@@ -196,7 +196,9 @@ class PeriodicMA(Controller):
         ):
             return plan
         noise = np.sqrt(estimator.noise.variances)
-        region.learn(reading.outputs, estimate.predicted_outputs, noise, model.scales.outputs)
+        # A total runs on whatever the move was, so its prediction would always seem to come true.
+        outputs = np.where(model.running_outputs, np.nan, reading.outputs)
+        region.learn(outputs, estimate.predicted_outputs, noise, model.scales.outputs)
         cut = region.limit(reading.inputs, plan)
 
         def excess(move: Array) -> Array:

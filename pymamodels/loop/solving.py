@@ -18,7 +18,13 @@ from pymamodels.stages.sampled import SampledModel
 from pymamodels.stages.square import is_undefined
 
 _MOST_FENCINGS = 3  # Behind one fence, a solver may find the next false root.
-_OF_A_PLANNER = ("forced_options", "forced_warm_options", "looks_elsewhere", "is_prepared")
+_OF_A_PLANNER = (
+    "forced_options",
+    "forced_warm_options",
+    "looks_elsewhere",
+    "is_prepared",
+    "warm_options",
+)
 
 
 class Solving(Layered):

@@ -4,7 +4,9 @@ import pytest
 
 from tests.generated.properties import examine
 
-QUICK, SLOW = range(57), range(57, 247)
+QUICK = range(57)
+# Each of the later seeds poses a hard case of a kind that the first ones lack.
+SLOW = [*range(57, 247), 368, 417, 482, 611, 823, 960, 991, 1150, 1671]
 
 
 @pytest.mark.parametrize(
