@@ -4,11 +4,15 @@ A level rests anywhere, so its reading is no error of the model. The error is th
 model has where the plant has none.
 """
 
+from typing import Any
+
 import numpy as np
 
 from pymamodels.checks import Array, listing
 from pymamodels.errors import InputError, SolveError
-from pymamodels.stages.numeric import Conditions
+from pymamodels.layers.steady import SteadyLayer
+from pymamodels.layers.values import assign, values_of
+from pymamodels.stages.numeric import Conditions, Response, Result
 from pymamodels.stages.sampled import SampledModel
 
 _NEWTON_STEPS = 25
@@ -59,11 +63,12 @@ def fit_levels(model: SampledModel, then: Conditions, outputs: Array) -> Array:
     )
     sizes = np.append(scales.outputs[is_read], scales.states[places])
     units = np.append(scales.outputs[is_read], scales.states[drifting])
+    parts: dict[Result, Any] = {"outputs": is_read, "drifts": slice(None)}
     residuals, states = np.zeros(len(outputs)), model.settled(then).states
     for _ in range(_NEWTON_STEPS):
         rest = model.rest(model.corrected(then.inputs, then.disturbances, residuals), states)
         by_residuals, by_levels = [], []
-        for of, rows in (("outputs", is_read), ("drifts", slice(None))):
+        for of, rows in parts.items():
             through_states = rest.derivative(of, "state_offsets") @ model.feedback
             by_residuals.append((rest.derivative(of, "output_offsets") + through_states)[rows])
             by_levels.append(rest.derivative(of, "start")[rows])
@@ -78,3 +83,19 @@ def fit_levels(model: SampledModel, then: Conditions, outputs: Array) -> Array:
         states[places] += of_levels
         residuals[is_read] += of_residuals
     raise SolveError(f"No values of {listing(model.levels.names)} agree with the readings.")
+
+
+def keep_level_readings(problem: SteadyLayer, rest: Response) -> None:
+    """Aim at the levels whose readings are those of the last solution. `rest` fits the plant.
+
+    To aim at the model's own levels would move the setpoints with each new residual. The plant
+    would then be on its way at the next point, which would change the residual again.
+    """
+    model, aim = problem.sampled, rest.states.copy()
+    if problem.is_warm:
+        shown = [model.process.output_names.index(name) for name in level_readings(model)]
+        places = [model.process.state_names.index(name) for name in model.levels.movable]
+        wanted = (values_of(problem.stages[0].outputs) - rest.outputs)[shown]
+        slopes = rest.derivative("outputs", "start")[np.ix_(shown, places)]
+        aim[places] += np.linalg.lstsq(slopes, wanted)[0]
+    assign(problem.level_aim, model.levels.blend(rest.states, aim))

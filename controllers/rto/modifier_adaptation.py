@@ -9,7 +9,7 @@ import numpy as np
 
 from pymamodels.checks import Array, by_name, finite, listing
 from pymamodels.controllers.rto.at_rest import RestToRest, model_at_rest
-from pymamodels.controllers.rto.levels import fit_levels, refuse_levels
+from pymamodels.controllers.rto.levels import fit_levels, keep_level_readings, refuse_levels
 from pymamodels.controllers.rto.modified_problem import ModifiedProblem
 from pymamodels.controllers.rto.next_point import NextPoint
 from pymamodels.controllers.rto.settings import (
@@ -156,7 +156,8 @@ class ModifierAdaptation(RestToRest):
         then = self.model.conditions(inputs=reading.inputs, disturbances=reading.past_disturbances)
         if self.model.levels.movable:
             residuals = fit_levels(self.model, then, reading.outputs)
-            self.problem.keep_levels(self.model.settled(then).states)
+            fitted = self.model.corrected(then.inputs, then.disturbances, residuals)
+            keep_level_readings(self.problem, self.model.settled(fitted))
         else:
             residuals = np.where(is_total, 0.0, reading.outputs - self.model.steady(then).outputs)
         previous = np.clip(reading.inputs, self.input_lower, self.input_upper)

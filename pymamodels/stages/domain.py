@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymamodels.checks import Array, by_name
+from pymamodels.checks import Array, Mask, by_name
 from pymamodels.modeling.process import Process
 from pymamodels.stages.numeric import Conditions, NumericStage
 
@@ -96,7 +96,7 @@ class Domain:
                 return np.zeros_like(outside)
         return outside
 
-    def driven_out(self, start: Array, end: Array, conditions: Conditions) -> Array:
+    def driven_out(self, start: Array, end: Array, conditions: Conditions) -> Mask:
         """Which states the process itself takes across their bounds in a sample from `start`.
 
         A bound holds only while the others do. A state that a disturbance or an offset has pushed

@@ -6,7 +6,7 @@ from tests.generated.properties import examine
 
 QUICK = range(57)
 # Each of the later seeds poses a hard case of a kind that the first ones lack.
-SLOW = [*range(57, 247), 368, 417, 482, 611, 823, 960, 991, 1150, 1671]
+SLOW = [*range(57, 247), 368, 417, 482, 542, 611, 823, 960, 991, 1150, 1671]
 
 
 @pytest.mark.parametrize(

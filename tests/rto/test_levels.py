@@ -39,7 +39,7 @@ def test_the_optimizer_learns_the_error_of_a_balance():
     limits = {"h": (0.5, 1.5), "draw": (0, 1.0)}
     scheme, end = run(tank(limits=limits), tank(0.8), 120)
     assert end[["feed", "draw", "feed_setpoint"]].tolist() == pytest.approx([0.8, 1, 0.8], abs=3e-3)
-    assert end["h"] == pytest.approx(end["h_setpoint"], abs=3e-3)
+    assert end[["h", "h_setpoint"]].tolist() == pytest.approx([1, 1], abs=3e-3)
     assert scheme.explain().inputs["heading"].tolist() == pytest.approx([0.8, 1], abs=3e-3)
 
 
