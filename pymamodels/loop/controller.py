@@ -243,6 +243,10 @@ class Controller(Watching):
         members = vars(self).items()
         return [name for name, each in members if isinstance(each, Horizon) and has_reserve(each)]
 
+    @_with_reserve.setter
+    def _with_reserve(self, _: list[str]) -> None:
+        """It follows from the blocks. A subclass's `upgrade_state` may leave it in the file."""
+
     def _restraint(self) -> str:
         """Why the watchdog may not send the plant back; empty if it may."""
         if (watchdog := self.supervisor.watchdog) is None:

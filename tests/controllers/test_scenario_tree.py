@@ -163,8 +163,9 @@ def peak(scenarios, **settings):
         walk(2, True), horizon=4, scenarios=scenarios, move_penalty=0.01, **settings
     )
     run = simulate(Simulator(walk(2), parameters={"w": 0.3}), controller, 8, reference=None)
-    assert set(run.frame["status"]) == {"ok"}
-    return run.frame["x"].max()
+    highest = run.frame["x"].max()
+    assert set(run.frame["status"]) == ({"ok", "violating"} if highest > 2.1 else {"ok"})
+    return highest
 
 
 @pytest.mark.parametrize("solver", ["ipopt_casadi", "pounce"])

@@ -48,11 +48,6 @@ class ModifierFilter:
         offsets = quantities(plant_at(model, point, disturbances)) - quantities(nominal)
         return Modifiers(self.modifiers.slopes, point.inputs, offsets=offsets)
 
-    def update_offsets(self, point: OperatingPoint, disturbances: Array) -> None:
-        """Filter the offsets alone, for a controller that learns no gradients."""
-        new = self.through(point, disturbances)
-        self.modifiers = self.modifiers.towards(new, 0.0, self._offset_gain)
-
     def update(self, source: GradientSource, disturbances: Array) -> Modifiers:
         new = measure_modifiers(self.model, source, disturbances)
         old = self.modifiers.about(new.reference)
