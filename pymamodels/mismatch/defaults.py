@@ -69,7 +69,9 @@ SETTLING = 4.0
 SUDDEN = 4.5
 """An innovation of this many standard deviations is a spike, or a jump of the plant."""
 
-CONFIDENCE, CONFIDENCE_AT_REST = 0.95, 0.995
+CONFIDENCE, CONFIDENCE_AT_REST = 0.95, 0.999
+FIRST_FREEDOM = 3.0
+"""The degrees of freedom of a margin's quantile. Each settling time adds one."""
 STEP_LIMIT, FIRST_STEP = 0.2, 0.25
 """The trust region's largest radius, and its first as a share of that."""
 SURPRISING = 3.0

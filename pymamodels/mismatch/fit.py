@@ -105,7 +105,8 @@ class Sizing:
 
     Attributes:
         evidence: The logarithm of the probability of the errors and of the sizes.
-        allowance: The posterior mean of the slopes' variance, over its most probable value.
+        allowances: The posterior means of the slopes' variance and of the noise's, over their most
+            probable values.
     """
 
     def __init__(
@@ -114,7 +115,7 @@ class Sizing:
         self._records, self._rows = records, records.rows(hypothesis)
         self._parts, self._change = kernels.parts(self._rows, self._rows)
         self._free = slice(-1 if is_noise_known else None)
-        self.allowance = FIRST_ALLOWANCE
+        self.allowances: Array = np.full(2, FIRST_ALLOWANCE)
         self.other_start: Array | None = None
         self._try(variances)
         for _ in range(defaults.NEWTON_STEPS):
@@ -144,7 +145,7 @@ class Sizing:
         self.other_start = _leap(old, slope[free], np.diag(information)[free])
         information += np.diag(np.abs(slope) / 2)
         spread = np.linalg.inv((information + _PRIOR_PRECISION)[free, free])
-        self.allowance = min(float(np.exp(spread[0, 0] / 2)), FIRST_ALLOWANCE)
+        self.allowances = np.exp(np.diag(spread)[[0, -1]] / 2).clip(max=FIRST_ALLOWANCE)
         step = np.zeros(len(old))
         step[free] = spread @ (slope - _PRIOR_PRECISION @ self._unusual)[free]
         step /= max(1.0, np.abs(step).max() / defaults.LARGEST_STEP)

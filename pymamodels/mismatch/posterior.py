@@ -22,7 +22,8 @@ class Posterior:
 
     Attributes:
         variances: Of the error's parts, under each hypothesis.
-        allowances: The factor on the variances of δ's shape that allows for the doubt about them.
+        allowances: The factors on the variances of δ's shape and of the noise that allow for the
+            doubt about them.
         evidence: The logarithm of each hypothesis's probability, over that of the best.
         innovation: That of the newest reading, in standard deviations.
     """
@@ -43,7 +44,10 @@ class Posterior:
         count, most = len(self._log_prior), defaults.ROWS + defaults.ROWS_PER_DRIVER * drivers
         self.records = Records((count, columns(drivers)), most)
         self._noise, self.variances = noise, np.tile(USUAL_SIZES**2, (count, 1))
-        self.allowances, self.evidence = np.full(count, FIRST_ALLOWANCE), self._log_prior.copy()
+        self.allowances, self.evidence = (
+            np.full((count, 2), FIRST_ALLOWANCE),
+            self._log_prior.copy(),
+        )
         self.level, self.innovation = 0.0, 0.0
         self._review_at, self._reviews, self._at_once = -np.inf, 0, 0
         self._fits: dict[int, Fit] = {}
@@ -100,8 +104,13 @@ class Posterior:
 
     def _fit(self, hypothesis: int) -> Fit:
         if hypothesis not in self._fits:
-            variances = self._with_known_noise(self.variances[hypothesis])
-            variances[: len(defaults.SHAPE)] *= self.allowances[hypothesis]
+            variances, (of_shape, of_noise) = (
+                self.variances[hypothesis].copy(),
+                self.allowances[hypothesis],
+            )
+            variances[: len(defaults.SHAPE)] *= of_shape
+            variances[-1] *= of_noise
+            variances = self._with_known_noise(variances)
             # That the model has one input right says nothing of an input that has never moved.
             variances[0] = max(variances[0], defaults.LEAST_SLOPES**2)
             self._fits[hypothesis] = Fit(self.records, hypothesis, variances, self._at_once)
@@ -124,6 +133,6 @@ class Posterior:
                 other = Sizing(self.records, hypothesis, found.other_start, is_noise_known)
                 found = other if other.evidence > found.evidence else found
             self.variances[hypothesis] = found.variances
-            self.allowances[hypothesis] = found.allowance
+            self.allowances[hypothesis] = found.allowances
             self.evidence[hypothesis] = self._log_prior[hypothesis] + found.evidence
         self.evidence[is_chosen] -= self.evidence[is_chosen].max()

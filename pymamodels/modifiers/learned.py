@@ -6,7 +6,7 @@ from dataclasses import replace
 from typing import Self
 
 import numpy as np
-from scipy.special import ndtri
+from scipy.special import stdtrit
 
 from pymamodels.checks import (
     Array,
@@ -109,7 +109,7 @@ class MismatchLearner(ModifierEstimator):
         self._credit: Array = np.zeros(len(process.limits))
         self._hold = 0.0
         usual = defaults.CONFIDENCE if self.has_feedback else defaults.CONFIDENCE_AT_REST
-        self._deviations = float(ndtri(self.confidence or usual))
+        self._confidence = self.confidence or usual
 
     def observe(self, reading: Reading) -> None:
         """Take in a sample of a moving plant. It needs no estimate, whose solve may fail."""
@@ -201,7 +201,9 @@ class MismatchLearner(ModifierEstimator):
         covariances = np.tensordot(weights**2, of_outputs, 1)
         variances, axes = np.linalg.eigh(covariances)
         positive = axes * variances.clip(0)[:, None] @ axes.transpose(0, 2, 1)
-        return np.asarray(self._deviations**2 * positive)
+        # The sizes of the parts are estimates too, so the quantile is Student's.
+        freedom = defaults.FIRST_FREEDOM + max(self.mismatch.time, 0.0) / defaults.SETTLING
+        return np.asarray(stdtrit(freedom, self._confidence) ** 2 * positive)
 
     def _choose_probe(self, advice: Advice, preview: Preview) -> Array:
         """Draw the error of the Lagrangian's slopes. Returns the inputs to which that leads."""

@@ -23,5 +23,7 @@ ALL = ECONOMIC | {"tracking": partial(TrackingMPC, setpoints={"x": 1.0})}
 def loop(kind, model, plant=None, steps=40, sample_time=0.5, **settings):
     controller = ALL[kind](model, sample_time, **settings)
     run = simulate(Simulator(plant or model, sample_time), controller, steps, reference=None)
-    assert set(run.frame["status"]) == {"ok"}, set(run.frame["message"])
+    # Without modifiers, a plant that differs from its model may pass a limit on its way.
+    allowed = {"ok"} if plant is None else {"ok", "violating"}
+    assert set(run.frame["status"]) <= allowed, set(run.frame["message"])
     return run.frame

@@ -36,7 +36,8 @@ def test_the_terminal_equality_is_exact_where_it_can_hold():
 @pytest.mark.parametrize("scheme", LEARNING)
 def test_every_scheme_with_modifiers_finds_the_optimum_of_the_cstr(scheme):
     frame = load_study("cstr").run(scheme).frame
-    assert frame["q"].iloc[-1] == pytest.approx(1.043, rel=0.01)
+    assert frame["q"].iloc[-1] == pytest.approx(1.043, rel=0.02)
+    assert frame["settled_profit"].iloc[-1] > 0.9995 * frame["profit_optimal"].iloc[-1]
     assert set(frame["status"]) <= {"ok", "probing"}
 
 

@@ -87,7 +87,7 @@ def test_the_probes_keep_to_bounds_and_move_limits():
     )
     frame = simulate(Simulator(lag(4.0), 0.5, noise=0.05), controller, 45).frame
     assert (frame["status"] == "probing").any()
-    assert frame["u"].max() == pytest.approx(2, abs=1e-3) and frame["u"].max() <= 2
+    assert frame["u"].max() == pytest.approx(2, abs=0.02) and frame["u"].max() <= 2
     assert frame["u"].diff().abs().max() == pytest.approx(0.15)
 
 

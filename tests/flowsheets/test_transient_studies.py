@@ -124,7 +124,9 @@ def test_the_first_estimate_takes_a_distant_reading_for_states_and_not_for_offse
 
 def test_a_fast_state_does_not_bias_the_estimate_of_a_slow_one():
     plant, controller = load_study("van-de-vusse").build()
+    held = dict(controller.step(plant.measure()).inputs)
+    # At rest no wrong lag adds to the prediction's error.
     for _ in range(60):
-        readings = plant.measure()
-        plant.step(controller.step(readings).inputs)
+        plant.step(held)
+        controller.step(readings := plant.measure() | held)
     assert controller.estimate.predicted_outputs[2] == pytest.approx(readings["T"], abs=0.1)
