@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from pymamodels.checks import Array
+from pymamodels.estimation.measurement_update import measurement_update
 from pymamodels.stages.sampled import SampledModel
 from pymamodels.stages.scales import regular_rests
 
@@ -79,12 +80,10 @@ class Echoes:
         """
         variances = sizes**2 + _TINY
         self.covariances[:, 0, 0] += gains**2 * variances
-        return self._learn(self._row, errors, np.where(is_read, (1 - gains) * variances, np.inf))
-
-    def _learn(self, row: Array, errors: Array, variances: Array) -> Array:
-        shared = self.covariances @ row
-        shares = shared / (shared @ row + variances + _TINY)[:, None]
-        self.covariances -= shares[:, :, None] * shared[:, None]
+        noise = ((1 - gains) * variances + _TINY)[:, None, None]
+        rows = is_read[:, None, None] * self._row
+        gain, self.covariances = measurement_update(self.covariances, rows, noise)
+        shares = gain[:, :, 0]
         self.weights = self.weights + shares[:, 1:] * errors[:, None]
         return np.asarray(shares[:, 0] * errors)
 

@@ -12,6 +12,7 @@ from pymamodels.errors import InputError
 from pymamodels.estimation.augmented import AugmentedEstimator
 from pymamodels.estimation.disturbances import DisturbanceChoice
 from pymamodels.estimation.estimator import Estimate, Reading
+from pymamodels.estimation.measurement_update import measurement_update
 from pymamodels.estimation.unknowns import Unknowns
 from pymamodels.stages.numeric import Response
 
@@ -87,11 +88,7 @@ class ExtendedKalmanFilter(AugmentedEstimator):
         noise = np.diag(self._measurement_variances[read])
         if len(self.estimates) and read.any():
             self._allow_for_a_change(observation, noise, errors[read])
-        spread = observation @ self.covariance
-        gain = np.linalg.solve(spread @ observation.T + noise, spread).T
-        # Joseph's form keeps the covariance symmetric and positive over long runs.
-        kept = np.eye(len(gain)) - gain @ observation
-        self.covariance = kept @ self.covariance @ kept.T + gain @ noise @ gain.T
+        gain, self.covariance = measurement_update(self.covariance, observation, noise)
         change = gain @ errors[read]
         self.estimates = self._estimated.moved(self.estimates, change[self._own])
         return np.asarray(change[: self._own.start], dtype=float)

@@ -9,6 +9,7 @@ from scipy.linalg import block_diag
 from pymamodels.checks import Array
 from pymamodels.errors import SolveError
 from pymamodels.estimation.estimator import Reading
+from pymamodels.estimation.measurement_update import measurement_update
 from pymamodels.estimation.periodic.corrections import PhaseCorrections, by_point
 from pymamodels.estimation.periodic.noise import NoiseLevel
 from pymamodels.estimation.periodic.observer import PhaseEstimator
@@ -115,10 +116,12 @@ class PhaseKalmanFilter(PhaseEstimator):
         if unexplained.any():
             self._doubt(effect, unexplained)
         read = ~np.isnan(errors)
-        root = self._root((spread() + np.diag(self.noise.variances))[np.ix_(read, read)])
-        gain = np.linalg.solve(root, observation[read] @ self.covariance[places]).T
-        change = gain @ np.linalg.solve(root, errors[read])
-        self.covariance -= gain @ gain.T
+        noise = np.diag(self.noise.variances[read])
+        self._check_positive(spread()[np.ix_(read, read)] + noise)
+        by_all = np.zeros((len(noise), len(self.covariance)))
+        by_all[:, places] = observation[read]
+        gain, self.covariance = measurement_update(self.covariance, by_all, noise)
+        change = gain @ errors[read]
         self._apply(change)
         if phase == 0:
             change += self._review_priors()
@@ -126,10 +129,11 @@ class PhaseKalmanFilter(PhaseEstimator):
         self.covariance[self._kicks], self.covariance[:, self._kicks] = 0.0, 0.0
         return np.asarray(prediction.states + transition @ change[places])
 
-    def _root(self, variances: Array) -> Array:
+    def _check_positive(self, variances: Array) -> None:
         with suppress(np.linalg.LinAlgError):
             if np.isfinite(variances).all():
-                return np.asarray(np.linalg.cholesky(variances), dtype=float)
+                np.linalg.cholesky(variances)
+                return
         self.covariance = self._first_covariance()
         raise SolveError("The Kalman filter's covariance broke down, so the filter starts again.")
 
