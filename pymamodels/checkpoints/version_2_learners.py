@@ -166,7 +166,7 @@ def _take_in(
             mismatch.add_point(there, others, modelled + known, errors, variances)
     mismatch.time = 0.0
     learner.region.follow(inputs, 1.0, 0.0)
-    offsets, slopes, curvature, covariances = mismatch.believe(inputs, disturbances)
+    offsets, slopes, curvature, covariances, _ = mismatch.believe(inputs, disturbances)
     variances = np.einsum("oii->oi", covariances)[:, 1:]
     errors = np.sqrt(np.where(variances > 0, variances, np.nan))
     learner._last_advice = Advice(slopes, inputs, curvature, offsets=offsets, errors=errors)

@@ -195,6 +195,7 @@ class MismatchLearner(ModifierEstimator):
     def _margins(self, belief: Belief, inputs: Array, weights: Array) -> Array:
         """For each limit z² times the covariance of its quantity's value and slopes."""
         # The part of a move that has yet to have its effect also brings a transient.
+        assert self.region.centre is not None
         moves = np.column_stack([inputs - self.region.centre, np.eye(len(inputs))])
         moves /= self.process.input_ranges[:, None]
         of_outputs = belief.covariances + belief.passing[:, None, None] * (moves.T @ moves)
