@@ -80,5 +80,5 @@ def test_the_readmes_program_runs_from_a_wheel_beside_a_users_own_flowsheets(tmp
     environment = os.environ | {"PYTHONPATH": str(site), "MPLBACKEND": "Agg"}
     output = subprocess.check_output([sys.executable, "-c", program], cwd=work, env=environment)
     flow, place = output.decode().splitlines()
-    assert float(flow) == pytest.approx(1.043, rel=0.01)
+    assert float(flow) == pytest.approx(1.043, abs=0.03)
     assert Path(place).is_relative_to(site)

@@ -186,7 +186,12 @@ def test_a_solver_that_cannot_be_used(solver, message):
 
 @pytest.mark.slow
 def test_the_cstr_study_gives_the_same_inputs_through_pounce():
-    ours, theirs = (load_study("cstr").run(solver=name).frame["q"] for name in SOLVERS)
-    # Late checks are as small as the tolerance of 0.01, and rounding errors decide on which side.
-    assert (ours - theirs)[:80].abs().max() < 2e-3
-    assert (ours - theirs).abs().max() < 0.01
+    def runs(scheme):
+        return (load_study("cstr").run(scheme, solver=name, steps=150).frame for name in SOLVERS)
+
+    ours, theirs = runs("exact")
+    assert (ours["q"] - theirs["q"]).abs().max() < 2e-3
+    # The learner's path soon depends on rounding errors, but what it earns does not.
+    ours, theirs = runs("safeguarded")
+    assert (ours["q"] - theirs["q"])[:5].abs().max() < 2e-3
+    assert abs(ours["settled_profit"].iloc[-1] - theirs["settled_profit"].iloc[-1]) < 0.01

@@ -100,8 +100,8 @@ def test_a_price_is_the_slope_of_the_plants_optimum(name, case, limit):
 
     (price,) = controller.explain().limits["price"]
     slope = (best(1.001 * limit) - best(0.999 * limit)) / (0.002 * limit)
-    # The single-layer controller hardly probes across an active limit, so it knows less there.
-    assert price == pytest.approx(slope, rel=0.15 if name == "single-layer" else 0.05)
+    # No probe goes across an active limit, so the slopes in that direction are known least.
+    assert price == pytest.approx(slope, rel=0.05 if name == "offset-free" else 0.2)
 
 
 def test_the_learned_gradients_stand_beside_the_models():

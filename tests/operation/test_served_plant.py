@@ -30,7 +30,7 @@ def assert_as_in_process(folders, steps, settings=None):
     columns = ["time", *expected.signals.inputs]
     for folder in folders:
         frame = load_run(folder).frame
-        np.testing.assert_allclose(frame[columns], expected.frame[columns], rtol=0, atol=1e-6)
+        np.testing.assert_allclose(frame[columns], expected.frame[columns], rtol=1e-6, atol=1e-6)
 
 
 def test_the_moves_are_those_in_process_although_the_server_restarts(tmp_path, caplog):

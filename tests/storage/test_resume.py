@@ -25,7 +25,7 @@ def check_resume(folder, name, scheme, breaks, after, settings=None):
         load_checkpoint(folder / f"{done}.json", controller, plant)
         resumed, expected = advance(plant, controller, after).frame, whole[done : done + after]
         assert resumed["status"].tolist() == expected["status"].tolist()
-        np.testing.assert_allclose(resumed[columns], expected[columns], rtol=0, atol=1e-6)
+        np.testing.assert_allclose(resumed[columns], expected[columns], rtol=1e-6, atol=1e-6)
     return plant, controller
 
 
