@@ -15,6 +15,7 @@ from pymamodels.mismatch.posterior import Posterior
 from pymamodels.mismatch.residuals import Residuals
 from pymamodels.mismatch.responses import Responses, at_rest
 from pymamodels.stages.numeric import Conditions, Response
+from pymamodels.stages.running import dependence_of
 from pymamodels.stages.sampled import SampledModel
 
 
@@ -236,9 +237,11 @@ def _driver_units(model: SampledModel) -> Array:
     values = np.abs(process.initial_disturbances)
     per_unit = np.maximum(effects, np.divide(1, values, where=values > 0, out=0 * values))
     units = 1 / np.where(per_unit > 0, per_unit, 1.0)
-    paid = process.equations.graph.symbols(process.equations.cost)
-    is_paid = np.isin(list(process.equations.disturbances.values()), list(paid))
-    is_price = is_paid & ~np.array(process.equations.acting_disturbances(), bool)
+    equations, dependence = process.equations, dependence_of(process)
+    physical = equations.states, equations.present_outputs, equations.limited
+    acting = dependence.ever(*(node for part in physical for node in part.values()))
+    prices = dependence.now(equations.cost) - acting
+    is_price = [node in prices for node in equations.disturbances.values()]
     return np.append(process.input_ranges, np.where(is_price, np.inf, units))
 
 

@@ -3,9 +3,10 @@
 from functools import cache
 
 import numpy as np
+import pyomo.environ as pyo
 import pytest
 
-from pymamodels import SampledModel
+from pymamodels import Process, SampledModel
 from pymamodels.estimation import Reading
 from pymamodels.mismatch.model import MismatchModel
 from tests.builders import ode
@@ -140,3 +141,20 @@ def test_a_wrong_gain_is_learned_with_the_models_own_shape():
     for place in np.linspace([0.9], [0.1], 9):
         learner.add_point(place, NONE, 1.4 * (place + 0.1) ** -2, 0.4 * (place + 0.1) ** -2)
     assert believed(learner, np.array([0.17]))[0][0] == pytest.approx(0.4 / 0.27**2, rel=0.01)
+
+
+def test_a_price_is_no_driver_although_the_profit_is_a_variable():
+    m = pyo.ConcreteModel()
+    m.price, m.feed = (pyo.Param(initialize=1.0, mutable=True) for _ in range(2))
+    m.u, m.y, m.profit = pyo.Var(bounds=(0, 2), initialize=1), pyo.Var(), pyo.Var()
+    m.law = pyo.Constraint(expr=m.y == m.feed * m.u)
+    m.books = pyo.Constraint(expr=m.profit == m.price * m.y - m.u**2)
+    process = Process(m, [m.u], [m.y], profit=m.profit, disturbances=[m.price, m.feed])
+    learned = MismatchModel(SampledModel(process, 1.0), True, np.array([1e-3]))
+    inputs = np.ones(1)
+    learned.add_point(inputs, np.ones(2), np.array([1.5]), np.array([0.5]))
+    before, dearer, richer = (
+        learned.believe(inputs, np.array(each)).covariances[0, 0, 0]
+        for each in ([1.0, 1.0], [2.0, 1.0], [1.0, 2.0])
+    )
+    assert dearer == pytest.approx(before) and richer > 100 * before
