@@ -8,6 +8,7 @@ import json
 import re
 import sys
 import tempfile
+from contextlib import chdir
 from pathlib import Path
 
 from pymamodels import fit, save_checkpoint, simulate, sweep
@@ -87,7 +88,8 @@ def write_folders(folder):
         operate(controller, connection, folder / "operate", write=True, steps=3)
     log = cstr.STUDY.run(steps=20).frame
     fit(cstr.model(), log, ["k_1", "k_2"], 0.25).save(folder / "fit")
-    sweep("cstr", steps=3, jobs=1, out=folder / "sweep", progress=False)
+    with chdir(folder.anchor):  # A sweep records its working folder.
+        sweep("cstr", steps=3, jobs=1, out=folder / "sweep", progress=False)
     for page in folder.glob("*/report.html"):
         page.unlink()
     for lock in folder.glob("*/.lock"):
