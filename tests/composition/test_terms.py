@@ -57,7 +57,7 @@ def run(name, process, steps=25, controller=None, **terms):
 
 
 def assert_ends_at(frame, place, name=""):
-    # The safe surface keeps a margin, and goes on probing.
+    # The learner keeps a margin, and goes on probing.
     assert frame["u"].tail(3).mean() == pytest.approx(place, abs=0.03 if name == "safe" else 3e-3)
 
 
