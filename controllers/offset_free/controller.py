@@ -141,9 +141,9 @@ class OffsetFreeEMPC(Controller):
         self._follow_target(replace(conditions, inputs=aim))
         varies = bool(np.ptp(forecast, axis=0).any()) or self.fhocp.setpoint_term.varies
         self._set_weights(varies, self._stays_away(reading.inputs, last_aim, varies))
-        self._may_run_away = self._is_unstable(conditions, aim)
-        self._aim_fhocp(conditions, advice, aim)
-        self._confine_fhocp(reading.inputs, aim, varies)
+        is_unstable = self._is_unstable(conditions, aim)
+        self._aim_fhocp(conditions, advice, aim, is_unstable)
+        self._confine_fhocp(reading.inputs, aim, varies, is_unstable)
         states, held = self.estimate.states, replace(conditions, inputs=aim)
         assign(self.fhocp.target_state, self._terminal_states(states, held, forecast))
         self.fhocp.set_start(states, reading.inputs, forecast)
@@ -228,7 +228,9 @@ class OffsetFreeEMPC(Controller):
                 stage, self._best_inputs = self.target.stages[0], values_of(self.target.input)
                 self.model.survey(values_of(stage.end), self.target.conditions_at(stage.ports))
 
-    def _aim_fhocp(self, conditions: Conditions, advice: Advice, aim: Array) -> None:
+    def _aim_fhocp(
+        self, conditions: Conditions, advice: Advice, aim: Array, is_unstable: bool
+    ) -> None:
         """Give the FHOCP the target, and the tangent of the target's modifiers there."""
         fhocp, away = self.fhocp, aim - advice.reference
         bend = 0.0 if advice.curvature is None else advice.curvature @ away
@@ -239,7 +241,7 @@ class OffsetFreeEMPC(Controller):
             replace(conditions, state_offsets=on_states, output_offsets=on_outputs)
         )
         # An unstable plant shows its slopes at rest only under feedback, and never at once.
-        assign(fhocp.slope, (not self._may_run_away) * (advice.slopes + bend))
+        assign(fhocp.slope, (not is_unstable) * (advice.slopes + bend))
         fhocp.learned_growth = self.target.learned_growth
         assign(fhocp.reference, aim)
         assign(fhocp.target_input, aim)
@@ -254,14 +256,16 @@ class OffsetFreeEMPC(Controller):
             return not model.scales.is_stable
         return slowest_pole(model, states, replace(conditions, inputs=aim)) > 1 + SAME
 
-    def _confine_fhocp(self, inputs: Array, aim: Array, forecast_varies: bool) -> None:
+    def _confine_fhocp(
+        self, inputs: Array, aim: Array, forecast_varies: bool, is_unstable: bool
+    ) -> None:
         """The trust region reaches from the present inputs to one radius beyond the target. A plan
         that follows a forecast leaves the target, so there it may grow to the whole range.
         """
         if self._learner is None or self.fhocp.component("in_region") is None:
             return
         reach = self._learner.region.reach(is_limited=not forecast_varies)
-        reach = reach + np.inf if self._may_run_away else reach
+        reach = reach + np.inf if is_unstable else reach
         assign(self.fhocp.region_lower, np.minimum(inputs, aim - reach))
         assign(self.fhocp.region_upper, np.maximum(inputs, aim + reach))
 
